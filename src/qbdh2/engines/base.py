@@ -1,0 +1,60 @@
+"""The operations that cyclic reduction asks of an arithmetic."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Protocol, TypeAlias
+
+from .._types import Floats
+from ..hmatrix.native import Tree
+
+# Each engine has its own matrices and factorizations, and only it looks inside them.
+Matrix: TypeAlias = Any
+Factors: TypeAlias = Any
+
+# (alpha, a, b) stands for alpha * a @ b, and (alpha, a, None) for alpha * a.
+Term: TypeAlias = tuple[float, Matrix, Matrix | None]
+
+
+class Engine(Protocol):
+    """Truncated arithmetic on square matrices of one size. Vectors are (size, k) arrays.
+
+    A zero pivot raises SingularMatrixError, and a result that is not finite OutOfRangeError.
+    """
+
+    name: str
+    eps: float
+    leaf_size: int
+    workers: int
+
+    def running(self) -> AbstractContextManager[object]:
+        """Hold BLAS at one thread over many operations, which is cheaper than once for each."""
+
+    def load(self, tree: Tree) -> Matrix:
+        """Take over a matrix whose leaf size is the engine's."""
+
+    def store(self, a: Matrix) -> Tree: ...
+
+    def combine(self, terms: Sequence[Term]) -> Matrix:
+        """The truncated sum of the terms."""
+
+    def factor(self, a: Matrix) -> Factors: ...
+
+    def divide(self, factors: Factors, b: Matrix, alpha: float = 1.0) -> Matrix:
+        """alpha * inverse(a) @ b, truncated, from the factors of a."""
+
+    def apply(self, a: Matrix, x: Floats) -> Floats:
+        """a @ x."""
+
+    def solve(self, factors: Factors, x: Floats) -> Floats:
+        """inverse(a) @ x, from the factors of a."""
+
+    def add_to_diagonal(self, a: Matrix, values: Floats) -> None:
+        """Add a (size,) vector in place, so only to a fresh result that nothing else holds."""
+
+    def norm(self, a: Matrix) -> float:
+        """An upper bound on the inf-norm, with |u| @ |v|.T in place of each low-rank block."""
+
+    def rank(self, a: Matrix) -> int:
+        """The largest rank of an off-diagonal block."""
