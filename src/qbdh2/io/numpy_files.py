@@ -1,0 +1,111 @@
+"""NumPy's .npy and .npz, and the .npz of `scipy.sparse.save_npz`."""
+
+from __future__ import annotations
+
+import math
+import os
+import zipfile
+from functools import partial
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from qbdh2.errors import InvalidInputError
+from qbdh2.io.checks import (
+    Block,
+    Variables,
+    check_dtype,
+    check_fits,
+    check_indices,
+    check_shape,
+    damaged,
+    dense_block,
+    expand_pointers,
+    sparse_block,
+)
+
+
+def read_npy(path: str) -> Block:
+    with open(path, "rb") as stream:
+        return dense_block(path, _array(path, stream, os.path.getsize(path)))
+
+
+def read_npz(path: str) -> Block | Variables:
+    with zipfile.ZipFile(path) as archive:
+        members = archive.namelist()
+    if "[Content_Types].xml" in members or "mimetype" in members:
+        raise InvalidInputError(f"{path}: spreadsheets are not supported; save the sheet as CSV")
+    names = [member[:-4] for member in members if member.endswith(".npy")]
+    if not names:
+        raise InvalidInputError(f"{path}: is a zip archive without NumPy arrays; unpack it first")
+    if len(set(names)) < len(names):
+        raise damaged(path, "two arrays have the same name")
+    if {"format", "shape", "data"} <= set(names):
+        return _sparse(path, names)
+    return {name: partial(_dense, path, name) for name in names}
+
+
+def _array(where: str, stream: IO[bytes], size: int, text: bool = False) -> NDArray[Any]:
+    """NumPy allocates what the header declares, so that is compared with the file first."""
+    old = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+    if dtype.hasobject:
+        raise InvalidInputError(
+            f"{where}: holds pickled objects, which are never loaded; save a numeric array, "
+            "or a sparse matrix with scipy.sparse.save_npz"
+        )
+    if not text:
+        check_dtype(where, dtype)
+    declared, stored = math.prod(shape) * dtype.itemsize, size - stream.tell()
+    if declared != stored:
+        raise damaged(where, f"shape {shape} needs {declared} bytes, but there are {stored}")
+    check_fits(where, math.prod(shape) * max(8, dtype.itemsize))
+    stream.seek(0)
+    return npy.read_array(stream, allow_pickle=False)
+
+
+def _member(path: str, name: str, text: bool = False) -> NDArray[Any]:
+    with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as stream:
+        return _array(f"{path}:{name}", stream, archive.getinfo(f"{name}.npy").file_size, text)
+
+
+def _dense(path: str, name: str) -> Block:
+    return dense_block(f"{path}:{name}", _member(path, name))
+
+
+def _sparse(path: str, names: list[str]) -> Block:
+    """`load_npz` is avoided: it casts indices unchecked, and converting its result trusts them."""
+    layout = _member(path, "format", text=True).astype(str).item()
+    check_indices(path, sizes := _member(path, "shape"), 2**63)
+    shape = tuple(map(int, sizes))
+    check_shape(path, shape)
+    data = _member(path, "data")
+    if layout == "coo" and "coords" in names:
+        rows, cols = _member(path, "coords")
+    elif layout == "coo":
+        rows, cols = _member(path, "row"), _member(path, "col")
+    elif layout == "dia":
+        offsets = _member(path, "offsets")
+        if offsets.dtype.kind != "i" or data.ndim != 2 or offsets.shape != data.shape[:1]:
+            raise damaged(path, "the offsets do not match the diagonals")
+        diagonals, cols = np.nonzero(data[:, : shape[1]])
+        rows = cols - offsets[diagonals]
+        inside = (rows >= 0) & (rows < shape[0])
+        rows, cols, data = rows[inside], cols[inside], data[diagonals, cols][inside]
+    elif layout in ("csr", "csc", "bsr"):
+        height, width = data.shape[1:] if layout == "bsr" else (1, 1)
+        outer, inner = shape[::-1] if layout == "csc" else shape
+        cols = _member(path, "indices")
+        rows = expand_pointers(path, _member(path, "indptr"), outer // height, len(cols))
+        check_indices(path, cols, inner // width)
+        if layout == "csc":
+            rows, cols = cols, rows
+        elif layout == "bsr":
+            tile, i, j = np.nonzero(data)
+            cols = cols.astype(np.int64)
+            rows, cols, data = rows[tile] * height + i, cols[tile] * width + j, data[tile, i, j]
+    else:
+        raise damaged(path, f"unknown sparse format {layout[:20]!r}")
+    return sparse_block(path, shape, rows, cols, data)
