@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from qbdh2._machine import memory_bytes
 from qbdh2.errors import InvalidInputError, TooLargeError
 
 Block: TypeAlias = "NDArray[np.floating[Any]] | sparse.csr_array[Any]"
@@ -47,12 +46,7 @@ def reporting(where: str) -> Iterator[None]:
 
 def memory_budget() -> int:
     """Bytes that one matrix may take: reading makes copies, so a quarter of the memory."""
-    total = 32 << 30
-    with suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with suppress(ValueError, OSError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total // 4
+    return memory_bytes() // 4
 
 
 def check_fits(where: str, size: int) -> None:

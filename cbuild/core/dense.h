@@ -1,0 +1,55 @@
+/* Dense arithmetic on row-major arrays. `ld` is the distance from one row to the next. */
+#ifndef QH_DENSE_H
+#define QH_DENSE_H
+#include "runtime.h"
+
+enum { LANES = 4 };
+
+static inline idx whole_lanes(idx n) { return (n + LANES - 1) / LANES * LANES; }
+
+/* A matrix to be read: entry (i, j) is at[i * row_step + j * col_step]. One step is 1. */
+typedef struct {
+    const double *at;
+    idx row_step, col_step;
+} Operand;
+
+static inline Operand plain(const double *a, idx ld) { return (Operand){a, ld, 1}; }
+static inline Operand transposed(const double *a, idx ld) { return (Operand){a, 1, ld}; }
+
+/* The inner loops, compiled once for each instruction set. */
+typedef struct {
+    /* BLAS is the faster when all three dimensions of a product reach this. */
+    idx blas_from;
+    /* c += alpha a b, where c is m x n */
+    void (*multiply)(idx m, idx n, idx k, double alpha, Operand a, const double *b, idx ldb,
+                     double *c, idx ldc);
+    /* out = a^T, where a is m x n */
+    void (*transpose)(idx m, idx n, const double *a, idx lda, double *out, idx ldout);
+    /* y += alpha x */
+    void (*add)(idx n, double alpha, const double *x, double *y);
+    /* The largest row sum of |a|; infinity if a is not finite. */
+    double (*norm)(idx m, idx n, const double *a, idx ld);
+    /* out = the sums, or the maxima, of the columns of |a| */
+    void (*column_sizes)(idx m, idx n, const double *a, idx ld, bool maxima, double *out);
+    /* out += |a| weights */
+    void (*weigh_rows)(idx m, idx n, const double *a, idx ld, const double *weights, double *out);
+    /* a *= factor, with its squared row and column norms; n is whole lanes */
+    void (*scale_and_measure)(idx m, idx n, double *a, double factor, double *rows, double *cols);
+    /* weights = q^T a, a -= q weights, and the squared column norms anew; n is whole lanes.
+     * A group of columns whose squared norms are all at most `settled` is left alone. */
+    void (*deflate)(idx m, idx n, double *a, const double *q, double settled, double *weights,
+                    double *norms);
+    /* n values of mean 0 and variance 1, the same in every call; n is whole lanes */
+    void (*noise)(idx n, double *out);
+} Kernels;
+
+extern const Kernels qh_portable_kernels, qh_avx2_kernels, *qh_kernels;
+
+/* c += alpha a b, where c is m x n. */
+void qh_multiply(Worker *w, idx m, idx n, idx k, double alpha, Operand a, Operand b, double *c,
+                 idx ldc);
+
+/* Invert an n x n array in place. */
+void qh_invert(Worker *w, idx n, double *a);
+
+#endif

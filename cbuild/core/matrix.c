@@ -1,0 +1,120 @@
+/* Making, measuring and destroying trees. */
+#include "matrix.h"
+
+#include <math.h>
+#include <string.h>
+
+qh_matrix *qh_create(Worker *w, idx size, idx leaf_size, qh_matrix **out) {
+    idx count = 1;
+    for (idx largest = size; largest > leaf_size; largest -= largest / 2) count = 2 * count + 1;
+    size_t bytes = sizeof(qh_matrix) + count * sizeof(Node);
+    qh_matrix *a = *out = memset(qh_allocate(w, 1, bytes), 0, bytes);
+    *a = (qh_matrix){size, leaf_size, count, (Node *)(a + 1)};
+    a->nodes[0].span = (Span){0, size};
+    for (idx i = 0; i < count; i++) {
+        if (is_leaf(a, i)) continue;
+        Span span = span_of(a, i);
+        idx middle = span.start + length(span) / 2;
+        a->nodes[half(i, 0)].span = (Span){span.start, middle};
+        a->nodes[half(i, 1)].span = (Span){middle, span.stop};
+    }
+    return a;
+}
+
+void qh_destroy(qh_matrix **slot) {
+    qh_matrix *a = *slot;
+    if (!a) return;
+    *slot = NULL;
+    for (Node *node = a->nodes; node < a->nodes + a->count; node++) {
+        qh_free(node->leaf);
+        qh_free(node->off[0].u.at);
+        qh_free(node->off[1].u.at);
+        qh_free(node->core);
+    }
+    qh_free(a);
+}
+
+double *qh_new_leaf(Worker *w, Node *node) {
+    idx area = length(node->span) * length(node->span);
+    node->leaf = qh_allocate(w, area, sizeof(double));
+    return memset(node->leaf, 0, area * sizeof(double));
+}
+
+void qh_finish_leaf(Worker *w, Node *node) {
+    idx n = length(node->span);
+    node->leaf_norm = qh_kernels->norm(n, n, node->leaf, n);
+    if (!isfinite(node->leaf_norm)) qh_fail(w, QH_NOT_FINITE);
+}
+
+qh_summary qh_summarize(const qh_matrix *a) {
+    qh_summary summary = {0};
+    for (idx i = 0; i < a->count; i++) {
+        const Node *node = &a->nodes[i];
+        if (is_leaf(a, i)) {
+            summary.values += length(node->span) * length(node->span);
+            continue;
+        }
+        for (const LowRank *block = node->off; block < node->off + 2; block++) {
+            summary.blocks++;
+            summary.rank = max_idx(summary.rank, block->u.width);
+            summary.values += block->u.width * (length(block->u.rows) + length(block->v.rows));
+        }
+        idx order = node->core ? node->off[0].u.width + node->off[1].u.width : 0;
+        summary.values += order * order;
+    }
+    summary.bytes = summary.values * sizeof(double) + a->count * sizeof(Node) + sizeof *a;
+    return summary;
+}
+
+qh_status qh_add_to_diagonal(qh_matrix *a, const double *values) {
+    for (Node *node = a->nodes; node < a->nodes + a->count; node++) {
+        if (!node->leaf) continue;
+        idx n = length(node->span);
+        double largest = 0;
+        for (idx i = 0; i < n; i++) {
+            double entry = node->leaf[i * n + i] += values[node->span.start + i];
+            if (!isfinite(entry)) return QH_NOT_FINITE;
+            largest = larger(largest, fabs(entry));
+        }
+        /* The norm only steers a search, so it need not be measured again. */
+        node->leaf_norm = larger(node->leaf_norm, largest);
+    }
+    return QH_OK;
+}
+
+typedef struct {
+    const Recipe *recipe;
+    qh_matrix **out;
+    idx node;
+} Build;
+
+static void build_node(Worker *w, void *argument) {
+    const Build *job = argument;
+    const Recipe *recipe = job->recipe;
+    qh_matrix *a = job->node ? *job->out : qh_create(w, recipe->size, recipe->leaf_size, job->out);
+    Node *node = &a->nodes[job->node];
+    Mark mark = w->top;
+    qh_checkpoint(w);
+    if (is_leaf(a, job->node)) {
+        recipe->fill_leaf(w, recipe->source, job->node, node->span, qh_new_leaf(w, node));
+        qh_release(w, mark);
+        qh_finish_leaf(w, node);
+        return;
+    }
+    Build halves[2];
+    for (int s = 0; s < 2; s++) {
+        LowRank *block = &node->off[s];
+        halves[s] = (Build){recipe, job->out, half(job->node, s)};
+        recipe->fill_block(w, recipe->source, job->node, s, span_of(a, half(job->node, s)),
+                           span_of(a, half(job->node, 1 - s)), block);
+        qh_release(w, mark);
+        idx rows = length(block->u.rows) + length(block->v.rows);
+        if (!isfinite(qh_kernels->norm(rows, block->u.width, block->u.at, block->u.ld)))
+            qh_fail(w, QH_NOT_FINITE);
+    }
+    qh_both(w, length(node->span) >= 10 * TASK_ROWS, build_node, halves, build_node, halves + 1);
+}
+
+qh_status qh_build(qh_control *control, Recipe recipe, qh_matrix **out) {
+    return qh_run(control, build_node, &(Build){&recipe, out, 0}, out);
+}

@@ -1,0 +1,108 @@
+/* Operations on panels and on lists of pieces. */
+#include "panel.h"
+
+#include <math.h>
+#include <string.h>
+
+Panel qh_new_panel(Worker *w, Span rows, idx width) {
+    return (Panel){qh_zeros(w, length(rows) * width), rows, width, width};
+}
+
+void qh_add_inner(Worker *w, Panel a, Panel b, double *out, idx ld) {
+    Span shared = overlap(a.rows, b.rows);
+    if (!length(shared)) return;
+    qh_multiply(w, a.width, b.width, length(shared), 1, transposed(row_of(a, shared.start), a.ld),
+                plain(row_of(b, shared.start), b.ld), out, ld);
+}
+
+void qh_add_outer(Worker *w, double alpha, Panel a, Operand c, Panel y) {
+    if (is_zero(a)) return;
+    qh_multiply(w, length(a.rows), y.width, a.width, alpha, plain(a.at, a.ld), c,
+                row_of(y, a.rows.start), y.ld);
+}
+
+void qh_copy_rows(Panel from, Panel to) {
+    if (is_zero(to)) return;
+    if (from.ld == to.width && to.ld == to.width) {
+        memcpy(to.at, row_of(from, to.rows.start), length(to.rows) * to.width * sizeof(double));
+        return;
+    }
+    for (idx i = to.rows.start; i < to.rows.stop; i++)
+        memcpy(row_of(to, i), row_of(from, i), to.width * sizeof(double));
+}
+
+Span qh_trim(Span rows, const double *sizes, double allowance) {
+    idx first = 0, last = length(rows);
+    for (double sum = 0; first < last && (sum += sizes[first]) <= allowance;) first++;
+    for (double sum = 0; first < last && (sum += sizes[last - 1]) <= allowance;) last--;
+    return (Span){rows.start + first, rows.start + last};
+}
+
+Span qh_rows_that_matter(Worker *w, Panel u, Panel v, double negligible) {
+    if (is_zero(u) || is_zero(v)) return (Span){0, 0};
+    Mark mark = w->top;
+    double *weights = qh_scratch(w, u.width, sizeof *weights), *sizes = qh_zeros(w, length(u.rows));
+    qh_kernels->column_sizes(length(v.rows), v.width, v.at, v.ld, false, weights);
+    qh_kernels->weigh_rows(length(u.rows), u.width, u.at, u.ld, weights, sizes);
+    Span kept = qh_trim(u.rows, sizes, negligible);
+    qh_release(w, mark);
+    return kept;
+}
+
+Pieces qh_new_pieces(Worker *w, idx capacity) {
+    return (Pieces){qh_scratch(w, capacity, sizeof(Piece)), 0};
+}
+
+void qh_append(Pieces *list, Piece piece, Span rows, Span cols) {
+    if (!piece.u.width || !meet(piece.u.rows, rows) || !meet(piece.v.rows, cols)) return;
+    piece.u = within(piece.u, rows);
+    if (piece.dense) {
+        cols = overlap(piece.v.rows, cols);
+        piece.u.at += cols.start - piece.v.rows.start;
+        piece.u.width = length(cols);
+        piece.v.rows = cols;
+    } else {
+        piece.v = within(piece.v, cols);
+    }
+    list->at[list->count++] = piece;
+}
+
+void qh_prune(Worker *w, Pieces *list, double negligible) {
+    idx kept = 0;
+    for (idx i = 0; i < list->count; i++) {
+        Piece piece = list->at[i];
+        Mark mark = w->top;
+        idx width = piece.u.width;
+        double *left = qh_scratch(w, 2 * width, sizeof *left), *right = left + width;
+        qh_kernels->column_sizes(length(piece.u.rows), width, piece.u.at, piece.u.ld, true, left);
+        qh_kernels->column_sizes(length(piece.v.rows), width, piece.v.at, piece.v.ld, false, right);
+        for (double dropped = 0; width > 0; width--) {
+            dropped += left[width - 1] * right[width - 1] * fabs(piece.alpha);
+            if (!(dropped <= negligible)) break;
+        }
+        qh_release(w, mark);
+        piece.u.width = piece.v.width = width;
+        if (width) list->at[kept++] = piece;
+    }
+    list->count = kept;
+}
+
+void qh_expand(Worker *w, Pieces list, Span rows, Span cols, double *out, idx ld) {
+    for (const Piece *p = list.at; p < list.at + list.count; p++) {
+        double *corner = out + (p->u.rows.start - rows.start) * ld + (p->v.rows.start - cols.start);
+        idx m = length(p->u.rows), n = length(p->v.rows);
+        if (p->dense)
+            for (idx i = 0; i < m; i++)
+                qh_kernels->add(n, p->alpha, p->u.at + i * p->u.ld, corner + i * ld);
+        else
+            qh_multiply(w, m, n, p->u.width, p->alpha, plain(p->u.at, p->u.ld),
+                        transposed(p->v.at, p->v.ld), corner, ld);
+    }
+}
+
+void qh_allocate_block(Worker *w, LowRank *block, Span rows, Span cols, idx rank) {
+    if (!rank || !length(rows) || !length(cols)) return;
+    double *values = qh_allocate(w, (length(rows) + length(cols)) * rank, sizeof *values);
+    block->u = (Panel){values, rows, rank, rank};
+    block->v = (Panel){values + length(rows) * rank, cols, rank, rank};
+}

@@ -1,0 +1,57 @@
+/* What a running call has at hand: memory, threads, and a way out.
+ *
+ * qh_fail jumps straight out of the call. That leaks nothing, because all memory is either
+ * scratch, which the worker owns, or already attached to the result, which the call destroys. */
+#ifndef QH_RUNTIME_H
+#define QH_RUNTIME_H
+#include <setjmp.h>
+#include <stdbool.h>
+#include <stddef.h>
+
+#include "qh.h"
+
+typedef int64_t idx;
+
+static inline idx min_idx(idx a, idx b) { return a < b ? a : b; }
+static inline idx max_idx(idx a, idx b) { return a > b ? a : b; }
+static inline double larger(double a, double b) { return a > b ? a : b; }
+
+typedef struct Chunk Chunk;
+typedef struct Team Team;
+
+/* A position in a worker's stack of scratch memory. */
+typedef struct {
+    Chunk *chunk;
+    char *next, *end;
+} Mark;
+
+typedef struct {
+    Team *team;
+    jmp_buf *escape;
+    Mark top;
+    Chunk *spare;
+} Worker;
+
+typedef void Task(Worker *w, void *argument);
+
+/* Run a call. If it fails, *result (where given) is destroyed and set to NULL. */
+qh_status qh_run(qh_control *control, Task *task, void *argument, qh_matrix **result);
+
+/* Run two independent tasks, at once if they are worth it and a worker is free. */
+void qh_both(Worker *w, bool worth_it, Task *first, void *a, Task *second, void *b);
+
+_Noreturn void qh_fail(Worker *w, qh_status status);
+
+/* Leave if the call was cancelled or has failed elsewhere. */
+void qh_checkpoint(Worker *w);
+
+void *qh_allocate(Worker *w, idx count, size_t size);
+void qh_free(void *memory);
+
+/* Scratch lasts until qh_release is given a copy of w->top from before it was taken. */
+void *qh_scratch(Worker *w, idx count, size_t size);
+double *qh_zeros(Worker *w, idx count);
+void qh_release(Worker *w, Mark mark);
+void qh_release_all(Worker *w);
+
+#endif

@@ -1,0 +1,309 @@
+"""The public hierarchical matrix."""
+
+from __future__ import annotations
+
+from numbers import Number
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from .. import _gate
+from .._gate import DEFAULT_EPS
+from .._lazy import lazy
+from .._machine import require_memory
+from .._types import Floats
+from ..errors import InvalidInputError
+from . import convert, entries, norms
+from .inverse import Inverse
+from .native import Tree
+
+
+class HMatrix:
+    """An immutable square matrix with low-rank off-diagonal blocks.
+
+    It splits into halves of floor(n / 2) and ceil(n / 2) rows, down to dense leaves of at most
+    `leaf_size`. Sums, products and inverses are truncated at `eps` times the scale of the whole
+    matrix. Make one with `from_dense`, which truncates, or another constructor, all of them exact.
+    """
+
+    _tree: Tree
+    _eps: float
+
+    ndim = 2
+    dtype = np.dtype(np.float64)
+    # NumPy's operators then defer to ours, and do not make the matrix dense.
+    __array_ufunc__ = None
+
+    def __init__(self, *_: object, **__: object) -> None:
+        raise TypeError("make an HMatrix with HMatrix.from_dense, from_sparse or their like")
+
+    @classmethod
+    def _wrap(cls, tree: Tree, eps: float) -> HMatrix:
+        matrix = object.__new__(cls)
+        matrix._tree, matrix._eps = tree, _gate.threshold(eps)
+        return matrix
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"_tree": self._tree, "_eps": self._eps}
+
+    @classmethod
+    def from_dense(
+        cls, a: ArrayLike, *, eps: float = DEFAULT_EPS, leaf_size: int | None = None
+    ) -> HMatrix:
+        """Compress a square array."""
+        eps, matrix = _gate.threshold(eps), _gate.real_matrix(a, "the matrix")
+        leaf_size = convert.leaf_size_for(matrix.shape[0], leaf_size)
+        return cls._wrap(convert.matrix_tree(matrix, leaf_size, eps), eps)
+
+    @classmethod
+    def from_sparse(
+        cls, a: Any, *, eps: float = DEFAULT_EPS, leaf_size: int | None = None
+    ) -> HMatrix:
+        """Convert a SciPy sparse matrix of any pattern whose off-diagonal blocks have low rank."""
+        return cls.from_dense(a, eps=eps, leaf_size=leaf_size)
+
+    @classmethod
+    def from_banded(
+        cls,
+        widths: tuple[int, int],
+        ab: ArrayLike,
+        *,
+        eps: float = DEFAULT_EPS,
+        leaf_size: int | None = None,
+    ) -> HMatrix:
+        """With widths = (l, u), entry (i, j) is ab[u + i - j, j], as in `solve_banded`."""
+        return cls.from_sparse(convert.banded_matrix(widths, ab), eps=eps, leaf_size=leaf_size)
+
+    @classmethod
+    def from_lowrank(
+        cls, u: ArrayLike, v: ArrayLike, *, eps: float = DEFAULT_EPS, leaf_size: int | None = None
+    ) -> HMatrix:
+        """u @ v.T, for factors of shape (m, k) or (m,)."""
+        left, right = convert.factor_pair(u, v, "uv")
+        leaf_size = convert.leaf_size_for(len(left), leaf_size)
+        return cls._wrap(Tree.from_lowrank(left, right, leaf_size), eps)
+
+    @classmethod
+    def from_semiseparable(
+        cls,
+        diagonal: ArrayLike,
+        lower: tuple[ArrayLike, ArrayLike] | None = None,
+        upper: tuple[ArrayLike, ArrayLike] | None = None,
+        *,
+        eps: float = DEFAULT_EPS,
+        leaf_size: int | None = None,
+    ) -> HMatrix:
+        """tril(p @ q.T, -1) + diag(diagonal) + triu(g @ h.T, 1), for lower=(p, q), upper=(g, h)."""
+        return cls._from_triangles(diagonal, (lower, "pq"), (upper, "gh"), eps, leaf_size)
+
+    @classmethod
+    def from_quasiseparable(
+        cls,
+        diagonal: ArrayLike,
+        lower: tuple[ArrayLike, ArrayLike, ArrayLike] | None = None,
+        upper: tuple[ArrayLike, ArrayLike, ArrayLike] | None = None,
+        *,
+        eps: float = DEFAULT_EPS,
+        leaf_size: int | None = None,
+    ) -> HMatrix:
+        """From lower=(p, a, q) and upper=(g, b, h), of shapes (m, k), (m, k, k) and (m, k).
+
+        Entry (i, j) is p[i] @ a[i-1] @ ... @ a[j+1] @ q[j] below the diagonal,
+        and g[i] @ b[i+1] @ ... @ b[j-1] @ h[j] above it.
+        """
+        return cls._from_triangles(diagonal, (lower, "paq"), (upper, "gbh"), eps, leaf_size)
+
+    @classmethod
+    def _from_triangles(
+        cls,
+        diagonal: ArrayLike,
+        lower: tuple[object, str],
+        upper: tuple[object, str],
+        eps: float,
+        leaf_size: int | None,
+    ) -> HMatrix:
+        values = convert.diagonal_vector(diagonal)
+        size = len(values)
+        below = convert.triangle(lower[0], "lower", lower[1], size)
+        above = convert.triangle(upper[0], "upper", upper[1], size)
+        leaf_size = convert.leaf_size_for(size, leaf_size)
+        return cls._wrap(Tree.from_generators(values, below, above, leaf_size), eps)
+
+    @classmethod
+    def identity(cls, m: int, *, eps: float = DEFAULT_EPS, leaf_size: int | None = None) -> HMatrix:
+        size = _gate.count(m, "m")
+        _gate.check_size(size, "the matrix")
+        leaf_size = convert.leaf_size_for(size, leaf_size)
+        return cls._wrap(Tree.from_diagonal(np.ones(size), leaf_size), eps)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._tree.size, self._tree.size
+
+    @property
+    def eps(self) -> float:
+        return self._eps
+
+    @property
+    def leaf_size(self) -> int:
+        return self._tree.leaf_size
+
+    @property
+    def rank(self) -> int:
+        """The largest rank of an off-diagonal block."""
+        return self._tree.rank
+
+    @property
+    def nbytes(self) -> int:
+        return self._tree.nbytes
+
+    @property
+    def T(self) -> HMatrix:
+        return self._wrap(self._tree.scaled(transpose=True), self.eps)
+
+    def __repr__(self) -> str:
+        size = self._tree.size
+        return (
+            f"<HMatrix {size} x {size}, rank {self.rank}, leaves of {self.leaf_size}, "
+            f"eps {self.eps:g}, {self.nbytes / 1e6:.3g} MB>"
+        )
+
+    def toarray(self) -> Floats:
+        size = self._tree.size
+        remedy = "take the entries needed with A[rows, cols], or multiply with A @ x"
+        require_memory(size**2, f"a dense {size:,} x {size:,} array", remedy)
+        return self._tree.to_dense()
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Any:
+        if copy is False:
+            raise InvalidInputError("an HMatrix cannot become an array without a copy")
+        return np.asarray(self.toarray(), dtype)
+
+    def __getitem__(self, key: Any) -> Any:
+        """Entries, by NumPy's rules of indexing; use np.ix_ for a submatrix of listed rows."""
+        return entries.select(self._tree, key)
+
+    def diagonal(self) -> Floats:
+        return self._tree.diagonal()
+
+    def trace(self) -> float:
+        return float(self.diagonal().sum())
+
+    def norm(self, ord: Any = "fro") -> float:
+        """The Frobenius norm, or a close estimate from below of the norm 1, 2 or inf."""
+        if np.isscalar(ord):
+            if ord == "fro":
+                return norms.frobenius_norm(self._tree)
+            if ord == 2:
+                return norms.spectral_norm(self._tree)
+            if ord in (1, np.inf, "inf"):
+                return norms.infinity_norm((self.T if ord == 1 else self)._tree)
+        raise InvalidInputError(f'ord must be "fro", 1, 2 or numpy.inf, not {ord!r}')
+
+    def _with(self, other: Any) -> tuple[Tree, Tree, float]:
+        """Both operands on one partition, and the threshold of their result."""
+        if not isinstance(other, HMatrix):
+            other = HMatrix.from_dense(other, eps=self.eps, leaf_size=self.leaf_size)
+        if other.shape != self.shape:
+            raise InvalidInputError(f"the shapes {self.shape} and {other.shape} differ")
+        leaf_size, eps = max(self.leaf_size, other.leaf_size), max(self.eps, other.eps)
+        return self._tree.embed(leaf_size, eps), other._tree.embed(leaf_size, eps), eps
+
+    def _sum(self, own_sign: float, other: Any, sign: float) -> HMatrix:
+        if not hasattr(other, "shape") or other.shape == ():
+            return NotImplemented  # type: ignore[no-any-return]
+        a, b, eps = self._with(other)
+        return self._wrap(Tree.combine([(own_sign, a, None), (sign, b, None)], eps), eps)
+
+    def __add__(self, other: Any) -> HMatrix:
+        return self._sum(1.0, other, 1.0)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> HMatrix:
+        return self._sum(1.0, other, -1.0)
+
+    def __rsub__(self, other: Any) -> HMatrix:
+        return self._sum(-1.0, other, 1.0)
+
+    def __mul__(self, factor: float) -> HMatrix:
+        if not _is_scalar(factor):
+            return NotImplemented
+        size, factor = self._tree.size, _gate.real_number(factor, "the factor")
+        if factor == 0:
+            return self._wrap(Tree.from_diagonal(np.zeros(size), self.leaf_size), self.eps)
+        return self._wrap(self._tree.scaled(np.full(size, factor)), self.eps)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> HMatrix:
+        if not _is_scalar(divisor):
+            return NotImplemented
+        if (divisor := _gate.real_number(divisor, "the divisor")) == 0:
+            raise InvalidInputError("the divisor is zero")
+        return self * (1 / divisor)
+
+    def __neg__(self) -> HMatrix:
+        return self * -1.0
+
+    def __pos__(self) -> HMatrix:
+        return self
+
+    @overload
+    def __matmul__(self, other: HMatrix) -> HMatrix: ...
+    @overload
+    def __matmul__(self, other: ArrayLike) -> Floats: ...
+    def __matmul__(self, other: Any) -> HMatrix | Floats:
+        if not _is_structured(other, self.shape):
+            return self.matvec(other)
+        a, b, eps = self._with(other)
+        return self._wrap(Tree.combine([(1.0, a, b)], eps), eps)
+
+    def __rmatmul__(self, other: ArrayLike) -> Floats:
+        x = _gate.real_array(other, "x")
+        if x.ndim not in (1, 2) or x.shape[-1] != self._tree.size:
+            raise InvalidInputError(f"x of shape {x.shape} cannot multiply a matrix {self.shape}")
+        return self._tree.apply(x.T, transpose=True).T
+
+    def matvec(self, x: ArrayLike) -> Floats:
+        """A @ x, under the name that `aslinearoperator` looks for."""
+        return self._tree.apply(self._vectors(x))
+
+    def rmatvec(self, x: ArrayLike) -> Floats:
+        """A.T @ x."""
+        return self._tree.apply(self._vectors(x), transpose=True)
+
+    matmat, rmatmat = matvec, rmatvec
+
+    def _vectors(self, x: Any) -> Floats:
+        return _gate.vectors(x.toarray() if _gate.is_sparse(x) else x, "x", self._tree.size)
+
+    @lazy
+    def _inverse(self) -> Inverse:
+        return Inverse(self._tree)
+
+    @overload
+    def solve(self, b: HMatrix) -> HMatrix: ...
+    @overload
+    def solve(self, b: ArrayLike) -> Floats: ...
+    def solve(self, b: Any) -> HMatrix | Floats:
+        """inverse(A) @ b, checked by its backward error. The factors are kept for the next call."""
+        if not _is_structured(b, self.shape):
+            return self._inverse.apply(self._vectors(b))
+        a, right, eps = self._with(b)
+        inverse = self._inverse if a is self._tree else Inverse(a)
+        return self._wrap(inverse.times(right, eps), eps)
+
+    def inv(self) -> HMatrix:
+        """The inverse, or SingularMatrixError where it cannot be found to the threshold."""
+        identity = Tree.from_diagonal(np.ones(self._tree.size), self.leaf_size)
+        return self._wrap(Inverse(self._tree).times(identity, self.eps), self.eps)
+
+
+def _is_scalar(value: object) -> bool:
+    return isinstance(value, Number) or getattr(value, "shape", None) == ()
+
+
+def _is_structured(value: Any, shape: tuple[int, int]) -> bool:
+    return isinstance(value, HMatrix) or (_gate.is_sparse(value) and value.shape == shape)
