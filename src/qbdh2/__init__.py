@@ -1,0 +1,49 @@
+"""Large quasi-birth-death chains, solved by cyclic reduction on hierarchical matrices.
+
+A QBD moves one level `down`, stays (`local`) or moves one level `up`, while its phase changes by
+m x m blocks. Everything about it follows from the minimal solution of G = down + local G + up G G.
+
+>>> model = QBD(down=2, local=-3, up=1)
+>>> round(model.solve().stationary().moment(1), 12)
+1.0
+"""
+
+from . import gallery
+from .engines.select import available_engines
+from .errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    EngineUnavailableError,
+    InvalidInputError,
+    OutOfRangeError,
+    QbdError,
+    SingularMatrixError,
+    TooLargeError,
+    UnstableError,
+)
+from .hmatrix.matrix import HMatrix
+from .qbd.boundary import Boundary
+from .qbd.model import QBD
+from .qbd.solution import Solution
+from .qbd.stationary import Stationary
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "QBD",
+    "AccuracyWarning",
+    "Boundary",
+    "ConvergenceError",
+    "EngineUnavailableError",
+    "HMatrix",
+    "InvalidInputError",
+    "OutOfRangeError",
+    "QbdError",
+    "SingularMatrixError",
+    "Solution",
+    "Stationary",
+    "TooLargeError",
+    "UnstableError",
+    "available_engines",
+    "gallery",
+]

@@ -1,0 +1,132 @@
+"""Stationary vectors of finite generators, whose entries may span hundreds of decades."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+
+from .._gate import FINEST_EPS
+from .._types import Floats, Indices
+from ..errors import OutOfRangeError, SingularMatrixError
+from ..hmatrix.native import Tree, band_eliminate, band_null_vector
+
+# A band is used if it is this narrow, or at least this full.
+_NARROW, _FULL = 256, 1 / 8
+
+
+class Graph(NamedTuple):
+    """Positive rates between different states, ordered by row; a pair may repeat."""
+
+    size: int
+    rows: Indices
+    cols: Indices
+    rates: Floats
+
+    @classmethod
+    def of(cls, matrix: Floats | csr_array) -> Graph:
+        if isinstance(matrix, np.ndarray):
+            rows, cols = matrix.nonzero()
+            rates = matrix[rows, cols]
+        else:
+            rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+            cols, rates = matrix.indices.astype(np.int64), matrix.data
+        kept = (rows != cols) & (rates > 0)
+        return cls(matrix.shape[0], rows[kept], cols[kept], rates[kept])
+
+    def matrix(self) -> csr_array:
+        # SciPy's graph routines take 32-bit indices.
+        starts = np.searchsorted(self.rows, np.arange(self.size + 1)).astype(np.int32)
+        return csr_array((self.rates, self.cols.astype(np.int32), starts), (self.size, self.size))
+
+    def closed_classes(self) -> Indices:
+        """The number of each state's closed class, or -1 for a state that is left for good."""
+        steps = self.cols - self.rows
+        if all(np.count_nonzero(steps == step) == self.size - 1 for step in (-1, 1)):
+            return np.zeros(self.size, np.int64)
+        count, labels = connected_components(self.matrix(), connection="strong")
+        closed = np.ones(count, bool)
+        closed[labels[self.rows][labels[self.rows] != labels[self.cols]]] = False
+        return np.where(closed, np.cumsum(closed) - 1, -1)[labels]
+
+
+class Band(NamedTuple):
+    """An order of the states that keeps the rates near the diagonal."""
+
+    places: Indices
+    lower: int
+    upper: int
+
+    @classmethod
+    def of(cls, graph: Graph) -> Band | None:
+        """None if the band would be as large as a dense matrix, and mostly empty."""
+        band = cls._with_places(graph, np.arange(graph.size))
+        if band.width > 32 and len(graph.rates) < graph.size * band.width / 4:
+            order = reverse_cuthill_mckee(graph.matrix())
+            band = min(band, cls._with_places(graph, np.argsort(order)), key=lambda b: b.width)
+        compact = band.width <= _NARROW or len(graph.rates) >= _FULL * graph.size * band.width
+        return band if compact else None
+
+    @classmethod
+    def _with_places(cls, graph: Graph, places: Indices) -> Band:
+        steps = places[graph.cols] - places[graph.rows]
+        return cls(places, -int(steps.min(initial=0)), int(steps.max(initial=0)))
+
+    @property
+    def width(self) -> int:
+        return self.lower + self.upper + 1
+
+    def store(self, graph: Graph) -> Floats:
+        band = np.zeros((graph.size, self.width))
+        rows = self.places[graph.rows]
+        band[rows, self.places[graph.cols] - rows + self.lower] = graph.rates
+        return band
+
+
+def banded_balance(graph: Graph, band: Band) -> Floats:
+    """For an irreducible graph: every entry is relatively accurate, as nothing is subtracted."""
+    rates = band.store(graph)
+    pivots = band_eliminate(rates, band.lower, np.zeros(graph.size))
+    vector = np.zeros(graph.size)
+    # A pivot that underflows to zero leaves the later states with no weight.
+    vector[: pivots + 1] = band_null_vector(rates[: pivots + 1], band.lower)
+    return np.asarray(vector[band.places] / vector.sum())
+
+
+def pinned_balance(generator: Tree, workers: int | None) -> tuple[Floats, float]:
+    """The stationary vector of a generator scaled to rates of at most 1, and its condition number.
+
+    Draining one state makes the matrix regular, and well conditioned if that state is a likely
+    one. The condition is infinite when the states seem to form several closed classes.
+    """
+    size = generator.size
+    ones = np.ones(size)
+    excess = generator.apply(ones, workers)
+
+    def drained(drain: Floats) -> Tree:
+        matrix = generator.scaled(-ones, workers=workers)
+        matrix.add_to_diagonal(excess + drain)
+        return matrix.factor(FINEST_EPS, workers)
+
+    try:
+        # Draining all states a little shows where the chain spends its time.
+        factors, likely = drained(np.full(size, 1e-11)), ones
+        for _ in range(4):
+            likely = factors.apply(likely / np.abs(likely).max(), workers, transpose=True)
+        del factors
+        pin = np.zeros(size)
+        pin[likely.argmax()] = 1
+        factors = drained(pin)
+        vector = np.maximum(factors.apply(pin, workers, transpose=True), 0)
+        waits = factors.apply(ones, workers)
+    except (SingularMatrixError, OutOfRangeError):
+        return ones / size, math.inf
+    if not vector.any():
+        return ones / size, math.inf
+    vector /= vector.sum()
+    # An unlikely state that takes for ever to reach the pin may belong to a class of its own.
+    condition = max(float(np.sum(vector * np.abs(waits))), 1e-5 * float(np.abs(waits).max()))
+    return vector, condition if waits.min() > 0 else math.inf

@@ -1,0 +1,64 @@
+"""The jump chain: each row divided by the rate at which its phase is left.
+
+G is the same for it, both kinds of time become one, and slow rows weigh as much as fast ones.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Floats
+from ..errors import InvalidInputError
+from ..hmatrix.blocks import Block, row_sums, scale_rows, with_diagonal
+
+
+class JumpChain(NamedTuple):
+    """Blocks in generator form, whose rows sum to -defect. `local` has -1 on its diagonal."""
+
+    down: Block
+    local: Block
+    up: Block
+    down_sums: Floats
+    up_sums: Floats
+    defect: Floats
+    rates: Floats
+
+    @property
+    def size(self) -> int:
+        return len(self.rates)
+
+    @property
+    def blocks(self) -> tuple[Block, Block, Block]:
+        return self.down, self.local, self.up
+
+    def rescaled(self, factors: Floats) -> JumpChain:
+        """Another chain with the same G."""
+        down, local, up = (scale_rows(block, factors) for block in self.blocks)
+        sums = (factors * x for x in (self.down_sums, self.up_sums, self.defect))
+        return JumpChain(down, local, up, next(sums), next(sums), next(sums), self.rates / factors)
+
+
+def jump_form(local: Block, leaving: Floats) -> tuple[Block, Floats]:
+    """`local` divided by the rates, and the rates, given what leaves each row for other blocks.
+
+    The rates are sums: the given diagonal would carry the cancellation of 1 - local[i, i].
+    """
+    beside = with_diagonal(local, np.zeros(len(leaving)))
+    rates = row_sums(beside) + leaving
+    moves = rates > 0
+    rates = np.where(moves, rates, 1.0)
+    if rates.min() < 1e-300:
+        raise InvalidInputError(
+            f"phase {rates.argmin()} is left at the rate {rates.min():.3g}, too small for double "
+            "precision; use a longer unit of time"
+        )
+    return with_diagonal(scale_rows(beside, 1 / rates), -moves.astype(float)), rates
+
+
+def jump_chain(down: Block, local: Block, up: Block, defect: Floats) -> JumpChain:
+    down_sums, up_sums = row_sums(down), row_sums(up)
+    local, rates = jump_form(local, down_sums + up_sums + defect)
+    down, up = scale_rows(down, 1 / rates), scale_rows(up, 1 / rates)
+    return JumpChain(down, local, up, down_sums / rates, up_sums / rates, defect / rates, rates)

@@ -1,0 +1,140 @@
+"""What makes blocks a Markov chain: signs, row sums, and the kind of time they imply."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._types import Floats
+from ..errors import InvalidInputError
+from ..hmatrix.blocks import Block, row_sums, scale_rows, with_diagonal
+from ..hmatrix.entries import patches_to_screen
+from ..hmatrix.matrix import HMatrix
+
+DISCRETE, CONTINUOUS = "discrete", "continuous"
+
+# Relative to a row's scale: what counts as rounding, and what as typing with few digits.
+_ROUNDING, _SINGLE_ROUNDING, TYPING = 1e-12, 5e-7, 0.05
+
+NORMALIZE_HINT = "if the entries were rounded when typed, pass normalize=True"
+
+
+def tolerance_for(values: Sequence[Any]) -> float:
+    """The relative error that rounding or truncation may have left in these inputs."""
+    tolerance = _ROUNDING
+    for value in values:
+        if isinstance(value, HMatrix):
+            tolerance = max(tolerance, min(100 * value.eps, 1e-4))
+        elif getattr(value, "dtype", None) in (np.float32, np.float16):
+            tolerance = max(tolerance, _SINGLE_ROUNDING)
+    return tolerance
+
+
+class Rows:
+    """The blocks that share rows: all that can follow a state. `local` holds the diagonal."""
+
+    def __init__(
+        self, blocks: Mapping[str, Block], local: str, time: str | None, tolerance: float
+    ) -> None:
+        self.blocks, self._local, self.tolerance = dict(blocks), local, tolerance
+        self._diagonal = self.blocks[local].diagonal()
+        with np.errstate(over="ignore", invalid="ignore"):
+            total: Floats = sum(map(row_sums, self.blocks.values()), np.zeros(1))
+        if not np.isfinite(total).all():
+            row = np.argmin(np.isfinite(total))
+            raise InvalidInputError(f"row {row} of {self._names} overflows; use a larger unit")
+        self._total = total
+        self.time = time or self._detect_time()
+        discrete = self.time == DISCRETE
+        self._excess = total - 1 if discrete else total
+        rates = np.maximum(np.abs(self._diagonal), np.abs(total - self._diagonal))
+        self.scales = np.ones(len(total)) if discrete else rates
+        for name, block in self.blocks.items():
+            check_signs(name, block, self.scales, tolerance, self.time, is_local=name == local)
+
+    @property
+    def _names(self) -> str:
+        return " + ".join(self.blocks)
+
+    def _detect_time(self) -> str:
+        diagonal, total = self._diagonal, self._total
+        if (np.abs(total) <= self.tolerance * np.abs(diagonal)).all() and diagonal.any():
+            return CONTINUOUS
+        # Killing takes row sums below 1 or below 0, so only the diagonal can tell these apart.
+        if (diagonal >= -self.tolerance * np.abs(total - diagonal)).all():
+            return DISCRETE
+        near_one = np.abs(total - 1) <= 1e-3
+        return DISCRETE if near_one.mean() >= 0.5 and diagonal.min() > -1 else CONTINUOUS
+
+    def normalize(self, *, any_amount: bool) -> None:
+        """Divide probabilities by their total, or reset a generator's diagonal."""
+        if not any_amount and (far := np.abs(self._excess) > TYPING * self.scales).any():
+            raise InvalidInputError(
+                f"{self._describe(int(far.argmax()))}, which is too far off for rounding; "
+                "to normalize it all the same, give `time` as well"
+            )
+        if self.time == CONTINUOUS:
+            repaired = self._diagonal - self._total
+            self.blocks[self._local] = with_diagonal(self.blocks[self._local], repaired)
+        elif self._total.min() > 0:
+            self.blocks = {name: scale_rows(b, 1 / self._total) for name, b in self.blocks.items()}
+        else:
+            raise InvalidInputError(f"{self._describe(int(self._total.argmin()))}; add its entries")
+        self._excess = np.zeros(len(self._total))
+
+    def defect(self, *, may_leak: bool) -> Floats:
+        """What each row lacks, beyond rounding. A row that has too much is refused."""
+        allowance = self.tolerance * self.scales
+        wrong = (self._excess if may_leak else np.abs(self._excess)) > allowance
+        if wrong.any():
+            row = int(wrong.argmax())
+            typed = abs(self._excess[row]) <= TYPING * self.scales[row]
+            remedy = (
+                NORMALIZE_HINT if typed else f"check the row, and the diagonal of {self._local}"
+            )
+            raise InvalidInputError(f"{self._describe(row)}; {remedy}")
+        return np.where(-self._excess > allowance, -self._excess, 0.0)
+
+    def _describe(self, row: int) -> str:
+        return (
+            f"row {row} of {self._names} sums to {self._total[row]:.15g}, "
+            f"but should sum to {int(self.time == DISCRETE)} in {self.time} time"
+        )
+
+
+def check_signs(
+    name: str, block: Block, scales: Floats, tolerance: float, time: str, *, is_local: bool = False
+) -> None:
+    rows, cols, values = _negative_entries(block)
+    allowance = tolerance * scales[rows]
+    if isinstance(block, HMatrix):
+        # Truncation errors follow the scale of the whole matrix.
+        allowance += block.eps * scales.max()
+    wrong = (values < -allowance) & ~((is_local and time == CONTINUOUS) & (rows == cols))
+    if wrong.any():
+        k = wrong.argmax()
+        rule = (
+            "probabilities cannot be negative; the rows of a generator would sum to 0"
+            if time == DISCRETE
+            else "rates cannot be negative, except on the diagonal of local"
+        )
+        raise InvalidInputError(f"{name}[{rows[k]}, {cols[k]}] is {values[k]:.6g}, but {rule}")
+
+
+def _negative_entries(block: Block) -> tuple[Any, ...]:
+    if isinstance(block, np.ndarray):
+        rows, cols = (block < 0).nonzero()
+        return rows, cols, block[rows, cols]
+    if not isinstance(block, HMatrix):
+        (places,) = (block.data < 0).nonzero()
+        rows = np.searchsorted(block.indptr, places, side="right") - 1
+        return rows, block.indices[places], block.data[places]
+    found = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
+    for rows, cols, entries in patches_to_screen(block._tree):
+        if entries.min() < 0:
+            # The worst entry of each row, and the worst one off the diagonal.
+            beside = np.where(rows[:, np.newaxis] == cols, 0, entries)
+            found += [(rows, cols[x.argmin(axis=1)], x.min(axis=1)) for x in (entries, beside)]
+    return tuple(map(np.concatenate, zip(*found, strict=True)))

@@ -1,0 +1,116 @@
+"""Cyclic reduction on a Markov chain, where every iterate has a meaning that can be checked.
+
+After h steps the blocks describe the chain watched on every 2^h-th level. Their rows still sum to
+minus the defect, and resetting the diagonal from that, as the GTH algorithm does, stops rounding
+and truncation errors from acting as a leak that doubles with each step.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._types import Floats, Indices
+from ..engines.base import Engine, Factors
+from ..engines.select import load_block
+from ..errors import OutOfRangeError, SingularMatrixError
+from ..reduction.step import Reduction, solution_bound
+from .chain import JumpChain
+from .shift import plus_outer
+
+# Exit probabilities that leave [0, 1] by this much show that errors have taken over.
+_BREAKDOWN = 1e-2
+
+
+class BreakdownError(ArithmeticError):
+    pass
+
+
+class Passage:
+    def __init__(self, chain: JumpChain, engine: Engine) -> None:
+        self.engine = engine
+        self.reduction = Reduction(engine, *(load_block(engine, block) for block in chain.blocks))
+        self._ones = np.ones((chain.size, 1))
+        # Columns: the row sums of down and of up, and the defect.
+        self._exits = np.stack([chain.down_sums, chain.up_sums, chain.defect], axis=1)
+        # hat @ 1 is minus this and the row sums of up.
+        self._hat_exits = chain.down_sums + chain.defect
+        self._chances = self._exits
+
+    def begin_step(self) -> None:
+        """Advance hat, and find the next row sums of down and up without those matrices."""
+        engine, reduction = self.engine, self.reduction
+        try:
+            chances = reduction.sojourn(self._exits)
+            lost = np.maximum(np.abs(chances.sum(axis=1) - 1), -chances.min(axis=1))
+            if lost.max() > _BREAKDOWN:
+                raise BreakdownError(f" from phase {lost.argmax()}")
+            reduction.advance_hat()
+        except (SingularMatrixError, OutOfRangeError, BreakdownError) as error:
+            if reduction.steps:
+                raise BreakdownError from error
+            place = error if isinstance(error, BreakdownError) else " from some phase"
+            raise SingularMatrixError(
+                f"the local block is singular to working precision:{place} the level never "
+                "changes; give that phase a way up or down, or remove it"
+            ) from None
+        self._chances = chances
+        falls, rises = engine.apply(reduction.down, chances), engine.apply(reduction.up, chances)
+        self._hat_exits = self._hat_exits + rises[:, 2]
+        self._exits[:, 0], self._exits[:, 1] = falls[:, 0], rises[:, 1]
+        self._exits[:, 2] += falls[:, 2] + rises[:, 2]
+
+    def end_step(self) -> None:
+        engine, reduction = self.engine, self.reduction
+        try:
+            reduction.advance_rest()
+        except (SingularMatrixError, OutOfRangeError) as error:
+            raise BreakdownError from error
+        self._exits[:, :1] = engine.apply(reduction.down, self._ones)
+        self._exits[:, 1:2] = engine.apply(reduction.up, self._ones)
+        excess = engine.apply(reduction.local, self._ones)[:, 0] + self._exits.sum(axis=1)
+        engine.add_to_diagonal(reduction.local, -excess)
+
+    @property
+    def norms(self) -> tuple[float, float]:
+        down, up, _ = np.abs(self._exits).max(axis=0).tolist()
+        return down, up
+
+    def land(self, landing: Floats) -> None:
+        """End between the halves of a step, as all falls from now on end in this distribution."""
+        rises = self._exits[:, 1].copy()
+        self.reduction.hat = plus_outer(self.engine, self.reduction.hat, rises, landing)
+        self._exits[:, 1] = 0
+
+    def unfinished(self, labels: Indices) -> Floats:
+        """Between the halves of a step: a vector x such that inverse(-hat) @ x bounds the error.
+
+        That error is inverse(-hat) @ up @ G^(2^h + 1), so up need vanish only where G^(2^h)
+        does not.
+        """
+        rises = self._exits[:, 1:2]
+        bounds = _return_bounds(self._chances, labels) if self.reduction.steps else [1.0]
+        if len(bounds) == 1:
+            return np.abs(rises) * float(bounds[0]) ** 2
+        weighted = self.engine.apply(self.reduction.up, np.asarray(bounds)[labels, np.newaxis] ** 2)
+        return np.abs(self.engine.apply(self.reduction.up, self.reduction.sojourn(weighted)))
+
+    def ending(self, unfinished: Floats) -> tuple[Factors, float]:
+        """The factors of hat with its row sums restored, and the error of stopping here."""
+        engine, hat = self.engine, self.reduction.hat
+        if self.reduction.steps:
+            excess = engine.apply(hat, self._ones)[:, 0] + self._hat_exits + self._exits[:, 1]
+            engine.add_to_diagonal(hat, -excess)
+        factors = engine.factor(hat)
+        return factors, float(np.abs(engine.solve(factors, unfinished)).max())
+
+
+def _return_bounds(chances: Floats, labels: Indices) -> list[float] | Floats:
+    """Bound the probability of ever falling 2^h levels, for each closed class of phases."""
+    if not labels.any():
+        below, above, _ = np.abs(chances).max(axis=0).tolist()
+        return [min(solution_bound(below, above), 1.0)]
+    # The last row stands for the phases outside the closed classes, which may reach any other.
+    worst = np.zeros((labels.max() + 2, 2))
+    np.maximum.at(worst, labels, chances[:, :2])
+    worst[-1] = worst.max(axis=0)
+    return np.asarray(np.minimum(np.vectorize(solution_bound)(*worst.T), 1.0))

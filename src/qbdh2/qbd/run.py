@@ -1,0 +1,131 @@
+"""One run of cyclic reduction on a chain, from its blocks to G, and the rule that ends it.
+
+The rule looks at the reduced blocks. A residual can be tiny while G is far off.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._gate import FINEST_EPS, ROUNDOFF
+from ..engines.base import Engine
+from ..engines.select import load_block
+from ..hmatrix.native import Tree
+from ..reduction.history import Recorder, StepRecord
+from ..reduction.signed import Outcome, run_signed
+from .chain import JumpChain
+from .passage import BreakdownError, Passage
+from .phases import Phases
+from .shift import EARLY, LATE, NONE, Landing, shifted_reduction
+
+# Within this many times eps, an error that has stopped falling is the noise of truncation.
+_NOISE = 1000
+
+
+class Run(NamedTuple):
+    """How a run went. `remaining` is the error that further steps would have removed."""
+
+    engine: str
+    shift: str
+    history: tuple[StepRecord, ...]
+    remaining: float
+    finished: bool
+    broke_down: bool
+
+
+def useful_steps(eps: float) -> int:
+    """Each step doubles the levels covered, and with them the weight of every error."""
+    return math.ceil(-math.log2(max(eps, FINEST_EPS))) + 6
+
+
+def find_g(
+    chain: JumpChain,
+    phases: Phases,
+    engine: Engine,
+    limit: int,
+    *,
+    shift: str,
+    exactly: bool,
+    progress: bool = False,
+) -> tuple[Tree, Run]:
+    """Take `limit` steps if `exactly`, and otherwise stop as soon as the rest is below eps."""
+    with engine.running():
+        if shift == EARLY:
+            reduction = shifted_reduction(chain, phases, engine)
+            outcome = run_signed(reduction, chain.size, limit, exactly=exactly, progress=progress)
+            del reduction
+        else:
+            with Recorder(progress, limit if exactly else None) as recorder:
+                markov = _MarkovRun(chain, phases, engine, may_land=shift == LATE)
+                outcome = markov.run(limit, recorder, exactly=exactly)
+            shift = LATE if markov.landed else NONE
+            del markov
+        g = engine.store(engine.divide(outcome.factors, load_block(engine, chain.down), -1.0))
+        run = Run(engine.name, shift, *outcome[1:])
+        del outcome
+        sums = g.apply(np.ones(chain.size), engine.workers)
+        if sums.max() > 1:
+            g = g.scaled(1 / np.maximum(sums, 1), workers=engine.workers)
+    return g, run
+
+
+class _Descent:
+    """A quantity that should fall to `goal`, but may come to rest on the noise above it."""
+
+    def __init__(self, goal: float, noise: float) -> None:
+        self._goal, self._noise = goal, noise
+        self.value = math.inf
+        self.stalled = False
+
+    def reached(self, value: float) -> bool:
+        self.stalled = 0.75 * self.value < value <= self._noise
+        self.value = value
+        return value <= self._goal or self.stalled
+
+
+class _MarkovRun:
+    def __init__(self, chain: JumpChain, phases: Phases, engine: Engine, *, may_land: bool) -> None:
+        self._passage, self._labels, self._eps = Passage(chain, engine), phases.labels, engine.eps
+        self._landing = Landing(self._passage.reduction, chain.size) if may_land else None
+        resolution = max(engine.eps, ROUNDOFF)
+        self._rest = _Descent(engine.eps, _NOISE * resolution)
+        self._spread = _Descent(10 * resolution, _NOISE * resolution)
+        self._unfinished = self._passage.unfinished(self._labels)
+        self.landed = False
+
+    def run(self, limit: int, recorder: Recorder, *, exactly: bool) -> Outcome:
+        passage, reduction = self._passage, self._passage.reduction
+        ending, broke_down = None, False
+        try:
+            while reduction.steps < limit and not ending:
+                passage.begin_step()
+                try:
+                    norms = passage.norms
+                    self._unfinished = passage.unfinished(self._labels)
+                    if not exactly or reduction.steps == limit:
+                        ending = self._try_to_end(must_land=exactly)
+                    if reduction.steps < limit and not ending:
+                        passage.end_step()
+                finally:
+                    recorder.record(*norms, reduction.rank)
+        except BreakdownError:
+            broke_down = True
+        factors, remaining = ending or passage.ending(self._unfinished)
+        finished = bool(ending) or remaining <= self._eps
+        return Outcome(factors, tuple(recorder.history), remaining, finished, broke_down)
+
+    def _try_to_end(self, *, must_land: bool) -> tuple[object, float] | None:
+        passage = self._passage
+        # inverse(-hat) only enlarges the error, so there is no use in factoring hat earlier.
+        if self._rest.reached(float(self._unfinished.max())):
+            factors, remaining = passage.ending(self._unfinished)
+            if remaining <= (_NOISE if self._rest.stalled else 1) * self._eps:
+                return factors, remaining
+        if self._landing and (self._spread.reached(self._landing.spread()) or must_land):
+            passage.land(self._landing.distribution())
+            self.landed = True
+            return passage.ending(self._spread.value * self._unfinished)
+        return None
