@@ -1,0 +1,158 @@
+"""Pictures, drawn with matplotlib (the extra `plot`). Each function returns its Axes.
+
+Given `ax`, a function draws there and leaves pyplot alone. Otherwise it opens a pyplot figure.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _gate
+from .decay.arguments import instance
+from .errors import QbdError
+from .hmatrix.matrix import HMatrix
+from .hmatrix.packed import Region, regions
+from .qbd.solution import Solution
+from .qbd.stationary import Stationary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+
+__all__ = ["convergence", "partition", "stationary"]
+
+_BLUE, _ORANGE, _GREY = "#1f6fb2", "#d95f02", "#444444"
+# By default the levels are drawn until this much probability is left, or this many are shown.
+_NEGLIGIBLE_TAIL, _MOST_LEVELS = 1e-8, 1000
+
+
+class _MissingMatplotlibError(QbdError, ImportError):
+    pass
+
+
+def _axes(ax: Any) -> Axes:
+    try:
+        from matplotlib.axes import Axes
+    except ImportError as error:
+        raise _MissingMatplotlibError(
+            "pictures need matplotlib, the extra `plot`: run `pip install matplotlib`, "
+            'or `pip install ".[plot]"` in a clone'
+        ) from error
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(layout="constrained").add_subplot()
+    return instance(ax, "ax", Axes, "a matplotlib Axes")
+
+
+def _log_plot(ax: Axes, x: ArrayLike, y: ArrayLike, **style: Any) -> None:
+    """Zeros leave gaps."""
+    heights = np.asarray(y, float)
+    ax.plot(x, np.where(heights > 0, heights, np.nan), **style)
+
+
+def _label_log_axes(ax: Axes, x: str, y: str, title: str) -> None:
+    ax.set_yscale("log")
+    ax.set(xlabel=x, ylabel=y, title=title)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.grid(alpha=0.25)
+
+
+def _integer_colorbar(ax: Axes, colors: ScalarMappable, label: str) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    strip = ax.inset_axes((1.03, 0, 0.035, 1))
+    ax.figure.colorbar(colors, cax=strip, label=label, ticks=MaxNLocator(integer=True))
+
+
+def _corners(region: Region) -> list[tuple[int, int]]:
+    rows, cols = region
+    left, right, top, bottom = cols.start, cols.stop, rows.start, rows.stop
+    return [(left, top), (right, top), (right, bottom), (left, bottom)]
+
+
+def partition(A: HMatrix, ax: Axes | None = None) -> Axes:
+    """The blocks of an HMatrix: dense leaves in orange, and the others with their ranks."""
+    A = instance(A, "A", HMatrix, "an HMatrix, such as solution.G")
+    ax = _axes(ax)
+    from matplotlib.collections import PolyCollection
+
+    size = A.shape[0]
+    places = list(regions(size, A.leaf_size))
+    leaves = [place for place in places if place.rows == place.cols]
+    others = [place for place in places if place.rows != place.cols]
+    ranks = A._tree.pack().table[:, 0]
+    # Full-width borders would hide the small blocks of a deep partition.
+    borders = [min(0.8, 40 * len(place.rows) / size) for place in others]
+    blocks = PolyCollection(
+        list(map(_corners, others)), array=ranks, cmap="Blues", edgecolors="white", lw=borders
+    )
+    deepest = max(A.rank, 1)
+    blocks.set_clim(0, deepest)
+    ax.add_collection(blocks)
+    ax.add_collection(PolyCollection(list(map(_corners, leaves)), color=_ORANGE, lw=0.2))
+    for (rows, cols), rank in zip(others, ranks, strict=True):
+        if (share := len(rows) / size) > 1 / 40:
+            ax.text(
+                (cols.start + cols.stop) / 2,
+                (rows.start + rows.stop) / 2,
+                str(rank),
+                color="white" if rank > 0.55 * deepest else "black",
+                fontsize=min(20, 32 * share**0.5),
+                ha="center",
+                va="center_baseline",
+            )
+    if others:
+        _integer_colorbar(ax, blocks, "rank")
+    title = f"{size:,} x {size:,} in {A.nbytes / 1e6:.3g} MB ({8 * size**2 / 1e6:,.4g} MB dense)"
+    ax.set(xlim=(0, size), ylim=(size, 0), aspect="equal", xlabel="column", ylabel="row")
+    ax.set_title(title)
+    ax.locator_params(integer=True, nbins=5)
+    return ax
+
+
+def convergence(solution: Solution, ax: Axes | None = None) -> Axes:
+    """The norms of the reduced down and up at each step, with the step's largest rank on top."""
+    solution = instance(solution, "solution", Solution, "the result of QBD.solve()")
+    ax = _axes(ax)
+    history = solution.history
+    steps = [record.step for record in history]
+    _log_plot(ax, steps, [r.down_norm for r in history], color=_BLUE, marker="v", label="down")
+    _log_plot(ax, steps, [r.up_norm for r in history], color=_ORANGE, marker="^", label="up")
+    ax.axhline(solution.eps, color=_GREY, ls="--", lw=1, label=f"eps = {solution.eps:g}")
+    kind = "Shifted cyclic reduction" if solution.shifted else "Cyclic reduction"
+    outcome = "converged" if solution.converged else "not converged"
+    _label_log_axes(ax, "step", "inf-norm of the reduced block", f"{kind}: {outcome}")
+    # Quadratic convergence can overshoot by hundreds of decades.
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], solution.eps * 1e-12))
+    if any(record.rank for record in history):
+        shown = history[:: -(-len(history) // 20)]
+        top = ax.secondary_xaxis("top")
+        top.set_xticks([r.step for r in shown], [str(r.rank) for r in shown])
+        top.set_xlabel("largest rank")
+    ax.legend(loc="best")
+    return ax
+
+
+def stationary(pi: Stationary, ax: Axes | None = None, *, levels: int | None = None) -> Axes:
+    """P(level = n) and P(level >= n), for `levels` levels or until 1e-8 is left (at most 1,000)."""
+    pi = instance(pi, "pi", Stationary, "the result of solution.stationary()")
+    levels = _gate.optional_count(levels, "levels")
+    ax = _axes(ax)
+    masses, tails = [], []
+    for n in range(levels or _MOST_LEVELS):
+        masses.append(pi.level(n).sum())
+        tails.append(pi.tail(n))
+        if levels is None and tails[-1] < _NEGLIGIBLE_TAIL:
+            break
+    shown = np.arange(len(masses))
+    marker = "o" if len(shown) <= 80 else None
+    _log_plot(ax, shown, masses, color=_BLUE, marker=marker, ms=3.5, label="P(level = n)")
+    _log_plot(ax, shown, tails, color=_ORANGE, label="P(level ≥ n)")
+    title = f"Stationary distribution: mean level {pi.moment(1):.4g}"
+    _label_log_axes(ax, "level n", "probability", title)
+    ax.legend(loc="upper right")
+    return ax
