@@ -51,7 +51,7 @@ def select_engine(
     elif name == "dense" or (name == "auto" and not leaf and size <= _ALWAYS_DENSE):
         leaf = size
     elif not leaf:
-        leaf = _best_leaf_size(blocks, eps, may_be_dense=name == "auto")
+        leaf = best_leaf_size(blocks, eps, may_be_dense=name == "auto")
     leaf = min(leaf, size)
     if name == "auto":
         name = "dense" if leaf == size else "hodlr"
@@ -67,13 +67,15 @@ def load_block(engine: Engine, block: Block) -> Matrix:
     return engine.load(to_tree(block, engine.leaf_size, engine.eps, engine.workers))
 
 
-def _best_leaf_size(blocks: Sequence[Block], eps: float, *, may_be_dense: bool) -> int:
+def best_leaf_size(
+    blocks: Sequence[Block], eps: float, *, may_be_dense: bool, largest: int = _LARGEST_UNSTRUCTURED
+) -> int:
     size: int = blocks[0].shape[0]
     if size <= DEFAULT_LEAF_SIZE:
         return size
     rank = max(_probable_rank(block, eps) for block in blocks)
     structured = not all(isinstance(block, np.ndarray) for block in blocks)
-    if structured and size > _LARGEST_UNSTRUCTURED and rank > _HIGHEST_RANK:
+    if structured and size > largest and rank > _HIGHEST_RANK:
         raise no_structure(rank)
     leaf = max(DEFAULT_LEAF_SIZE, 12 * rank)
     if may_be_dense and 2 * leaf > size:

@@ -100,8 +100,14 @@ class Passage:
         if self.reduction.steps:
             excess = engine.apply(hat, self._ones)[:, 0] + self._hat_exits + self._exits[:, 1]
             engine.add_to_diagonal(hat, -excess)
-        factors = engine.factor(hat)
-        return factors, float(np.abs(engine.solve(factors, unfinished)).max())
+        try:
+            factors = engine.factor(hat)
+            return factors, float(np.abs(engine.solve(factors, unfinished)).max())
+        except (SingularMatrixError, OutOfRangeError):
+            raise SingularMatrixError(
+                "local + up G is singular to working precision: from some phase the chain stays "
+                "within a few levels for ever; give that phase a way out, or remove it"
+            ) from None
 
 
 def _return_bounds(chances: Floats, labels: Indices) -> list[float] | Floats:

@@ -12,9 +12,9 @@ from scipy.sparse import csr_array
 from .._gate import FINEST_EPS, ROUNDOFF
 from .._lazy import lazy
 from .._types import Floats, Indices
+from ..engines.select import best_leaf_size
 from ..errors import QbdError
 from ..hmatrix.blocks import Block, to_tree, with_diagonal
-from ..hmatrix.convert import DEFAULT_LEAF_SIZE
 from ..hmatrix.entries import sparse_form
 from ..hmatrix.matrix import HMatrix
 from ..hmatrix.native import Tree
@@ -41,8 +41,8 @@ def explicit_blocks(chain: JumpChain) -> list[Floats | csr_array] | None:
 
 
 def finest_trees(blocks: tuple[Block, ...]) -> list[Tree]:
-    leaves = [block.leaf_size for block in blocks if isinstance(block, HMatrix)]
-    leaf_size = min(max(leaves, default=DEFAULT_LEAF_SIZE), blocks[0].shape[0])
+    # A few factorizations are affordable at sizes where a whole solve would not be.
+    leaf_size = best_leaf_size(blocks, FINEST_EPS, may_be_dense=True, largest=20_000)
     return [to_tree(block, leaf_size, FINEST_EPS) for block in blocks]
 
 

@@ -1,0 +1,140 @@
+"""The core against dense NumPy, H2Lib, DGEMM and itself on more threads, as ratios from one run."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from common import (
+    STEPS,
+    dense_blocks,
+    markdown,
+    numpy_reduction,
+    parser,
+    race,
+    require,
+    setting,
+    timed,
+)
+from scipy.linalg.blas import dgemm
+from threadpoolctl import threadpool_limits
+
+from qbdh2 import QBD, available_engines, gallery
+from qbdh2.engines import h2lib
+from qbdh2.hmatrix import native
+
+Row = tuple[str, str, str]
+
+
+def solver(model: QBD, engine: str = "hodlr", **options: Any) -> Any:
+    options = {"eps": 1e-12, "steps": STEPS, "workers": 1} | options
+    return partial(model.solve, engine=engine, **options)
+
+
+def ratio(name: str, slow: float, fast: float) -> Row:
+    return name, f"{slow:.3g} s / {fast:.3g} s", f"{slow / fast:.2f}"
+
+
+def against_dense(quick: bool) -> list[Row]:
+    model = gallery.random_banded(200 if quick else 1600)
+    dense_time, g = timed(partial(numpy_reduction, *dense_blocks(model)))
+    core_time = race({"core": solver(model)}, 3)["core"]
+    difference = np.abs(solver(model)().G.toarray() - g).max()
+    require(difference <= 1e-9, f"G differs from the dense one by {difference:.1e}")
+    return [
+        ratio(f"Dense NumPy / core, m = {model.size:,}", dense_time, core_time),
+        ("Largest difference in G", "", f"{difference:.1e}"),
+    ]
+
+
+def against_h2lib(quick: bool) -> list[Row]:
+    if "h2lib" not in available_engines():
+        return [("H2Lib / core", "H2Lib is not installed", "")]
+    model, rows = gallery.random_banded(200 if quick else 12800), []
+    trial = gallery.random_banded(model.size // 8)
+    for eps in (1e-8, 1e-12, 1e-16):
+        leaves = race({n: solver(trial, "h2lib", eps=eps, leaf_size=n) for n in (32, 64, 128)}, 1)
+        leaf_size = min(leaves, key=leaves.__getitem__)
+        before_time, ours = timed(solver(model, eps=eps))
+        inside = h2lib.seconds_inside()
+        their_time, theirs = timed(solver(model, "h2lib", eps=eps, leaf_size=leaf_size))
+        inside = (h2lib.seconds_inside() - inside) / their_time
+        our_time = min(before_time, timed(solver(model, eps=eps))[0])
+        require(ours.residual <= 10 * theirs.residual + 1e-14, "the residual is above H2Lib's")
+        rows += [
+            ratio(f"H2Lib / core, m = {model.size:,}, eps = {eps:g}", their_time, our_time),
+            (
+                f"Their residuals; H2Lib's best leaves are {leaf_size}",
+                f"{theirs.residual:.2e} / {ours.residual:.2e}",
+                f"{inside:.1%} inside H2Lib",
+            ),
+        ]
+    return rows
+
+
+def threads_and_rate(quick: bool) -> list[Row]:
+    model = gallery.random_banded(400 if quick else 12800)
+    size = 200 if quick else 1500
+    a = np.asfortranarray(np.random.default_rng(0).random((size, size)))
+    tasks = {1: solver(model), 2: solver(model, workers=2), "dgemm": partial(dgemm, 1.0, a, a)}
+    times = race(tasks, 3)
+    before = native.operations()
+    solver(model)()
+    rate, peak = (native.operations() - before) / times[1], 2 * size**3 / times["dgemm"]
+    return [
+        ratio(f"One thread / two, m = {model.size:,}", times[1], times[2]),
+        ("Core / DGEMM", f"{rate / 1e9:.1f} / {peak / 1e9:.1f} GFlop/s", f"{rate / peak:.0%}"),
+    ]
+
+
+def automatic_choice(quick: bool) -> list[Row]:
+    cases = [(100, 1), (200, 1), (400, 1), (800, 1), *((1600, 2**k) for k in range(8))]
+    rows = []
+    for size, band in cases[:2] if quick else cases:
+        model = gallery.random_banded(size, band)
+        tasks = {name: solver(model, name) for name in ("auto", "hodlr")}
+        times = race(tasks, 20 if size < 800 else 2)
+        # Where the core is several times ahead, one dense step is enough to show it.
+        blocks = dense_blocks(model)
+        dense = timed(partial(numpy_reduction, *blocks, 2))[0]
+        if dense < times["hodlr"]:
+            dense = race({0: partial(numpy_reduction, *blocks)}, 20 if size < 800 else 1)[0]
+        rival = "dense NumPy" if dense < times["hodlr"] else "core"
+        name = f"auto / the faster ({rival}), m = {size:,}, band {band}"
+        rows.append(ratio(name, times["auto"], min(dense, times["hodlr"])))
+    model = gallery.random_banded(10)
+    blocks = dense_blocks(model)
+    times = race(
+        {
+            "A solve at m = 10, with its error check": model.solve,
+            "The same with 15 steps": solver(model, "auto"),
+            "The first solve, with the model's own checks": lambda: QBD(
+                down=blocks[0], local=blocks[1], up=blocks[2]
+            ).solve(),
+        },
+        100,
+    )
+    return rows + [(name, f"{1e3 * seconds:.2f} ms", "") for name, seconds in times.items()]
+
+
+PARTS = {
+    "dense": against_dense,
+    "h2lib": against_h2lib,
+    "threads": threads_and_rate,
+    "auto": automatic_choice,
+}
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--only", nargs="+", choices=list(PARTS), default=list(PARTS))
+    options = arguments.parse_args()
+    with threadpool_limits(1):
+        rows = [row for part in options.only for row in PARTS[part](options.quick)]
+    print(markdown(["Comparison", "Measured", "Result"], rows))
+    print(setting())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,16 @@
+import pytest
+
+from qbdh2.engines import h2lib
+
+
+@pytest.fixture(params=["dense", "hodlr", "h2lib"])
+def solve(request):
+    """Solve a model on each engine in turn, with leaves small enough to split even tiny blocks."""
+    if request.param == "h2lib" and (reason := h2lib.unavailable_reason()):
+        pytest.skip(reason)
+
+    def run(model, **options):
+        leaf_size = 1 if model.size < 8 else 4 if model.size < 100 else 32
+        return model.solve(engine=request.param, leaf_size=leaf_size, **options)
+
+    return run
