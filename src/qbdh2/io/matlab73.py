@@ -36,8 +36,8 @@ _WORKER = Path(__file__).with_name("hdf5_worker.py")
 def mat73_variables(path: str) -> Variables:
     if importlib.util.find_spec("h5py") is None:
         raise InvalidInputError(
-            f"{path}: a MAT-file of version 7.3 needs h5py; run pip install 'qbdh2[mat73]', "
-            "or save the file with -v7"
+            f"{path}: a MAT-file of version 7.3 needs h5py (the extra qbdh2[mat73]); "
+            "run pip install h5py, or save the file with -v7"
         )
     return {name: partial(_load, path, name) for name in _ask(path, path)["names"].tolist()}
 

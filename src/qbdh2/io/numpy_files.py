@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import zipfile
+from collections.abc import Callable
 from functools import partial
 from typing import IO, Any
 
@@ -26,10 +27,12 @@ from qbdh2.io.checks import (
     sparse_block,
 )
 
+# The array that marks a file of `qbdh2.save`.
+VERSION_NAME = "qbdh2_format"
+
 
 def read_npy(path: str) -> Block:
-    with open(path, "rb") as stream:
-        return dense_block(path, _array(path, stream, os.path.getsize(path)))
+    return dense_block(path, read_array(path, partial(open, path, "rb"), os.path.getsize(path)))
 
 
 def read_npz(path: str) -> Block | Variables:
@@ -42,15 +45,26 @@ def read_npz(path: str) -> Block | Variables:
         raise InvalidInputError(f"{path}: is a zip archive without NumPy arrays; unpack it first")
     if len(set(names)) < len(names):
         raise damaged(path, "two arrays have the same name")
+    if VERSION_NAME in names:
+        raise InvalidInputError(f"{path}: was written by qbdh2.save; give it whole, without :NAME")
     if {"format", "shape", "data"} <= set(names):
         return _sparse(path, names)
     return {name: partial(_dense, path, name) for name in names}
 
 
-def _array(where: str, stream: IO[bytes], size: int, text: bool = False) -> NDArray[Any]:
+def read_array(
+    where: str,
+    opener: Callable[[], IO[Any]],
+    size: int,
+    *,
+    text: bool = False,
+    budgeted: bool = True,
+) -> NDArray[Any]:
     """NumPy allocates what the header declares, so that is compared with the file first."""
-    old = npy.read_magic(stream) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+    with opener() as stream:
+        old = npy.read_magic(stream) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+        stored = size - stream.tell()
     if dtype.hasobject:
         raise InvalidInputError(
             f"{where}: holds pickled objects, which are never loaded; save a numeric array, "
@@ -58,17 +72,19 @@ def _array(where: str, stream: IO[bytes], size: int, text: bool = False) -> NDAr
         )
     if not text:
         check_dtype(where, dtype)
-    declared, stored = math.prod(shape) * dtype.itemsize, size - stream.tell()
-    if declared != stored:
+    if (declared := math.prod(shape) * dtype.itemsize) != stored:
         raise damaged(where, f"shape {shape} needs {declared} bytes, but there are {stored}")
-    check_fits(where, math.prod(shape) * max(8, dtype.itemsize))
-    stream.seek(0)
-    return npy.read_array(stream, allow_pickle=False)
+    if budgeted:
+        check_fits(where, math.prod(shape) * max(8, dtype.itemsize))
+    # Opened anew, as a seek can turn off the checksum of a zip member.
+    with opener() as stream:
+        return npy.read_array(stream, allow_pickle=False)
 
 
 def _member(path: str, name: str, text: bool = False) -> NDArray[Any]:
-    with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as stream:
-        return _array(f"{path}:{name}", stream, archive.getinfo(f"{name}.npy").file_size, text)
+    with zipfile.ZipFile(path) as archive:
+        info = archive.getinfo(f"{name}.npy")
+        return read_array(f"{path}:{name}", partial(archive.open, info), info.file_size, text=text)
 
 
 def _dense(path: str, name: str) -> Block:

@@ -16,7 +16,7 @@ from qbdh2.io.numpy_files import read_npy, read_npz
 from qbdh2.io.octave import is_octave, octave_variables
 from qbdh2.io.text import read_text
 
-__all__ = ["Block", "read_block", "read_model"]
+__all__ = ["Block", "read_block", "read_head", "read_model", "split_source"]
 
 _ROLES = ("down", "local", "up")
 _NAMINGS = (_ROLES, ("Am1", "A0", "A1"), ("B", "L", "F"))
@@ -43,7 +43,7 @@ def read_block(source: str) -> Block:
     Sparse matrices come back as `csr_array`. Single precision stays single, and all else becomes
     double. Any failure is an `InvalidInputError`.
     """
-    path, name = _split_source(os.fspath(source))
+    path, name = split_source(os.fspath(source))
     content = _open(path)
     if not isinstance(content, dict):
         if name is not None:
@@ -64,7 +64,7 @@ def read_block(source: str) -> Block:
 
 def read_model(path: str) -> dict[str, Block]:
     """Read `down`, `local` and `up` from one file, with those boundary blocks that it holds."""
-    path, name = _split_source(os.fspath(path))
+    path, name = split_source(os.fspath(path))
     content = _open(path)
     if name is not None or not isinstance(content, dict):
         source = path if name is None else f"{path}:{name}"
@@ -132,7 +132,7 @@ def _load(path: str, variables: Variables, name: str) -> Block:
         return variables[name]()
 
 
-def _split_source(source: str) -> tuple[str, str | None]:
+def split_source(source: str) -> tuple[str, str | None]:
     """The longest prefix that exists is the path, so that paths and names may hold colons."""
     if not os.path.exists(source):
         for colon in reversed(list(re.finditer(":", source))):
@@ -141,15 +141,20 @@ def _split_source(source: str) -> tuple[str, str | None]:
     return source, None
 
 
-def _open(path: str) -> Block | Variables:
+def read_head(path: str) -> bytes:
+    """The first bytes of a regular file."""
     if os.path.exists(path) and not os.path.isfile(path):
         raise InvalidInputError(f"{path}: is a folder, pipe or device; give a regular file")
     try:
         with open(path, "rb") as stream:
-            head = stream.read(128)
+            return stream.read(128)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InvalidInputError(f"{path}: cannot be opened: {cause}") from None
+
+
+def _open(path: str) -> Block | Variables:
+    head = read_head(path)
     with reporting(path):
         content = _by_format(path, head)
     if isinstance(content, dict) and not content:

@@ -1,0 +1,93 @@
+"""Save and load matrices, models and solutions. docs/format.md describes the file."""
+
+from __future__ import annotations
+
+import os
+import zipfile
+
+import numpy as np
+
+from qbdh2.errors import InvalidInputError
+from qbdh2.hmatrix.matrix import HMatrix
+from qbdh2.io.atomic import replacing
+from qbdh2.io.checks import damaged, reporting
+from qbdh2.io.decode import decode, restore_model
+from qbdh2.io.encode import encode
+from qbdh2.io.fields import Fields
+from qbdh2.io.numpy_files import VERSION_NAME
+from qbdh2.io.read import read_head
+from qbdh2.qbd.model import QBD
+from qbdh2.qbd.solution import Solution
+
+_VERSION = 1
+_ZIP_SIGNATURE = b"PK"
+
+
+def save(path: str | os.PathLike[str], obj: HMatrix | QBD | Solution) -> None:
+    """Write `obj` at exactly `path`, as .npz. If this fails, a file already there is unchanged."""
+    path = _file_name(path)
+    with replacing(path) as stream:
+        arrays = {VERSION_NAME: np.int64(_VERSION), **encode(obj)}
+        if not isinstance(obj, HMatrix):
+            _check_restorable(obj if isinstance(obj, QBD) else obj.model)
+        np.savez(stream, **arrays)
+
+
+def load(path: str | os.PathLike[str]) -> HMatrix | QBD | Solution:
+    """Read what `save` wrote. Nothing is unpickled, and a bad file raises InvalidInputError."""
+    path = _file_name(path)
+    head = read_head(path)
+    if not head.startswith(_ZIP_SIGNATURE):
+        raise _foreign(path) if head else damaged(path, "it is empty")
+    # Entries that overflow are caught by the checks of their results.
+    with reporting(path), zipfile.ZipFile(path) as archive, np.errstate(all="ignore"):
+        fields = Fields(path, archive)
+        if VERSION_NAME not in fields:
+            raise _foreign(path)
+        if (version := fields.integer(VERSION_NAME)) > _VERSION:
+            raise InvalidInputError(
+                f"{path}: has format version {version}, but this qbdh2 reads up to version "
+                f"{_VERSION}; install a newer qbdh2"
+            )
+        if version < 1:
+            raise fields.damaged(f"its format version is {version}")
+        obj = decode(fields)
+        fields.check_all_read()
+    return obj
+
+
+def is_saved(path: str) -> bool:
+    """Whether this is a file for `load`."""
+    if not os.path.isfile(path) or not read_head(path).startswith(_ZIP_SIGNATURE):
+        return False
+    with reporting(path), zipfile.ZipFile(path) as archive:
+        return f"{VERSION_NAME}.npy" in archive.namelist()
+
+
+def _file_name(path: object) -> str:
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise InvalidInputError(
+            f"the first argument must be the path of a file, not a {type(path).__name__}"
+        )
+    return os.fsdecode(path)
+
+
+def _foreign(path: str) -> InvalidInputError:
+    return InvalidInputError(
+        f"{path}: was not written by qbdh2.save; read other files, and the results of "
+        "`qbdh2 solve -o`, with numpy.load or scipy.io.loadmat"
+    )
+
+
+def _check_restorable(model: QBD) -> None:
+    """A file that would not load as this model is no copy of it, so say that while it exists."""
+    blocks = {"down": model.down, "local": model.local, "up": model.up}
+    try:
+        twin = restore_model(blocks, model.boundary, model.time, model._tolerance)
+    except InvalidInputError as error:
+        raise InvalidInputError(f"the model would not load again, as {error}") from None
+    if not np.array_equal(twin._chain.defect, model._chain.defect):
+        raise InvalidInputError(
+            "the model would not load again as it is, since its row sums miss their due by more "
+            "than rounding; build it anew from its blocks, with normalize=True"
+        )

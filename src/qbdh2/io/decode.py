@@ -1,0 +1,164 @@
+"""Matrices, models and solutions from the named arrays of docs/format.md, trusting none."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from qbdh2 import _gate
+from qbdh2.errors import InvalidInputError, TooLargeError
+from qbdh2.hmatrix.blocks import Block, as_blocks, freeze, times
+from qbdh2.hmatrix.matrix import HMatrix
+from qbdh2.hmatrix.native import Tree
+from qbdh2.hmatrix.norms import probes
+from qbdh2.hmatrix.packed import Packed
+from qbdh2.io.checks import check_shape, expand_pointers, sparse_block
+from qbdh2.io.fields import Fields
+from qbdh2.qbd.boundary import Boundary, fit_boundary
+from qbdh2.qbd.chain import jump_chain
+from qbdh2.qbd.checks import CONTINUOUS, DISCRETE, Rows
+from qbdh2.qbd.model import QBD
+from qbdh2.qbd.run import Run
+from qbdh2.qbd.shift import EARLY, LATE, NONE
+from qbdh2.qbd.solution import Solution
+from qbdh2.reduction.history import StepRecord
+
+_ROLES = ("down", "local", "up")
+_LOOSEST_TOLERANCE = 1e-4
+
+
+def decode(fields: Fields) -> HMatrix | QBD | Solution:
+    content = fields.word("content", ("matrix", "model", "solution"))
+    if content == "matrix":
+        return _hmatrix(fields, "matrix")
+    model = _model(fields)
+    return model if content == "model" else _solution(fields, model)
+
+
+def restore_model(
+    blocks: dict[str, Block], boundary: Boundary | None, time: str, tolerance: float
+) -> QBD:
+    """The constructor's checks, at a tolerance that the blocks' types no longer tell."""
+    rows = Rows(dict(zip(blocks, as_blocks(**blocks), strict=True)), "local", time, tolerance)
+    defect = rows.defect(may_leak=True)
+    if boundary is not None:
+        fit_boundary(boundary, rows, normalize=False, any_amount=False, may_leak=bool(defect.any()))
+    model = object.__new__(QBD)
+    model._down, model._local, model._up = (freeze(rows.blocks[role]) for role in _ROLES)
+    model._boundary, model._time, model._tolerance = boundary, time, tolerance
+    model._chain = jump_chain(model.down, model.local, model.up, defect)
+    return model
+
+
+@contextmanager
+def _checking(fields: Fields, name: str) -> Iterator[None]:
+    try:
+        yield
+    except TooLargeError:
+        raise
+    except InvalidInputError as error:
+        raise fields.damaged(f"{name}: {error}") from None
+
+
+def _hmatrix(fields: Fields, name: str) -> HMatrix:
+    fields.word(f"{name}.kind", ("hierarchical",))
+    return _unpack(fields, name)
+
+
+def _unpack(fields: Fields, name: str) -> HMatrix:
+    packed = Packed(
+        fields.integer(f"{name}.size"),
+        fields.integer(f"{name}.leaf_size"),
+        fields.array(f"{name}.table", "i", 2),
+        fields.array(f"{name}.values", "f", 1),
+    )
+    eps = fields.number(f"{name}.eps")
+    with _checking(fields, name):
+        _gate.threshold(eps)
+        packed.check()
+        _gate.check_size(packed.size, f"{fields.path}:{name}")
+    return HMatrix._wrap(Tree.unpack(packed), eps)
+
+
+def _block(fields: Fields, name: str) -> Block | None:
+    kind = fields.word(f"{name}.kind", ("none", "dense", "sparse", "hierarchical"))
+    if kind == "none":
+        return None
+    if kind == "dense":
+        return fields.array(f"{name}.values", "f", 2)
+    if kind == "hierarchical":
+        return _unpack(fields, name)
+    where = f"{fields.path}:{name}"
+    shape = tuple(fields.array(f"{name}.shape", "i", 1).tolist())
+    check_shape(where, shape)
+    pointers, cols = (fields.array(f"{name}.{part}", "i", 1) for part in ("indptr", "indices"))
+    rows = expand_pointers(where, pointers, shape[0], len(cols))
+    return csr_array(sparse_block(where, shape, rows, cols, fields.array(f"{name}.values", "f", 1)))
+
+
+def _model(fields: Fields) -> QBD:
+    time = fields.word("time", (DISCRETE, CONTINUOUS))
+    tolerance = fields.number("tolerance", _LOOSEST_TOLERANCE)
+    blocks = {}
+    for role in _ROLES:
+        if (block := _block(fields, role)) is None:
+            raise fields.damaged(f"the model has no block {role}")
+        blocks[role] = block
+    boundary = _boundary(fields)
+    with _checking(fields, "the model"):
+        return restore_model(blocks, boundary, time, tolerance)
+
+
+def _boundary(fields: Fields) -> Boundary | None:
+    blocks = {role: _block(fields, f"boundary.{role}") for role in _ROLES}
+    if all(block is None for block in blocks.values()):
+        return None
+    with _checking(fields, "the model"):
+        boundary = Boundary(**blocks)
+    boundary._tolerance = fields.number("boundary.tolerance", _LOOSEST_TOLERANCE)
+    return boundary
+
+
+def _solution(fields: Fields, model: QBD) -> Solution:
+    g = _hmatrix(fields, "G")
+    if g.shape[0] != model.size:
+        raise fields.damaged(f"G has {g.shape[0]} rows, but the model has {model.size} phases")
+    engine = fields.word("engine", ("hodlr", "dense", "h2lib"))
+    shift = fields.word("shift", (NONE, EARLY, LATE))
+    converged, error = fields.flag("converged"), fields.number("error_estimate")
+    if converged and error > math.sqrt(g.eps):
+        raise fields.damaged(f"it claims convergence, with an error estimate of {error:.1e}")
+    # An error e in G leaves a residual of at most 4 e + e^2 in the jump chain.
+    if not (seen := _visible_residual(model, g)) <= 10 * error * (1 + error) + 1e-10:
+        raise fields.damaged(
+            f"G does not solve its model to the stated {error:.1e}: the residual is {seen:.1e}"
+        )
+    run = Run(engine, shift, _history(fields), error, finished=converged, broke_down=False)
+    solution = Solution(model, g, run)
+    vars(solution).update(
+        converged=converged, error_estimate=error, residual=fields.number("residual")
+    )
+    return solution
+
+
+def _history(fields: Fields) -> tuple[StepRecord, ...]:
+    table = fields.array("history", "f", 2)
+    if table.shape[1] != 4 or (table < 0).any() or not np.isfinite(table[:, 2:]).all():
+        raise fields.damaged("history must have four columns: two norms, a rank and a time")
+    return tuple(
+        StepRecord(step, down, up, int(rank), seconds)
+        for step, (down, up, rank, seconds) in enumerate(table.tolist(), 1)
+    )
+
+
+def _visible_residual(model: QBD, g: HMatrix) -> float:
+    """A lower bound on the inf-norm of the jump chain's residual, from a few products."""
+    chain = model._chain
+    x = np.column_stack([np.ones(model.size), np.sign(probes(model.size, 3))])
+    once = times(g, x)
+    residual = times(chain.down, x) + times(chain.local, once) + times(chain.up, times(g, once))
+    return float(np.abs(residual).max())
