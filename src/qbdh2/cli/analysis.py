@@ -1,0 +1,118 @@
+"""Solve a model, and gather all that is defined for it and the reasons for the rest."""
+
+from __future__ import annotations
+
+import sys
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..errors import ConvergenceError, EngineUnavailableError, InvalidInputError, QbdError
+from ..qbd.model import QBD
+from ..qbd.solution import Solution
+from ..qbd.stationary import Stationary
+from .arguments import SHIFTS, SHOWN_LEVELS, STORED_LEVELS
+from .messages import cause_of, in_flags, reworded
+
+_SOLUTION_FIGURES = ("engine", "shifted", "steps", "converged", "residual", "error_estimate")
+_LEVEL_FIGURES = ("mean_level", "level_probabilities", "tail_probability")
+
+
+@dataclass
+class Analysis:
+    """`figures` always has the same names, with None for what is undefined."""
+
+    figures: dict[str, Any]
+    solution: Solution | None = None
+    stationary: Stationary | None = None
+    no_stationary: str | None = None
+    failure: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    @contextmanager
+    def collecting_warnings(self) -> Iterator[None]:
+        with warnings.catch_warnings(record=True) as caught:
+            for category in (UserWarning, RuntimeWarning):
+                warnings.simplefilter("always", category)
+            try:
+                yield
+            finally:
+                for warning in caught:
+                    self.warn(reworded(warning.message))
+
+
+def analyze(model: QBD, options: Namespace) -> Analysis:
+    undefined = (
+        "drift",
+        "recurrence",
+        *_SOLUTION_FIGURES,
+        "G_rank",
+        "solve_seconds",
+        *_LEVEL_FIGURES,
+    )
+    analysis = Analysis(
+        {"size": model.size, "time": model.time, "eps": options.eps}
+        | dict.fromkeys(undefined)
+        | {"converged": False}
+    )
+    with analysis.collecting_warnings():
+        _solve(analysis, model, options)
+        for name in ("drift", "recurrence"):
+            try:
+                analysis.figures[name] = getattr(model, name)
+            except QbdError as error:
+                analysis.warn(reworded(error))
+        if analysis.failure or analysis.solution is None:
+            analysis.no_stationary = "the solve failed"
+        else:
+            _find_levels(analysis, analysis.solution, options)
+    if not (analysis.figures["converged"] or analysis.failure):
+        estimate = analysis.figures["error_estimate"]
+        analysis.warn(f"G has not converged: its error is estimated at {estimate:.1e}")
+    return analysis
+
+
+def _solve(analysis: Analysis, model: QBD, options: Namespace) -> None:
+    names = ("eps", "steps", "max_steps", "engine", "leaf_size", "workers")
+    settings = {name: value for name in names if (value := getattr(options, name)) is not None}
+    settings |= {
+        "shift": SHIFTS[options.shift],
+        "progress": bool(sys.stderr and sys.stderr.isatty()),
+    }
+    start = time.perf_counter()
+    try:
+        with in_flags():
+            analysis.solution = model.solve(**settings)
+    except (InvalidInputError, EngineUnavailableError):
+        raise
+    except (QbdError, MemoryError) as error:
+        analysis.failure = cause_of(error)
+        analysis.solution = error.solution if isinstance(error, ConvergenceError) else None
+    analysis.figures["solve_seconds"] = time.perf_counter() - start
+    if (solution := analysis.solution) is not None:
+        analysis.figures |= {name: getattr(solution, name) for name in _SOLUTION_FIGURES}
+        analysis.figures["G_rank"] = solution.G.rank
+
+
+def _find_levels(analysis: Analysis, solution: Solution, options: Namespace) -> None:
+    count = options.levels
+    if count is None:
+        count = STORED_LEVELS if options.json or options.output else SHOWN_LEVELS
+    try:
+        pi = solution.stationary()
+        figures = (pi.moment(1), pi.level_probabilities(count).tolist(), pi.tail(count))
+    except MemoryError as error:
+        analysis.no_stationary = analysis.failure = cause_of(error)
+    except QbdError as error:
+        analysis.no_stationary = reworded(error)
+    else:
+        analysis.stationary = pi
+        analysis.figures |= zip(_LEVEL_FIGURES, figures, strict=True)

@@ -1,0 +1,149 @@
+"""The flags, and which of them go together."""
+
+from __future__ import annotations
+
+import math
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable, Sequence
+
+from .. import __version__
+from .._gate import DEFAULT_EPS
+from ..engines.select import ENGINES
+from ..io.export import DENSE_LIMIT
+from ..qbd.checks import CONTINUOUS, DISCRETE
+from .examples import DEFAULT_SIZE, EXAMPLES
+
+ROLES = ("down", "local", "up")
+BOUNDARY_ROLES = ("boundary_local", "boundary_up", "boundary_down")
+SHIFTS: dict[str, bool | str] = {"auto": "auto", "on": True, "off": False}
+STORED_LEVELS, SHOWN_LEVELS = 100, 5
+_MOST_LEVELS = 10**7
+
+
+def parse(argv: Sequence[str] | None) -> Namespace:
+    parser = ArgumentParser(
+        prog="qbdh2", description="Solve large quasi-birth-death chains.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"qbdh2 {__version__}")
+    solve = parser.add_subparsers(dest="command", required=True).add_parser(
+        "solve",
+        prog="qbdh2 solve",
+        usage="qbdh2 solve (MODEL | --down B --local B --up B | --example NAME) [options]",
+        help="find G, R and the stationary distribution",
+        description="Find G, R and the stationary distribution of a quasi-birth-death chain.",
+        epilog="Exit status: 0; 1 when the solve or a write fails; 2 for bad input; 130 on Ctrl-C.",
+        allow_abbrev=False,
+    )
+    for add_flags in (_add_model, _add_example, _add_solver, _add_output):
+        add_flags(solve)
+    options = parser.parse_args(argv)
+    if conflict := _conflict(options):
+        solve.error(conflict)
+    return options
+
+
+def _add_model(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "the model", "A block B is FILE or FILE:NAME, in .mat, .npz, .npy, .mtx or delimited text."
+    ).add_argument
+    add(
+        "model",
+        nargs="?",
+        metavar="MODEL",
+        help="a file with down/local/up, Am1/A0/A1 or B/L/F, or one written by qbdh2.save",
+    )
+    add("--down", metavar="B", help="the moves to the level below")
+    add("--local", metavar="B", help="the moves within a level")
+    add("--up", metavar="B", help="the moves to the level above")
+    add("--boundary-local", metavar="B", help="the moves within level 0 (default: local + down)")
+    add("--boundary-up", metavar="B", help="the moves from level 0 to 1 (default: up)")
+    add("--boundary-down", metavar="B", help="the moves from level 1 to 0 (default: down)")
+    add("--time", choices=(DISCRETE, CONTINUOUS), help="default: as the row sums imply")
+    add("--normalize", action="store_true", help="repair row sums that typing has rounded")
+
+
+def _add_example(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("examples").add_argument
+    add("--example", choices=EXAMPLES, metavar="NAME", help=", ".join(EXAMPLES))
+    add("--size", type=_integer(1), metavar="M", help=f"the phases (default: {DEFAULT_SIZE})")
+    add("--bandwidth", type=_integer(0), metavar="K", help="of random_banded (default: 1)")
+    add("--seed", type=_integer(0), metavar="S", help="of random_banded (default: 0)")
+
+
+def _add_solver(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("the solver")
+    add, add_one = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    add(
+        "--eps",
+        type=_threshold,
+        default=DEFAULT_EPS,
+        metavar="E",
+        help="the truncation threshold (default: %(default)s)",
+    )
+    add_one("--steps", type=_integer(0), metavar="N", help="run exactly N steps")
+    add_one("--max-steps", type=_integer(1), metavar="N", help="fail after N steps (default: 64)")
+    add("--shift", choices=SHIFTS, default="auto", help="of the root at 1 (default: auto)")
+    add("--engine", choices=ENGINES, default="auto", help="the arithmetic (default: auto)")
+    add("--leaf-size", type=_integer(1), metavar="N", help="the most rows of a dense leaf")
+    add("--workers", type=_integer(1), metavar="N", help="the threads (default: all usable cores)")
+
+
+def _add_output(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help=f"write G, R and the summary as .npz or .mat; in factors above {DENSE_LIMIT} phases",
+    )
+    add("--json", action="store_true", help="print one JSON object in place of the summary")
+    add("--plot", metavar="FILE", help="draw the results as .png, .pdf or .svg")
+    add(
+        "--levels",
+        type=_integer(0, _MOST_LEVELS),
+        metavar="N",
+        help=f"give P(level = n) for n < N (default: {SHOWN_LEVELS} in the summary, "
+        f"{STORED_LEVELS} in JSON and files)",
+    )
+
+
+def _integer(least: int, most: float = math.inf) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        try:
+            if least <= (value := int(text)) <= most:
+                return value
+        except ValueError:
+            pass
+        limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ArgumentTypeError(f"must be an integer {limits}, not {text!r}")
+
+    return convert
+
+
+def _threshold(text: str) -> float:
+    try:
+        if 0 < (value := float(text)) < 1:
+            return value
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"must be a number between 0 and 1, like 1e-12, not {text!r}")
+
+
+def _conflict(options: Namespace) -> str | None:
+    def given(*names: str) -> list[str]:
+        values = {name: getattr(options, name) for name in names}
+        used = [name for name, value in values.items() if value is not None and value is not False]
+        return [f"--{name.replace('_', '-')}" for name in used]
+
+    blocks = given(*ROLES)
+    if sum(map(bool, (given("model"), blocks, given("example")))) != 1:
+        return "give exactly one of: a model file; --down, --local and --up; --example"
+    if blocks and (missing := [f"--{role}" for role in ROLES if f"--{role}" not in blocks]):
+        return f"a model has three blocks; give {' and '.join(missing)} as well"
+    if options.example and (extra := given(*BOUNDARY_ROLES, "time", "normalize")):
+        return f"{extra[0]} applies to files, not to --example"
+    if not options.example and given("size"):
+        return "--size applies only to --example"
+    if options.example != "random_banded" and (extra := given("bandwidth", "seed")):
+        return f"{extra[0]} applies only to --example random_banded"
+    return None
