@@ -1,4 +1,4 @@
-"""The ten Jackson networks of Motyer and Taylor against their product form, with default options."""
+"""The ten Jackson networks of Motyer and Taylor against their product form."""
 
 from __future__ import annotations
 

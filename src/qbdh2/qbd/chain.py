@@ -12,6 +12,7 @@ import numpy as np
 from .._types import Floats
 from ..errors import InvalidInputError
 from ..hmatrix.blocks import Block, row_sums, scale_rows, with_diagonal
+from ..hmatrix.convert import DEFAULT_LEAF_SIZE
 
 
 class JumpChain(NamedTuple):
@@ -58,6 +59,11 @@ def jump_form(local: Block, leaving: Floats) -> tuple[Block, Floats]:
 
 
 def jump_chain(down: Block, local: Block, up: Block, defect: Floats) -> JumpChain:
+    if len(defect) <= DEFAULT_LEAF_SIZE:
+        # Within one leaf, structure brings nothing but overhead.
+        down, local, up = (
+            b if isinstance(b, np.ndarray) else b.toarray() for b in (down, local, up)
+        )
     down_sums, up_sums = row_sums(down), row_sums(up)
     local, rates = jump_form(local, down_sums + up_sums + defect)
     down, up = scale_rows(down, 1 / rates), scale_rows(up, 1 / rates)
