@@ -1,0 +1,49 @@
+"""Singular values of the largest off-diagonal blocks, from their low-rank factors."""
+
+from __future__ import annotations
+
+import sys
+from itertools import islice
+
+import numpy as np
+
+from .. import _gate
+from .._gate import FINEST_EPS
+from .._types import Floats
+from ..hmatrix import blas
+from ..hmatrix.native import Tree
+from ..hmatrix.packed import Leaf, LowRank
+from ..qbd.model import QBD
+from .arguments import instance
+
+
+def _values(matrix: Floats) -> Floats:
+    return np.asarray(np.linalg.svd(matrix, compute_uv=False), np.float64)
+
+
+def _core(block: LowRank) -> Floats:
+    """A small matrix with the singular values of u @ v.T."""
+    left, right = (np.asarray(np.linalg.qr(factor, mode="r")) for factor in (block.u, block.v))
+    return np.asarray(left @ right.T)
+
+
+def corner_values(tree: Tree) -> list[Floats]:
+    """Those of the north-eastern block and the south-western one, for the cut at size // 2."""
+    blocks, half = list(islice(tree.pack().blocks(), 2)), tree.size // 2
+    with blas.single_threaded():
+        if not isinstance(leaf := blocks[0], Leaf):
+            return [_values(_core(block)) for block in blocks if isinstance(block, LowRank)]
+        return [_values(leaf.entries[:half, half:]), _values(leaf.entries[half:, :half])]
+
+
+def singular_values(model: QBD, steps: int = 20, *, workers: int | None = None) -> Floats:
+    """Row h holds the singular values of local[m // 2 :, : m // 2] after h steps, from h = 0.
+
+    The reduction is unshifted and truncates at 1e-16. Rows are padded with zeros past the rank.
+    """
+    model = instance(model, "model", QBD, "a QBD")
+    steps = _gate.count(steps, "steps", 0, sys.maxsize - 1)
+    states = model.iterate(eps=FINEST_EPS, engine="hodlr", workers=workers)
+    rows = [corner_values(state.local._tree)[1] for state in islice(states, steps + 1)]
+    width = max(map(len, rows))
+    return np.array([np.pad(row, (0, width - len(row))) for row in rows])

@@ -1,0 +1,30 @@
+"""The annulus between the two middle roots."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._types import Floats
+from ..qbd.model import QBD
+from ..qbd.spectrum import middle_root
+from .arguments import instance
+
+
+def conservative_drifts(model: QBD) -> Floats:
+    """The drifts of the closed classes that do not leak. Each of them has a root at 1."""
+    phases = model._phases
+    leaks = np.bincount(phases.labels + 1, model._chain.defect)[1:]
+    return np.empty(0) if leaks.all() else phases.drifts[leaks == 0]
+
+
+def annulus(model: QBD) -> tuple[float, float]:
+    """The m-th and (m + 1)-th smallest roots of det phi(z), between which phi is regular.
+
+    They are the spectral radius of G and the reciprocal of that of R, and may be 0 and inf.
+    (1.0, 1.0) means that there is no annulus, as for a null recurrent chain.
+    """
+    model = instance(model, "model", QBD, "a QBD")
+    chain, phases, drifts = model._chain, model._phases, conservative_drifts(model)
+    inner = middle_root(chain, phases, -1) if (drifts > 0).all() else 1.0
+    outer = middle_root(chain, phases, 1) if (drifts < 0).all() else 1.0
+    return inner, outer
