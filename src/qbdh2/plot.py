@@ -11,10 +11,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _gate
+from ._gate import ROUNDOFF
+from .decay import Bound
 from .decay.arguments import instance
-from .errors import QbdError
+from .errors import InvalidInputError, QbdError
 from .hmatrix.matrix import HMatrix
 from .hmatrix.packed import Region, regions
+from .qbd.model import QBD
 from .qbd.solution import Solution
 from .qbd.stationary import Stationary
 
@@ -22,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
 
-__all__ = ["convergence", "partition", "stationary"]
+__all__ = ["convergence", "decay", "partition", "stationary"]
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d95f02", "#444444"
 # By default the levels are drawn until this much probability is left, or this many are shown.
@@ -52,6 +55,12 @@ def _log_plot(ax: Axes, x: ArrayLike, y: ArrayLike, **style: Any) -> None:
     """Zeros leave gaps."""
     heights = np.asarray(y, float)
     ax.plot(x, np.where(heights > 0, heights, np.nan), **style)
+
+
+def _threshold_line(ax: Axes, height: float, label: str) -> None:
+    # This also gives the axis a range when the line is all there is to draw.
+    ax.update_datalim([(1, height / 2), (1, height * 2)], updatex=False)
+    ax.axhline(height, color=_GREY, ls="--", lw=1, label=label)
 
 
 def _label_log_axes(ax: Axes, x: str, y: str, title: str) -> None:
@@ -107,7 +116,9 @@ def partition(A: HMatrix, ax: Axes | None = None) -> Axes:
             )
     if others:
         _integer_colorbar(ax, blocks, "rank")
-    title = f"{size:,} x {size:,} in {A.nbytes / 1e6:.3g} MB ({8 * size**2 / 1e6:,.4g} MB dense)"
+    title = f"{size:,} x {size:,}"
+    if (saving := 8 * size**2 / A.nbytes) >= 2:
+        title += f", in 1/{saving:,.0f} of a dense array's memory"
     ax.set(xlim=(0, size), ylim=(size, 0), aspect="equal", xlabel="column", ylabel="row")
     ax.set_title(title)
     ax.locator_params(integer=True, nbins=5)
@@ -122,7 +133,7 @@ def convergence(solution: Solution, ax: Axes | None = None) -> Axes:
     steps = [record.step for record in history]
     _log_plot(ax, steps, [r.down_norm for r in history], color=_BLUE, marker="v", label="down")
     _log_plot(ax, steps, [r.up_norm for r in history], color=_ORANGE, marker="^", label="up")
-    ax.axhline(solution.eps, color=_GREY, ls="--", lw=1, label=f"eps = {solution.eps:g}")
+    _threshold_line(ax, solution.eps, f"eps = {solution.eps:g}")
     kind = "Shifted cyclic reduction" if solution.shifted else "Cyclic reduction"
     outcome = "converged" if solution.converged else "not converged"
     _label_log_axes(ax, "step", "inf-norm of the reduced block", f"{kind}: {outcome}")
@@ -133,6 +144,41 @@ def convergence(solution: Solution, ax: Axes | None = None) -> Axes:
         top = ax.secondary_xaxis("top")
         top.set_xticks([r.step for r in shown], [str(r.rank) for r in shown])
         top.set_xlabel("largest rank")
+    ax.legend(loc="best")
+    return ax
+
+
+def decay(values: ArrayLike, ax: Axes | None = None, *, bound: Bound | None = None) -> Axes:
+    """The result of `decay.singular_values`, a curve for each step, with a `decay.bound`."""
+    if isinstance(values, QBD):
+        raise InvalidInputError("values is a QBD; pass decay.singular_values(model)")
+    table = _gate.real_array(values, "values")
+    if table.ndim != 2 or not len(table) or (table < 0).any():
+        raise InvalidInputError(
+            "values must hold a row of nonnegative numbers for each step, as from "
+            f"decay.singular_values, but has shape {table.shape} and minimum {table.min(initial=0)}"
+        )
+    if bound is not None:
+        instance(bound, "bound", Bound, "the result of decay.bound(model)")
+    ax = _axes(ax)
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    indices = np.arange(1, table.shape[1] + 1)
+    colors = ScalarMappable(Normalize(0, max(len(table) - 1, 1)), "viridis_r")
+    for row, color in zip(table, colors.to_rgba(np.arange(len(table))), strict=True):
+        _log_plot(ax, indices, row, color=color, marker="o", ms=2.5, lw=1)
+    _threshold_line(ax, ROUNDOFF, "machine precision")
+    if bound:
+        # Follow the bound down to machine precision, unless that would squash the values.
+        ahead = bound.local(np.arange(1, max(5 * len(indices), 150)))
+        if ahead[-1] <= ROUNDOFF:
+            indices = np.arange(1, max(len(indices), int(np.sum(ahead > ROUNDOFF)) + 1) + 1)
+        label = "bound" + (f", from step {bound.step}" if bound.step else "")
+        _log_plot(ax, indices, bound.local(indices), color=_ORANGE, label=label)
+    title = "The largest south-western block of local"
+    _label_log_axes(ax, "index", "singular value", title)
+    _integer_colorbar(ax, colors, "step")
     ax.legend(loc="best")
     return ax
 

@@ -1,0 +1,54 @@
+"""Draw partition.png, convergence.png and stationary.png for a queue fed by on-off sources."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.sparse import diags_array
+
+from qbdh2 import QBD, plot
+
+
+def bursty_queue(size: int) -> QBD:
+    """The phase counts the sources that are on, about a third of them. The load is 0.9."""
+    on = np.arange(size, dtype=np.float64)
+    starts, stops = 0.1 * on[::-1], 0.2 * on
+    service = np.full(size, on[-1] / 3 / 0.9)
+    local = diags_array(
+        [stops[1:], -(starts + stops + on + service), starts[:-1]], offsets=[-1, 0, 1]
+    )
+    return QBD(down=diags_array(service), local=local, up=diags_array(on))
+
+
+@contextmanager
+def picture(path: Path, width: float, height: float) -> Iterator[Axes]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    yield figure.add_subplot()
+    figure.savefig(path, dpi=100)
+    print("wrote", path)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="200 phases instead of 1,600")
+    parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
+    options = parser.parse_args()
+    options.output.mkdir(parents=True, exist_ok=True)
+
+    solution = bursty_queue(200 if options.quick else 1600).solve(engine="hodlr")
+    with picture(options.output / "partition.png", 6.4, 5.5) as ax:
+        plot.partition(solution.G, ax)
+    with picture(options.output / "convergence.png", 6.4, 4.2) as ax:
+        plot.convergence(solution, ax)
+    with picture(options.output / "stationary.png", 6.4, 4.2) as ax:
+        plot.stationary(solution.stationary(), ax)
+
+
+if __name__ == "__main__":
+    main()
