@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from qbdh2 import _gate
-from qbdh2.errors import InvalidInputError, TooLargeError
+from qbdh2.errors import QbdError, TooLargeError
 from qbdh2.hmatrix.blocks import Block, as_blocks, freeze, times
 from qbdh2.hmatrix.matrix import HMatrix
 from qbdh2.hmatrix.native import Tree
@@ -60,7 +60,7 @@ def _checking(fields: Fields, name: str) -> Iterator[None]:
         yield
     except TooLargeError:
         raise
-    except InvalidInputError as error:
+    except QbdError as error:
         raise fields.damaged(f"{name}: {error}") from None
 
 
@@ -81,7 +81,7 @@ def _unpack(fields: Fields, name: str) -> HMatrix:
         _gate.threshold(eps)
         packed.check()
         _gate.check_size(packed.size, f"{fields.path}:{name}")
-    return HMatrix._wrap(Tree.unpack(packed), eps)
+        return HMatrix._wrap(Tree.unpack(packed), eps)
 
 
 def _block(fields: Fields, name: str) -> Block | None:
@@ -132,8 +132,10 @@ def _solution(fields: Fields, model: QBD) -> Solution:
     converged, error = fields.flag("converged"), fields.number("error_estimate")
     if converged and error > math.sqrt(g.eps):
         raise fields.damaged(f"it claims convergence, with an error estimate of {error:.1e}")
+    with _checking(fields, "G"):
+        seen = _visible_residual(model, g)
     # An error e in G leaves a residual of at most 4 e + e^2 in the jump chain.
-    if not (seen := _visible_residual(model, g)) <= 10 * error * (1 + error) + 1e-10:
+    if not seen <= 10 * error * (1 + error) + 1e-10:
         raise fields.damaged(
             f"G does not solve its model to the stated {error:.1e}: the residual is {seen:.1e}"
         )
