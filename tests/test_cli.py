@@ -90,6 +90,8 @@ def test_boundary(solve):
     model = QBD(**BLOCKS, boundary=Boundary(**zero))
     np.savez("all.npz", **BLOCKS, **{f"boundary_{role}": block for role, block in zero.items()})
     assert_solves(solve("all.npz --json")[0], model)
+    assert "a boundary of size 1" in solve("all.npz")[0]
+    assert "reflects" in solve("model.mat")[0]
     flags = " ".join(f"--boundary-{role} all.npz:boundary_{role}" for role in zero)
     assert_solves(solve(f"model.mat {flags} --json")[0], model)
     _, err = solve("model.mat --boundary-local all.npz:boundary_local", 2)
@@ -108,6 +110,12 @@ def test_saved_files(solve):
     assert "is one matrix" in solve("up.npz", 2)[1]
     assert "whole model" in solve(f"{blocks} model.npz", 2)[1]
     assert "without :NAME" in solve(f"{blocks} model.npz:up", 2)[1]
+
+
+def test_a_saved_model_keeps_its_precision_under_flags(solve):
+    save("single.npz", QBD(**{role: np.float32(block) for role, block in BLOCKS.items()}))
+    result, _ = solve("single.npz --time discrete --json")
+    assert result["mean_level"] == pytest.approx(solve("model.mat --json")[0]["mean_level"], 1e-5)
 
 
 def test_jackson_shows_the_exact_mean_only_where_it_holds(solve):

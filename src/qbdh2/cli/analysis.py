@@ -60,6 +60,7 @@ def analyze(model: QBD, options: Namespace) -> Analysis:
     )
     analysis = Analysis(
         {"size": model.size, "time": model.time, "eps": options.eps}
+        | {"boundary_size": None if model.boundary is None else model.boundary.size}
         | dict.fromkeys(undefined)
         | {"converged": False}
     )

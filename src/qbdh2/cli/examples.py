@@ -5,8 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from collections.abc import Callable
 
-import numpy as np
-from scipy.sparse import csr_array, eye_array
+from scipy.sparse import eye_array
 
 from .. import _gate, gallery
 from ..qbd.model import QBD
@@ -36,7 +35,7 @@ def _erlang_arrivals(size: int, options: Namespace) -> QBD:
     _gate.check_size(size, "the model")
     rate = _ERLANG_LOAD * size
     stages = rate * (eye_array(size, k=1) - eye_array(size))
-    arrivals = csr_array((np.array([rate]), ([size - 1], [0])), shape=(size, size))
+    arrivals = rate * eye_array(size, k=1 - size)
     return gallery.map_map_1(arrival=(stages, arrivals), service=(-1.0, 1.0))
 
 

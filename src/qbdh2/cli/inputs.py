@@ -8,6 +8,7 @@ from typing import Any
 from ..errors import InvalidInputError
 from ..hmatrix.matrix import HMatrix
 from ..io.archive import is_saved, load
+from ..io.decode import restore_model
 from ..io.read import read_block, read_model, split_source
 from ..qbd.boundary import Boundary
 from ..qbd.model import QBD
@@ -32,6 +33,11 @@ def build_model(options: Namespace) -> QBD:
         if not (blocks or options.time or options.normalize):
             return saved
         blocks = _blocks_of(saved) | blocks
+        if not options.normalize:
+            # The constructor would forget that the blocks came in single precision.
+            interior, time = {role: blocks[role] for role in ROLES}, options.time or saved.time
+            with in_flags():
+                return restore_model(interior, _boundary(blocks), time, saved._tolerance)
     elif options.model is not None:
         blocks = read_model(options.model) | blocks
     with in_flags():

@@ -66,8 +66,10 @@ def _model_rows(analysis: Analysis) -> list[tuple[str, str]]:
         analysis.figures.get, ("size", "time", "drift", "recurrence")
     )
     unit = "step" if time == "discrete" else "unit of time"
+    own = analysis.figures["boundary_size"]
     return [
         ("model", f"{size:,} phase{'s' * (size != 1)}, in {time} time"),
+        ("level 0", f"a boundary of size {own:,}" if own else "reflects, with local + down"),
         ("recurrence", recurrence or "undefined"),
         ("drift", "undefined" if drift is None else f"{drift:.6g} levels per {unit}"),
     ]
