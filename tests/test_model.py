@@ -182,6 +182,7 @@ def test_normalize_resets_the_diagonal_of_a_generator():
     with pytest.raises(InvalidInputError, match="too far off"):
         QBD(down=2, local=0, up=1, normalize=True)
     assert QBD(down=2, local=0, up=1, normalize=True, time="continuous").local == -3
+    assert QBD(down=0.3, local=-1e10, up=0.1, normalize=True, time="continuous").local == -0.4
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ static void assemble_block(Worker *w, void *argument) {
         }
         qh_append(&job->pieces, (Piece){t->alpha, block.u, block.v, false}, all, all);
     }
-    qh_prune(w, &job->pieces, negligible(sum));
+    qh_prune(&job->pieces, negligible(sum));
     qh_truncate(w, job->pieces, sum->accuracy, expected_rank,
                 &(*sum->out)->nodes[job->node].off[other]);
     qh_release(w, mark);
@@ -116,7 +116,7 @@ static void assemble_columns(Worker *w, void *argument) {
         qh_append(&diagonal.pieces, (Piece){t->alpha, a[side].u, right[side], false}, cols, cols);
         qh_append(&block.pieces, (Piece){t->alpha, a[other].u, right[other], false}, rows, cols);
     }
-    qh_prune(w, &diagonal.pieces, negligible(sum));
+    qh_prune(&diagonal.pieces, negligible(sum));
     qh_both(w, length(cols) >= TASK_ROWS, assemble_block, &block, assemble_node, &diagonal);
     qh_release(w, mark);
 }

@@ -37,8 +37,8 @@ typedef struct {
     void (*scale_and_measure)(idx m, idx n, double *a, double factor, double *rows, double *cols);
     /* weights = q^T a, a -= q weights, and the squared column norms anew; n is whole lanes.
      * A group of columns whose squared norms are all at most `settled` is left alone. */
-    void (*deflate)(idx m, idx n, double *a, const double *q, double settled, double *weights,
-                    double *norms);
+    void (*deflate)(idx m, idx n, double *a, idx ld, const double *q, double settled,
+                    double *weights, double *norms);
     /* n values of mean 0 and variance 1, the same in every call; n is whole lanes */
     void (*noise)(idx n, double *out);
 } Kernels;

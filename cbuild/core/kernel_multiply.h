@@ -11,7 +11,7 @@ typedef struct {
  * where the width is not whole lanes; the shared columns get the same value twice. */
 SPECIALIZED void tile(const int rows, const int vectors, Shape s, const double *a, const double *b,
                       double *c, idx last) {
-    Lanes sum[4][3];
+    Lanes sum[8][3];
     EACH(i, rows)
         EACH(j, vectors) sum[i][j] = (Lanes){0};
     for (idx p = 0; p < s.k; p++, a += s.col_step, b += s.ldb) {
@@ -30,7 +30,11 @@ SPECIALIZED void tile(const int rows, const int vectors, Shape s, const double *
 
 SPECIALIZED void strip(const int vectors, idx m, Shape s, const double *a, const double *b,
                        double *c, idx last) {
+    /* Narrow tiles are taller, to keep enough additions in flight. */
+    const int tall = vectors == 1 ? 8 : vectors == 2 ? 6 : 4;
     idx i = 0;
+    for (; tall > 4 && i + tall <= m && (m - i - tall > 2 || m - i == tall); i += tall)
+        tile(tall, vectors, s, a + i * s.row_step, b, c + i * s.ldc, last);
     for (; i + 4 <= m; i += 4) tile(4, vectors, s, a + i * s.row_step, b, c + i * s.ldc, last);
     a += i * s.row_step, c += i * s.ldc;
     if (m - i == 3) tile(3, vectors, s, a, b, c, last);
@@ -94,24 +98,38 @@ static void multiply_vector(idx m, Shape s, const double *a, const double *x, do
     for (idx l = 0; i + l < m; l++) y[(i + l) * s.ldc] += s.alpha * total[l];
 }
 
+enum { DEPTH = 128, HEIGHT = 64 }; /* pieces that stay in the nearest caches */
+
+/* Two or three columns, padded to one vector. */
+static void multiply_narrow(idx m, idx n, Shape s, const double *a, const double *b, double *c) {
+    Lanes padded[DEPTH], sums[HEIGHT];
+    for (idx p = 0; p < s.k; p++, b += s.ldb) padded[p] = (Lanes){b[0], b[1], b[n - 1], 0};
+    memset(sums, 0, m * sizeof *sums);
+    Shape inner = s;
+    inner.ldb = inner.ldc = LANES;
+    multiply_wide(m, LANES, inner, a, (double *)padded, (double *)sums);
+    for (idx i = 0; i < m; i++, c += s.ldc) {
+        c[0] += sums[i][0], c[1] += sums[i][1];
+        if (n == 3) c[2] += sums[i][2];
+    }
+}
+
 static void multiply(idx m, idx n, idx k, double alpha, Operand a, const double *b, idx ldb,
                      double *c, idx ldc) {
-    enum { DEPTH = 128, HEIGHT = 64 }; /* pieces that stay in the nearest caches */
     for (idx p = 0; p < k; p += DEPTH) {
         Shape s = {min_idx(DEPTH, k - p), alpha, a.row_step, a.col_step, ldb, ldc};
+        const double *rows = b + p * ldb;
+        double column[DEPTH];
+        if (n == 1 && ldb > 1) {
+            for (idx l = 0; l < s.k; l++) column[l] = rows[l * ldb];
+            rows = column;
+        }
         for (idx i = 0; i < m; i += HEIGHT) {
             const double *piece = a.at + i * a.row_step + p * a.col_step;
             idx height = min_idx(HEIGHT, m - i);
-            if (n >= LANES) {
-                multiply_wide(height, n, s, piece, b + p * ldb, c + i * ldc);
-                continue;
-            }
-            for (idx j = 0; j < n; j++) {
-                double column[DEPTH];
-                if (ldb > 1)
-                    for (idx l = 0; l < s.k; l++) column[l] = b[(p + l) * ldb + j];
-                multiply_vector(height, s, piece, ldb > 1 ? column : b + p + j, c + i * ldc + j);
-            }
+            if (n >= LANES) multiply_wide(height, n, s, piece, rows, c + i * ldc);
+            else if (n > 1) multiply_narrow(height, n, s, piece, rows, c + i * ldc);
+            else multiply_vector(height, s, piece, rows, c + i * ldc);
         }
     }
 }

@@ -48,25 +48,27 @@ static double norm(idx m, idx n, const double *a, idx ld) {
     return poison == 0 ? largest : INFINITY;
 }
 
+SPECIALIZED void lane_sizes(const bool maxima, idx m, const double *a, idx ld, double *out) {
+    Lanes size[4] = {{0}, {0}, {0}, {0}};
+    idx i = 0;
+    for (; i + 4 <= m; i += 4)
+        EACH(l, 4) size[l] = GATHER(maxima, size[l], ABS(AT(a + (i + l) * ld)));
+    for (; i < m; i++) size[0] = GATHER(maxima, size[0], ABS(AT(a + i * ld)));
+    EACH(l, 3) size[0] = GATHER(maxima, size[0], size[l + 1]);
+    AT(out) = size[0];
+}
+
 static void column_sizes(idx m, idx n, const double *a, idx ld, bool maxima, double *out) {
-    if (n < LANES) {
-        for (idx j = 0; j < n; j++) {
-            double size = 0;
-            for (idx i = 0; i < m; i++)
-                size = maxima ? larger(size, fabs(a[i * ld + j])) : size + fabs(a[i * ld + j]);
-            out[j] = size;
-        }
-        return;
-    }
-    for (idx col = 0; col < n; col += 2 * LANES) {
-        idx j[2] = {min_idx(col, n - LANES), min_idx(col + LANES, n - LANES)};
-        Lanes size[2] = {{0}, {0}};
+    for (idx j = 0; j < n && n < LANES; j++) {
+        double size = 0;
         for (idx i = 0; i < m; i++)
-            EACH(l, 2) {
-                Lanes x = ABS(AT(a + i * ld + j[l]));
-                size[l] = maxima ? MAX(size[l], x) : size[l] + x;
-            }
-        EACH(l, 2) AT(out + j[l]) = size[l];
+            size = maxima ? larger(size, fabs(a[i * ld + j])) : size + fabs(a[i * ld + j]);
+        out[j] = size;
+    }
+    for (idx col = 0; col < n && n >= LANES; col += LANES) {
+        idx j = min_idx(col, n - LANES);
+        if (maxima) lane_sizes(true, m, a + j, ld, out + j);
+        else lane_sizes(false, m, a + j, ld, out + j);
     }
 }
 
@@ -95,7 +97,7 @@ static void scale_and_measure(idx m, idx n, double *a, double factor, double *ro
     }
 }
 
-SPECIALIZED void deflate_groups(const int groups, const idx *at, idx m, idx n, double *a,
+SPECIALIZED void deflate_groups(const int groups, const idx *at, idx m, idx ld, double *a,
                                 const double *q, double *weights, double *norms) {
     /* Even and odd rows sum apart, to hide the latency of the additions. */
     Lanes weight[4], even[4], odd[4];
@@ -103,13 +105,13 @@ SPECIALIZED void deflate_groups(const int groups, const idx *at, idx m, idx n, d
     EACH(g, groups) j[g] = at[g], even[g] = odd[g] = (Lanes){0};
     for (i = 0; i + 2 <= m; i += 2)
         EACH(g, groups) {
-            even[g] += q[i] * AT(a + i * n + j[g]);
-            odd[g] += q[i + 1] * AT(a + (i + 1) * n + j[g]);
+            even[g] += q[i] * AT(a + i * ld + j[g]);
+            odd[g] += q[i + 1] * AT(a + (i + 1) * ld + j[g]);
         }
     if (i < m)
-        EACH(g, groups) even[g] += q[i] * AT(a + i * n + j[g]);
+        EACH(g, groups) even[g] += q[i] * AT(a + i * ld + j[g]);
     EACH(g, groups) weight[g] = even[g] + odd[g], even[g] = (Lanes){0};
-    for (i = 0; i < m; i++, a += n) {
+    for (i = 0; i < m; i++, a += ld) {
         double factor = q[i];
         EACH(g, groups) {
             Lanes x = AT(a + j[g]) - factor * weight[g];
@@ -120,19 +122,19 @@ SPECIALIZED void deflate_groups(const int groups, const idx *at, idx m, idx n, d
     EACH(g, groups) AT(weights + j[g]) = weight[g], AT(norms + j[g]) = even[g];
 }
 
-static void deflate(idx m, idx n, double *a, const double *q, double settled, double *weights,
-                    double *norms) {
+static void deflate(idx m, idx n, double *a, idx ld, const double *q, double settled,
+                    double *weights, double *norms) {
     idx at[4];
     int groups = 0;
     for (idx j = 0; j < n; j += LANES) {
         if (larger(larger(norms[j], norms[j + 1]), larger(norms[j + 2], norms[j + 3])) <= settled)
             AT(weights + j) = (Lanes){0};
         else at[groups++] = j;
-        if (groups == 4) deflate_groups(4, at, m, n, a, q, weights, norms), groups = 0;
+        if (groups == 4) deflate_groups(4, at, m, ld, a, q, weights, norms), groups = 0;
     }
-    if (groups == 3) deflate_groups(3, at, m, n, a, q, weights, norms);
-    else if (groups == 2) deflate_groups(2, at, m, n, a, q, weights, norms);
-    else if (groups == 1) deflate_groups(1, at, m, n, a, q, weights, norms);
+    if (groups == 3) deflate_groups(3, at, m, ld, a, q, weights, norms);
+    else if (groups == 2) deflate_groups(2, at, m, ld, a, q, weights, norms);
+    else if (groups == 1) deflate_groups(1, at, m, ld, a, q, weights, norms);
 }
 
 static void noise(idx n, double *out) {

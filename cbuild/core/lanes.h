@@ -12,6 +12,7 @@ typedef int64_t LaneBits __attribute__((vector_size(32)));
 #define ABS(x) ((Lanes)((LaneBits)(x) & INT64_MAX))
 #define TOTAL(x) (((x)[0] + (x)[2]) + ((x)[1] + (x)[3]))
 #define MAX(x, y) ((Lanes)(((LaneBits)(x) & ((x) > (y))) | ((LaneBits)(y) & ~((x) > (y)))))
+#define GATHER(maxima, x, y) ((maxima) ? MAX(x, y) : (x) + (y))
 
 #ifdef __clang__
 #define PICK(x, y, a, b, c, d) __builtin_shufflevector(x, y, a, b, c, d)

@@ -82,6 +82,23 @@ qh_status qh_add_to_diagonal(qh_matrix *a, const double *values) {
     return QH_OK;
 }
 
+/* A huge factor with a tiny one would overflow or underflow in products, so cancel their scales. */
+static void finish_block(Worker *w, LowRank *block) {
+    Panel sides[2] = {block->u, block->v};
+    int exponents[2];
+    for (int s = 0; s < 2; s++) {
+        double size =
+            qh_kernels->norm(length(sides[s].rows), sides[s].width, sides[s].at, sides[s].ld);
+        if (!isfinite(size)) qh_fail(w, QH_NOT_FINITE);
+        frexp(size, &exponents[s]);
+    }
+    int huge = exponents[1] > exponents[0],
+        excess = (int)min_idx(exponents[huge], -exponents[!huge]);
+    for (int s = 0; s < 2 && excess > 32; s++)
+        for (idx i = 0; i < length(sides[s].rows) * sides[s].width; i++)
+            sides[s].at[i] = ldexp(sides[s].at[i], s == huge ? -excess : excess);
+}
+
 typedef struct {
     const Recipe *recipe;
     qh_matrix **out;
@@ -108,9 +125,7 @@ static void build_node(Worker *w, void *argument) {
         recipe->fill_block(w, recipe->source, job->node, s, span_of(a, half(job->node, s)),
                            span_of(a, half(job->node, 1 - s)), block);
         qh_release(w, mark);
-        idx rows = length(block->u.rows) + length(block->v.rows);
-        if (!isfinite(qh_kernels->norm(rows, block->u.width, block->u.at, block->u.ld)))
-            qh_fail(w, QH_NOT_FINITE);
+        finish_block(w, block);
     }
     qh_both(w, length(node->span) >= 10 * TASK_ROWS, build_node, halves, build_node, halves + 1);
 }

@@ -23,6 +23,13 @@ int64_t qh_live_allocations(void) { return live_allocations; }
 
 void qh_fail_allocation(int64_t count) { allocations_until_failure = count; }
 
+void qh_prepare_allocator(void) {
+    /* glibc hands freed memory straight back to the system, to fault it in again for the next
+     * matrix, until it has seen a block as large come and go. This one is never touched. */
+    void *volatile block = malloc(31 << 20);
+    free(block);
+}
+
 static size_t checked_bytes(Worker *w, idx count, size_t size) {
     size_t bytes;
     if (count < 0 || __builtin_mul_overflow((size_t)count, size, &bytes) || bytes > SIZE_MAX / 2)

@@ -11,6 +11,7 @@ static Dgemm *dgemm;
 const Kernels *qh_kernels = &qh_portable_kernels;
 
 int qh_initialize(void *routine, int allow_avx2) {
+    qh_prepare_allocator();
     memcpy(&dgemm, &routine, sizeof dgemm);
     qh_kernels = &qh_portable_kernels;
 #if defined(__x86_64__)
@@ -42,7 +43,9 @@ static void call_blas(const Product *p) {
 }
 
 static inline void multiply_piece(Worker *w, const Product *p) {
-    if (min_idx(p->m, min_idx(p->n, p->k)) >= qh_kernels->blas_from) {
+    idx least = min_idx(p->m, min_idx(p->n, p->k)), volume = p->m * p->n * p->k;
+    /* Its copies also pay on a thinner product, once the operands outgrow the cache. */
+    if (least >= qh_kernels->blas_from || (least >= 20 && volume / least > 1 << 15)) {
         call_blas(p);
     } else if (p->b.col_step == 1) {
         qh_kernels->multiply(p->m, p->n, p->k, p->alpha, p->a, p->b.at, p->b.row_step, p->c,
@@ -88,6 +91,7 @@ void qh_multiply(Worker *w, idx m, idx n, idx k, double alpha, Operand a, Operan
                  idx ldc) {
     const double worth_two_tasks = 6e6;
     if (m <= 0 || n <= 0 || k <= 0) return;
+    w->operations += 2 * m * n * k;
     Product p = {m, n, k, alpha, a, b, c, ldc};
     if (max_idx(m, n) >= 192 && (double)m * (double)n * (double)k > worth_two_tasks) halve(w, &p);
     else multiply_piece(w, &p);

@@ -67,22 +67,27 @@ void qh_append(Pieces *list, Piece piece, Span rows, Span cols) {
     list->at[list->count++] = piece;
 }
 
-void qh_prune(Worker *w, Pieces *list, double negligible) {
+/* Most pieces lose few columns, so they are measured a few at a time, from the last. */
+static idx columns_that_matter(const Piece *p, double negligible) {
+    double left[LANES], right[LANES], dropped = 0;
+    for (idx width = p->u.width; width > 0;) {
+        idx first = max_idx(width - LANES, 0), n = min_idx(LANES, p->u.width);
+        qh_kernels->column_sizes(length(p->u.rows), n, p->u.at + first, p->u.ld, true, left);
+        qh_kernels->column_sizes(length(p->v.rows), n, p->v.at + first, p->v.ld, false, right);
+        for (; width > first; width--) {
+            dropped += left[width - 1 - first] * right[width - 1 - first] * fabs(p->alpha);
+            if (!(dropped <= negligible)) return width;
+        }
+    }
+    return 0;
+}
+
+void qh_prune(Pieces *list, double negligible) {
     idx kept = 0;
     for (idx i = 0; i < list->count; i++) {
         Piece piece = list->at[i];
-        Mark mark = w->top;
-        idx width = piece.u.width;
-        double *left = qh_scratch(w, 2 * width, sizeof *left), *right = left + width;
-        qh_kernels->column_sizes(length(piece.u.rows), width, piece.u.at, piece.u.ld, true, left);
-        qh_kernels->column_sizes(length(piece.v.rows), width, piece.v.at, piece.v.ld, false, right);
-        for (double dropped = 0; width > 0; width--) {
-            dropped += left[width - 1] * right[width - 1] * fabs(piece.alpha);
-            if (!(dropped <= negligible)) break;
-        }
-        qh_release(w, mark);
-        piece.u.width = piece.v.width = width;
-        if (width) list->at[kept++] = piece;
+        piece.u.width = piece.v.width = columns_that_matter(&piece, negligible);
+        if (piece.u.width) list->at[kept++] = piece;
     }
     list->count = kept;
 }

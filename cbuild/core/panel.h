@@ -80,7 +80,7 @@ Pieces qh_new_pieces(Worker *w, idx capacity);
 void qh_append(Pieces *list, Piece piece, Span rows, Span cols);
 
 /* Drop the trailing columns of each piece as far as their inf-norm is below `negligible`. */
-void qh_prune(Worker *w, Pieces *list, double negligible);
+void qh_prune(Pieces *list, double negligible);
 
 /* out += the pieces, where out is the dense block on these rows and columns. */
 void qh_expand(Worker *w, Pieces list, Span rows, Span cols, double *out, idx ld);

@@ -112,6 +112,9 @@ qh_status qh_band_eliminate(qh_control *control, int64_t size, int64_t lower, in
 void qh_band_null_vector(int64_t size, int64_t lower, int64_t upper, const double *band,
                          double *fraction, int64_t *exponent);
 
+/* For benchmarks: the floating-point operations of all products and truncations so far. */
+int64_t qh_operations(void);
+
 /* For tests: the allocations now live, and a failure of the count-th one to come (0: none). */
 int64_t qh_live_allocations(void);
 void qh_fail_allocation(int64_t count);

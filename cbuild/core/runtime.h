@@ -30,6 +30,7 @@ typedef struct {
     jmp_buf *escape;
     Mark top;
     Chunk *spare;
+    int64_t operations;
 } Worker;
 
 typedef void Task(Worker *w, void *argument);
@@ -45,6 +46,7 @@ _Noreturn void qh_fail(Worker *w, qh_status status);
 /* Leave if the call was cancelled or has failed elsewhere. */
 void qh_checkpoint(Worker *w);
 
+void qh_prepare_allocator(void);
 void *qh_allocate(Worker *w, idx count, size_t size);
 void qh_free(void *memory);
 

@@ -96,6 +96,15 @@ static void help_or_wait(Worker *w) {
     pthread_cond_broadcast(&team->changed);
 }
 
+static atomic_llong operations;
+
+int64_t qh_operations(void) { return operations; }
+
+static void retire(Worker *w) {
+    operations += w->operations;
+    qh_release_all(w);
+}
+
 static void *serve(void *argument) {
     Team *team = argument;
     Worker w = {.team = team};
@@ -103,7 +112,7 @@ static void *serve(void *argument) {
     pthread_mutex_lock(&team->lock);
     while (!team->finished) help_or_wait(&w);
     pthread_mutex_unlock(&team->lock);
-    qh_release_all(&w);
+    retire(&w);
     return NULL;
 }
 
@@ -167,7 +176,7 @@ qh_status qh_run(qh_control *control, Task *task, void *argument, qh_matrix **re
     for (int i = 0; i < team.started; i++) pthread_join(threads[i], NULL);
     pthread_cond_destroy(&team.changed);
     pthread_mutex_destroy(&team.lock);
-    qh_release_all(&w);
+    retire(&w);
 
     if (team.status != QH_OK && result) qh_destroy(result);
     return (qh_status)team.status;

@@ -1,97 +1,12 @@
-/* Compress a sum of pieces T to one block q v^T, by Gram-Schmidt with column pivoting.
+/* Compress a sum of pieces T to one block q v^T.
  * A small T is formed and factored as it is. A large one is sketched: q comes from T times random
  * columns, and then v = T^T q. */
 #include <math.h>
 
-#include "panel.h"
+#include "basis.h"
 
-/* Shares of the threshold: for what the basis misses, and for the rows left off at each end. */
-static const double BASIS_SHARE = 0.5, TRIM_SHARE = 0.1;
-/* Rounding leaves errors of about this times the Frobenius norm, and they have full rank. */
-static const double ROUNDING_NOISE = 5e-16;
 /* A sketch starts with OVERSAMPLING more columns than expected, and must leave SPARE unused. */
 enum { OVERSAMPLING = 7, SPARE = 5 };
-
-typedef struct {
-    Span rows; /* those that matter */
-    idx rank;
-    double *q;       /* rank x length(rows) */
-    double *weights; /* rank x ld: the factored array is q^T weights / factor */
-    double factor;   /* a power of two that keeps squares in range */
-    double threshold;
-} Basis;
-
-static idx largest_at(const double *values, idx n, double *total) {
-    idx best = 0;
-    double sum = 0, largest = values[0];
-    for (idx j = 0; j < n; j++) {
-        sum += values[j];
-        if (values[j] > largest) largest = values[j], best = j;
-    }
-    *total = sum;
-    return best;
-}
-
-/* Make row `rank` of q orthogonal to those before it; returns its squared norm. */
-static double reorthogonalize(Worker *w, double *q, idx rank, idx m) {
-    Mark mark = w->top;
-    double *next = q + rank * m, *overlaps = qh_zeros(w, rank), squared = 0;
-    qh_kernels->multiply(rank, 1, m, 1, plain(q, m), next, 1, overlaps, 1);
-    qh_kernels->multiply(m, 1, rank, -1, transposed(q, m), overlaps, 1, next, 1);
-    qh_kernels->multiply(1, 1, m, 1, plain(next, m), next, 1, &squared, 1);
-    qh_release(w, mark);
-    return squared;
-}
-
-/* Factor the array a, which is destroyed. In a sketch, each column estimates the whole of T. */
-static Basis find_basis(Worker *w, Panel a, bool sketch, Accuracy accuracy) {
-    idx m = length(a.rows), n = a.ld;
-    double size = qh_kernels->norm(m, n, a.at, n), total;
-    if (!isfinite(size)) qh_fail(w, QH_NOT_FINITE);
-    double copies = sketch ? (double)n : 1;
-    if (size < 1e-305 ||
-        size * sqrt((double)m / copies) < TRIM_SHARE * accuracy.eps * accuracy.scale)
-        return (Basis){0};
-
-    Basis basis = {.factor = ldexp(1, -(int)min_idx(ilogb(size), 1000))};
-    double *row_norms = qh_scratch(w, m, sizeof(double)), *norms = qh_scratch(w, n, sizeof(double));
-    qh_kernels->scale_and_measure(m, n, a.at, basis.factor, row_norms, norms);
-    double own_scale = sqrt(row_norms[largest_at(row_norms, m, &total)] / copies);
-    basis.threshold = accuracy.eps * larger(accuracy.scale * basis.factor, own_scale);
-    double goal = larger(BASIS_SHARE * basis.threshold, ROUNDING_NOISE * sqrt(total / copies));
-    goal *= goal;
-
-    basis.rows = qh_trim(a.rows, row_norms, copies * pow(TRIM_SHARE * basis.threshold, 2));
-    a = within(a, basis.rows);
-    m = length(basis.rows);
-    idx max_rank = min_idx(m, a.width);
-    basis.q = qh_scratch(w, max_rank * m, sizeof(double));
-    basis.weights = qh_scratch(w, max_rank * n, sizeof(double));
-    double settled = sketch ? 0 : 0.25 * goal / (double)n;
-
-    for (idx cleaned_at = 0; basis.rank < max_rank;) {
-        idx pivot = largest_at(norms, n, &total);
-        if (total <= goal * (sketch ? (double)(n - basis.rank) : 1)) break;
-        if (m * n > 1 << 16) qh_checkpoint(w);
-        double *q = basis.q + basis.rank * m, squared = 0;
-        for (idx i = 0; i < m; i++) q[i] = a.at[i * n + pivot];
-        /* The weights reproduce a however orthogonal q is, but T^T q needs it to be exactly so. */
-        if (sketch) squared = reorthogonalize(w, basis.q, basis.rank, m);
-        else qh_kernels->multiply(1, 1, m, 1, plain(q, m), q, 1, &squared, 1);
-        if (squared == 0 && !sketch) break;
-        if (sketch && !(squared > 0.25 * norms[pivot])) {
-            /* What is left is mostly rounding errors along the basis, and no new direction. */
-            if (cleaned_at == basis.rank) break;
-            for (cleaned_at = 0; cleaned_at < basis.rank; cleaned_at++)
-                qh_kernels->deflate(m, n, a.at, basis.q + cleaned_at * m, 0, basis.weights, norms);
-            continue;
-        }
-        double reciprocal = 1 / sqrt(squared);
-        for (idx i = 0; i < m; i++) q[i] *= reciprocal;
-        qh_kernels->deflate(m, n, a.at, q, settled, basis.weights + basis.rank++ * n, norms);
-    }
-    return basis;
-}
 
 static Panel basis_as_panel(Worker *w, Basis basis) {
     idx m = length(basis.rows);
@@ -102,7 +17,7 @@ static Panel basis_as_panel(Worker *w, Basis basis) {
 
 /* Keep u v^T / factor, without the rows of v that do not matter. v is contiguous. */
 static void store(Worker *w, Basis basis, Panel u, Panel v, LowRank *out) {
-    double allowance = pow(TRIM_SHARE * basis.threshold, 2);
+    double allowance = pow(BASIS_TRIM_SHARE * basis.threshold, 2);
     Span cols = v.rows;
     for (int end = 0; end < 2; end++)
         for (double sum = 0; length(cols); end ? cols.stop-- : cols.start++) {
@@ -122,7 +37,7 @@ static void truncate_formed(Worker *w, Pieces list, Span rows, Span cols, Accura
     Panel t = qh_new_panel(w, rows, whole_lanes(length(cols)));
     t.width = length(cols);
     qh_expand(w, list, rows, cols, t.at, t.ld);
-    Basis basis = find_basis(w, t, false, accuracy);
+    Basis basis = qh_find_basis(w, t, false, accuracy);
     if (!basis.rank) return;
     Panel v = {qh_scratch(w, t.width * basis.rank, sizeof(double)), cols, basis.rank, basis.rank};
     qh_kernels->transpose(basis.rank, t.width, basis.weights, t.ld, v.at, v.ld);
@@ -160,7 +75,7 @@ static bool truncate_sketched(Worker *w, Pieces list, Span rows, Span cols, idx 
     apply_pieces(w, list, false, 1, omega, y);
     qh_release(w, mark);
 
-    Basis basis = find_basis(w, y, true, accuracy);
+    Basis basis = qh_find_basis(w, y, true, accuracy);
     if (!ample && basis.rank > width - SPARE) return false;
     if (!basis.rank) return true;
     Panel u = basis_as_panel(w, basis), v = qh_new_panel(w, cols, basis.rank);
@@ -170,11 +85,12 @@ static bool truncate_sketched(Worker *w, Pieces list, Span rows, Span cols, idx 
 }
 
 static bool forming_is_cheaper(Pieces list, Span rows, Span cols, idx width) {
-    const double deflation =
-        4; /* its cost for each entry and step, in multiply-adds of a product */
+    /* The cost of deflating an entry once, in multiply-adds of a product, in and out of cache. */
+    const double near = 4, far = 12, cache = 40000;
     double m = (double)length(rows), p = (double)width, k = larger(p - OVERSAMPLING, 1);
-    double formed = deflation * m * (double)length(cols) * (0.7 * k + 1);
-    double sketched = deflation * m * (p + k) * (k + 1);
+    double area = m * (double)length(cols);
+    double formed = (area < cache ? near : far) * area * (0.7 * k + 1);
+    double sketched = near * m * ((double)min_idx(width, SKETCH_WINDOW) + k) * (k + 1);
     for (const Piece *piece = list.at; piece < list.at + list.count; piece++) {
         double r = (double)length(piece->u.rows), c = (double)length(piece->v.rows);
         formed += piece->dense ? 0 : r * c * (double)piece->u.width;

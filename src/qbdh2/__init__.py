@@ -8,7 +8,7 @@ m x m blocks. Everything about it follows from the minimal solution of G = down 
 1.0
 """
 
-from . import gallery
+from . import decay, gallery, plot
 from .engines.select import available_engines
 from .errors import (
     AccuracyWarning,
@@ -22,10 +22,13 @@ from .errors import (
     UnstableError,
 )
 from .hmatrix.matrix import HMatrix
+from .io.archive import load, save
 from .qbd.boundary import Boundary
 from .qbd.model import QBD
 from .qbd.solution import Solution
 from .qbd.stationary import Stationary
+from .quadratic import solve_quadratic
+from .toeplitz import factor_block_toeplitz, solve_block_toeplitz
 
 __version__ = "0.1.0"
 
@@ -45,5 +48,12 @@ __all__ = [
     "TooLargeError",
     "UnstableError",
     "available_engines",
+    "decay",
+    "factor_block_toeplitz",
     "gallery",
+    "load",
+    "plot",
+    "save",
+    "solve_block_toeplitz",
+    "solve_quadratic",
 ]

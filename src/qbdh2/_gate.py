@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array, issparse
@@ -18,6 +18,8 @@ DEFAULT_EPS = 1e-14
 ROUNDOFF = 2.0**-52
 # Truncation at this threshold drops nothing but rounding errors.
 FINEST_EPS = 1e-16
+
+Kind = TypeVar("Kind")
 
 
 def is_sparse(value: object) -> bool:
@@ -163,6 +165,12 @@ def choice(value: Any, name: str, allowed: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in allowed:
         listing = ", ".join(map(repr, allowed))
         raise InvalidInputError(f"{name} must be one of {listing}, not {value!r}")
+    return value
+
+
+def instance(value: object, name: str, kind: type[Kind], wanted: str) -> Kind:
+    if not isinstance(value, kind):
+        raise InvalidInputError(f"{name} must be {wanted}, but its type is {type(value).__name__}")
     return value
 
 

@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _gate
-from ._gate import ROUNDOFF
+from ._gate import ROUNDOFF, instance
 from .decay import Bound
-from .decay.arguments import instance
 from .errors import InvalidInputError, QbdError
 from .hmatrix.matrix import HMatrix
 from .hmatrix.packed import Region, regions

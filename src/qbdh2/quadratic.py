@@ -15,12 +15,12 @@ from ._types import Floats
 from .engines.base import Engine, Matrix
 from .engines.select import load_block, select_engine
 from .errors import ConvergenceError, OutOfRangeError, SingularMatrixError
-from .hmatrix.blocks import Block, as_blocks, scale_rows, times
+from .hmatrix.blocks import Block, as_blocks, row_sizes, scale_rows, shift_rows, times
 from .hmatrix.matrix import HMatrix
 from .hmatrix.native import Tree
 from .hmatrix.norms import EXACT_AREA, largest_row_sum, probes
 from .reduction.history import StepRecord
-from .reduction.signed import Outcome, row_sizes, run_signed, shift_rows
+from .reduction.signed import Outcome, run_signed
 from .reduction.step import Reduction, balancing_factor
 
 # An error of eps parts a double root by about sqrt(eps). A gap must be this many times wider.

@@ -8,13 +8,12 @@ from itertools import islice
 import numpy as np
 
 from .. import _gate
-from .._gate import FINEST_EPS
+from .._gate import FINEST_EPS, instance
 from .._types import Floats
 from ..hmatrix import blas
 from ..hmatrix.native import Tree
 from ..hmatrix.packed import Leaf, LowRank
 from ..qbd.model import QBD
-from .arguments import instance
 
 
 def _values(matrix: Floats) -> Floats:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._gate import instance
 from .._types import Floats
 from ..qbd.model import QBD
 from ..qbd.spectrum import middle_root
-from .arguments import instance
 
 
 def conservative_drifts(model: QBD) -> Floats:

@@ -23,7 +23,7 @@ from ..hmatrix.native import Tree
 from ..hmatrix.packed import Packed
 from .base import Term
 
-DEFAULT_LEAF_SIZE = 32
+DEFAULT_LEAF_SIZE = 64
 
 _LARGEST_SIZE = 2**31 - 1  # LAPACK's integers
 

@@ -26,7 +26,7 @@ ENGINES = ("auto", "hodlr", "dense", "h2lib")
 
 # A step holds this many matrices at once, with the input and the final checks.
 _LIVE_MATRICES = 12
-_ALWAYS_DENSE = 80
+_ALWAYS_DENSE = 64
 # Past both of these a solve would take hours, so it has to be asked for.
 _LARGEST_UNSTRUCTURED, _HIGHEST_RANK = 5000, 512
 
@@ -77,10 +77,10 @@ def best_leaf_size(
     structured = not all(isinstance(block, np.ndarray) for block in blocks)
     if structured and size > largest and rank > _HIGHEST_RANK:
         raise no_structure(rank)
-    leaf = max(DEFAULT_LEAF_SIZE, 12 * rank)
-    if may_be_dense and 2 * leaf > size:
+    # Measured on banded blocks, whose iterates reach two or three times the input's rank.
+    if may_be_dense and size <= _ALWAYS_DENSE + 11 * rank:
         return size
-    return min(leaf, size - size // 2)
+    return min(max(DEFAULT_LEAF_SIZE, 10 * rank), size - size // 2)
 
 
 def _probable_rank(block: Block, eps: float) -> int:
@@ -104,7 +104,9 @@ def _probable_rank(block: Block, eps: float) -> int:
 
 def _rank(part: Floats | csr_array, eps: float) -> int:
     if not isinstance(part, np.ndarray):
-        return int(structural_rank(part))
+        # Older SciPy takes only 32-bit indices here.
+        pattern = (part.data, part.indices.astype(np.int32), part.indptr.astype(np.int32))
+        return int(structural_rank(csr_array(pattern, shape=part.shape)))
     # Any rank above this width calls for the largest leaves anyway.
     width = max(part.shape) // 8 + 1
     with blas.single_threaded():

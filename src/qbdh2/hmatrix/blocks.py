@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from .. import _gate
 from .._types import Floats
-from ..errors import InvalidInputError
+from ..errors import InvalidInputError, OutOfRangeError
 from .convert import matrix_tree
 from .matrix import HMatrix
 from .native import Tree
+from .norms import EXACT_AREA
 
 Block: TypeAlias = Floats | csr_array | HMatrix
 
@@ -63,6 +64,29 @@ def scale_rows(block: Block, factors: Floats) -> Block:
     scaled = block.copy()
     scaled.data *= np.repeat(factors, np.diff(block.indptr))
     return scaled
+
+
+def row_sizes(block: Block, workers: int | None = None) -> Floats:
+    """The row sums of |block|; for an HMatrix, a close upper bound."""
+    with np.errstate(over="ignore"):
+        if isinstance(block, HMatrix):
+            sizes = block._tree.abs_row_sums(EXACT_AREA, workers)
+        else:
+            sizes = row_sums(cast(Block, abs(block)))
+    if not np.isfinite(sizes).all():
+        raise OutOfRangeError("the row sums of a block overflow double precision; rescale it")
+    return sizes
+
+
+def shift_rows(block: Block, exponents: Floats) -> Block:
+    """Multiply row i by 2 ** exponents[i], for whole exponents that bring the rows to like size."""
+    # The power may lie outside the range of doubles even though the result does not.
+    while exponents.any():
+        part = np.clip(exponents, -1000, 1000)
+        with np.errstate(under="ignore", over="ignore"):
+            block = scale_rows(block, np.ldexp(1.0, part.astype(np.intc)))
+        exponents = exponents - part
+    return block
 
 
 def with_diagonal(block: Block, values: Floats) -> Block:

@@ -13,7 +13,7 @@ from .._types import Floats
 from ..errors import InvalidInputError
 from .native import Generators, HighRankError, Tree
 
-DEFAULT_LEAF_SIZE = 32
+DEFAULT_LEAF_SIZE = 64
 MAX_SPARSE_RANK = 1024
 
 

@@ -49,6 +49,7 @@ def select_kernels(*, allow_avx2: bool) -> bool:
 
 select_kernels(allow_avx2=True)
 live_allocations: Callable[[], int] = lib.qh_live_allocations
+operations: Callable[[], int] = lib.qh_operations
 fail_allocation: Callable[[int], None] = lib.qh_fail_allocation
 
 
@@ -115,7 +116,7 @@ def _call(
 class Tree:
     """Owns a matrix in the core, or the factorization that stands for an inverse."""
 
-    __slots__ = ("_slot", "leaf_size", "nbytes", "rank", "size")
+    __slots__ = ("_product_cost", "_slot", "leaf_size", "nbytes", "rank", "size")
 
     def __init__(
         self,
@@ -134,13 +135,10 @@ class Tree:
         summary = lib.qh_summarize(self._slot[0])
         self.rank: int = summary.rank
         self.nbytes: int = summary.bytes
+        self._product_cost = float(self.nbytes) * (self.rank + leaf_size)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, tuple(self.pack())
-
-    @property
-    def _product_cost(self) -> float:
-        return float(self.nbytes) * (self.rank + self.leaf_size)
 
     @classmethod
     def from_dense(cls, a: Floats, leaf_size: int, eps: float, workers: int | None = None) -> Tree:

@@ -11,16 +11,15 @@ from scipy.sparse import csr_array
 
 from qbdh2 import _gate
 from qbdh2.errors import QbdError, TooLargeError
-from qbdh2.hmatrix.blocks import Block, as_blocks, freeze, times
+from qbdh2.hmatrix.blocks import Block, times
 from qbdh2.hmatrix.matrix import HMatrix
 from qbdh2.hmatrix.native import Tree
 from qbdh2.hmatrix.norms import probes
 from qbdh2.hmatrix.packed import Packed
 from qbdh2.io.checks import check_shape, expand_pointers, sparse_block
 from qbdh2.io.fields import Fields
-from qbdh2.qbd.boundary import Boundary, fit_boundary
-from qbdh2.qbd.chain import jump_chain
-from qbdh2.qbd.checks import CONTINUOUS, DISCRETE, Rows
+from qbdh2.qbd.boundary import Boundary
+from qbdh2.qbd.checks import CONTINUOUS, DISCRETE
 from qbdh2.qbd.model import QBD
 from qbdh2.qbd.run import Run
 from qbdh2.qbd.shift import EARLY, LATE, NONE
@@ -43,14 +42,8 @@ def restore_model(
     blocks: dict[str, Block], boundary: Boundary | None, time: str, tolerance: float
 ) -> QBD:
     """The constructor's checks, at a tolerance that the blocks' types no longer tell."""
-    rows = Rows(dict(zip(blocks, as_blocks(**blocks), strict=True)), "local", time, tolerance)
-    defect = rows.defect(may_leak=True)
-    if boundary is not None:
-        fit_boundary(boundary, rows, normalize=False, any_amount=False, may_leak=bool(defect.any()))
     model = object.__new__(QBD)
-    model._down, model._local, model._up = (freeze(rows.blocks[role]) for role in _ROLES)
-    model._boundary, model._time, model._tolerance = boundary, time, tolerance
-    model._chain = jump_chain(model.down, model.local, model.up, defect)
+    model._assemble(blocks, boundary, time, tolerance, normalize=False)
     return model
 
 

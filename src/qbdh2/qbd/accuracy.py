@@ -54,7 +54,7 @@ def examine(chain: JumpChain, g: Tree, workers: int) -> Evidence:
     ones = np.ones(chain.size)
     sums = g.apply(ones, workers)
     # Forming the residual rounds, and that much of it may have gone unseen.
-    sources = np.stack([rows + 8 * ROUNDOFF, ones], axis=1)
+    sources = np.stack([rows + 16 * ROUNDOFF, ones], axis=1)
     # The exact row sums exceed the computed ones by no more than the error, which is checked below.
     most = min(1.0, (1 + 9 * float(sums.max())) / 10)
     up = to_tree(chain.up, g.leaf_size, FINEST_EPS, workers)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._gate import instance
 from ..errors import InvalidInputError
 from ..hmatrix.blocks import Block, as_block, row_sums, scale_rows
 from .checks import NORMALIZE_HINT, TYPING, Rows, check_signs, tolerance_for
@@ -47,10 +48,7 @@ def fit_boundary(
     boundary: Boundary, interior: Rows, *, normalize: bool, any_amount: bool, may_leak: bool
 ) -> Boundary:
     """Check a boundary against the other levels; with `normalize`, return a repaired one."""
-    if not isinstance(boundary, Boundary):
-        raise InvalidInputError(
-            f"boundary must be a Boundary(local=...) or None, not a {type(boundary).__name__}"
-        )
+    instance(boundary, "boundary", Boundary, "a Boundary(local=...) or None")
     size, own = interior.blocks["up"].shape[0], boundary.size
     for name, block, shape in (
         ("up", boundary.up, (own, size)),

@@ -76,8 +76,10 @@ class Rows:
                 "to normalize it all the same, give `time` as well"
             )
         if self.time == CONTINUOUS:
-            repaired = self._diagonal - self._total
-            self.blocks[self._local] = with_diagonal(self.blocks[self._local], repaired)
+            beside = with_diagonal(self.blocks[self._local], np.zeros(len(self._total)))
+            rates = sum(map(row_sums, (self.blocks | {self._local: beside}).values()), np.zeros(1))
+            self.blocks[self._local] = with_diagonal(beside, -rates)
+            self.scales = rates
         elif self._total.min() > 0:
             self.blocks = {name: scale_rows(b, 1 / self._total) for name, b in self.blocks.items()}
         else:

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, Literal
 
-import numpy as np
-
 from .. import _gate
 from .._gate import DEFAULT_EPS
 from .._lazy import lazy
@@ -41,22 +39,31 @@ class QBD:
         if time is not None:
             _gate.choice(time, "time", (DISCRETE, CONTINUOUS))
         normalize = _gate.flag(normalize, "normalize")
-        blocks = as_blocks(down=down, local=local, up=up)
-        named = dict(zip(("down", "local", "up"), blocks, strict=True))
-        rows = Rows(named, "local", time, tolerance_for([down, local, up]))
+        given = {"down": down, "local": local, "up": up}
+        self._assemble(given, boundary, time, tolerance_for([down, local, up]), normalize)
+
+    def _assemble(
+        self,
+        given: dict[str, Any],
+        boundary: Boundary | None,
+        time: str | None,
+        tolerance: float,
+        normalize: bool,
+    ) -> None:
+        rows = Rows(dict(zip(given, as_blocks(**given), strict=True)), "local", time, tolerance)
+        any_amount = time is not None
         if normalize:
-            rows.normalize(any_amount=time is not None)
+            rows.normalize(any_amount=any_amount)
         defect = rows.defect(may_leak=True)
         if boundary is not None:
+            may_leak = bool(defect.any())
             boundary = fit_boundary(
-                boundary,
-                rows,
-                normalize=normalize,
-                any_amount=time is not None,
-                may_leak=bool(np.any(defect)),
+                boundary, rows, normalize=normalize, any_amount=any_amount, may_leak=may_leak
             )
-        self._down, self._local, self._up = map(freeze, rows.blocks.values())
-        self._boundary, self._time, self._tolerance = boundary, rows.time, rows.tolerance
+        self._down, self._local, self._up = (
+            freeze(rows.blocks[n]) for n in ("down", "local", "up")
+        )
+        self._boundary, self._time, self._tolerance = boundary, rows.time, tolerance
         self._chain = jump_chain(self._down, self._local, self._up, defect)
 
     @property

@@ -35,13 +35,15 @@ class Passage:
         # hat @ 1 is minus this and the row sums of up.
         self._hat_exits = chain.down_sums + chain.defect
         self._chances = self._exits
+        self._leaks = bool(chain.defect.any())
 
     def begin_step(self) -> None:
         """Advance hat, and find the next row sums of down and up without those matrices."""
         engine, reduction = self.engine, self.reduction
         try:
             chances = reduction.sojourn(self._exits)
-            lost = np.maximum(np.abs(chances.sum(axis=1) - 1), -chances.min(axis=1))
+            # The chances of the three exits are nonnegative and sum to 1.
+            lost = np.abs(np.abs(chances).sum(axis=1) - 1)
             if lost.max() > _BREAKDOWN:
                 raise BreakdownError(f" from phase {lost.argmax()}")
             reduction.advance_hat()
@@ -54,10 +56,12 @@ class Passage:
                 "changes; give that phase a way up or down, or remove it"
             ) from None
         self._chances = chances
-        falls, rises = engine.apply(reduction.down, chances), engine.apply(reduction.up, chances)
-        self._hat_exits = self._hat_exits + rises[:, 2]
-        self._exits[:, 0], self._exits[:, 1] = falls[:, 0], rises[:, 1]
-        self._exits[:, 2] += falls[:, 2] + rises[:, 2]
+        if self._leaks:
+            falls, rises = (engine.apply(a, chances[:, 2:]) for a in (reduction.down, reduction.up))
+            self._hat_exits = self._hat_exits + rises[:, 0]
+            self._exits[:, 2:] += falls + rises
+        self._exits[:, :1] = engine.apply(reduction.down, chances[:, :1])
+        self._exits[:, 1:2] = engine.apply(reduction.up, chances[:, 1:2])
 
     def end_step(self) -> None:
         engine, reduction = self.engine, self.reduction

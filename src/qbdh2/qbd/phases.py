@@ -30,13 +30,13 @@ POSITIVE, NULL, TRANSIENT, SUBSTOCHASTIC = (
 
 
 def explicit_blocks(chain: JumpChain) -> list[Floats | csr_array] | None:
-    """The blocks as arrays or sparse matrices, unless that would make a structured one dense."""
+    """The blocks' positive entries, unless listing them would make a structured block dense."""
     found = []
     for block in chain.blocks:
         form = sparse_form(block._tree, 8 * block.eps) if isinstance(block, HMatrix) else block
         if form is None:
             return None
-        found.append(form)
+        found.append(np.maximum(form, 0) if isinstance(form, np.ndarray) else form.maximum(0))
     return found
 
 

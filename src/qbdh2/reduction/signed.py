@@ -3,47 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
-from .._gate import FINEST_EPS
-from .._types import Floats
 from ..engines.base import Factors
 from ..errors import OutOfRangeError, SingularMatrixError
-from ..hmatrix.blocks import Block, row_sums, scale_rows
-from ..hmatrix.matrix import HMatrix
-from ..hmatrix.native import Tree
-from ..hmatrix.norms import EXACT_AREA, probes
+from ..hmatrix.norms import probes
 from .history import Recorder, StepRecord
 from .step import Reduction, solution_bound
-
-
-def row_sizes(block: Block, workers: int | None = None) -> Floats:
-    """The row sums of |block|; for an HMatrix, a close upper bound."""
-    with np.errstate(over="ignore"):
-        if isinstance(block, HMatrix):
-            sizes = block._tree.abs_row_sums(EXACT_AREA, workers)
-        else:
-            sizes = row_sums(cast(Block, abs(block)))
-    if not np.isfinite(sizes).all():
-        raise OutOfRangeError("the row sums of a block overflow double precision; rescale it")
-    return sizes
-
-
-def shift_rows(block: Block, exponents: Floats) -> Block:
-    """Multiply row i by 2 ** exponents[i], for whole exponents that bring the rows to like size."""
-    extreme = np.abs(exponents).max() > 500
-    # The power may lie outside the range of doubles even though the result does not.
-    while exponents.any():
-        part = np.clip(exponents, -1000, 1000)
-        with np.errstate(under="ignore", over="ignore"):
-            block = scale_rows(block, np.ldexp(1.0, part.astype(np.intc)))
-        exponents = exponents - part
-    if extreme and isinstance(block, HMatrix):
-        # Its low-rank factors are now huge and tiny, and the tiny one would underflow in products.
-        return HMatrix._wrap(Tree.combine([(1.0, block._tree, None)], FINEST_EPS), block.eps)
-    return block
 
 
 class Outcome(NamedTuple):

@@ -12,8 +12,7 @@ from scipy.sparse import csr_array
 
 from .._types import Floats
 from ..errors import InvalidInputError, OutOfRangeError, SingularMatrixError
-from ..hmatrix.blocks import Block, times
-from ..reduction.signed import row_sizes, shift_rows
+from ..hmatrix.blocks import Block, row_sizes, shift_rows, times
 
 # Below this share of nonzeros a sparse product beats a dense one.
 _SPARSE_SHARE = 0.03
