@@ -39,8 +39,9 @@ def dense_blocks(model: qbdh2.QBD) -> list[Floats]:
     return [csr_array(block).toarray() for block in blocks]
 
 
-def numpy_reduction(down: Floats, local: Floats, up: Floats, steps: int = STEPS) -> Floats:
+def numpy_reduction(blocks: Sequence[Floats], steps: int = STEPS) -> Floats:
     """Plain cyclic reduction: one LU and four products a step, fewer in the last."""
+    down, local, up = blocks
     size, first_down = len(down), down
     rest = hat = np.eye(size) - local
     for _ in range(steps - 1):
@@ -48,7 +49,7 @@ def numpy_reduction(down: Floats, local: Floats, up: Floats, steps: int = STEPS)
         falls, rises = down @ both, up @ both
         rest, hat = rest - rises[:, :size] - falls[:, size:], hat - rises[:, :size]
         down, up = falls[:, :size], rises[:, size:]
-    return np.linalg.solve(hat - up @ np.linalg.solve(rest, down), first_down)
+    return np.asarray(np.linalg.solve(hat - up @ np.linalg.solve(rest, down), first_down), float)
 
 
 def timed(task: Callable[[], Result]) -> tuple[float, Result]:

@@ -38,7 +38,7 @@ def ratio(name: str, slow: float, fast: float) -> Row:
 
 def against_dense(quick: bool) -> list[Row]:
     model = gallery.random_banded(200 if quick else 1600)
-    dense_time, g = timed(partial(numpy_reduction, *dense_blocks(model)))
+    dense_time, g = timed(partial(numpy_reduction, dense_blocks(model)))
     core_time = race({"core": solver(model)}, 3)["core"]
     difference = np.abs(solver(model)().G.toarray() - g).max()
     require(difference <= 1e-9, f"G differs from the dense one by {difference:.1e}")
@@ -97,9 +97,9 @@ def automatic_choice(quick: bool) -> list[Row]:
         times = race(tasks, 20 if size < 800 else 2)
         # Where the core is several times ahead, one dense step is enough to show it.
         blocks = dense_blocks(model)
-        dense = timed(partial(numpy_reduction, *blocks, 2))[0]
+        dense = timed(partial(numpy_reduction, blocks, 2))[0]
         if dense < times["hodlr"]:
-            dense = race({0: partial(numpy_reduction, *blocks)}, 20 if size < 800 else 1)[0]
+            dense = race({0: partial(numpy_reduction, blocks)}, 20 if size < 800 else 1)[0]
         rival = "dense NumPy" if dense < times["hodlr"] else "core"
         name = f"auto / the faster ({rival}), m = {size:,}, band {band}"
         rows.append(ratio(name, times["auto"], min(dense, times["hodlr"])))

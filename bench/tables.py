@@ -62,9 +62,9 @@ def write_cells(path: Path, cells: Cells) -> None:
 
 def measure_dense(model: QBD) -> Cell:
     down, local, up = blocks = dense_blocks(model)
-    seconds, g = timed(partial(numpy_reduction, *blocks))
+    seconds, g = timed(partial(numpy_reduction, blocks))
     if seconds < 1:
-        seconds = race({0: partial(numpy_reduction, *blocks)}, 3)[0]
+        seconds = race({0: partial(numpy_reduction, blocks)}, 3)[0]
     residual = np.abs(down + (local + up @ g) @ g - g).sum(axis=1).max()
     return {
         "seconds": f"{seconds:.3g}",

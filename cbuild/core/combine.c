@@ -166,6 +166,6 @@ static void assemble(Worker *w, void *argument) {
 }
 
 qh_status qh_combine(qh_control *control, const qh_term *terms, int count, double eps,
-                     qh_matrix **out) {
-    return qh_run(control, assemble, &(Sum){terms, count, {eps, 0}, out}, out);
+                     double least_scale, qh_matrix **out) {
+    return qh_run(control, assemble, &(Sum){terms, count, {eps, least_scale}, out}, out);
 }

@@ -78,9 +78,10 @@ qh_status qh_embed(qh_control *control, const qh_matrix *a, const int64_t *place
 qh_status qh_scale(qh_control *control, const qh_matrix *a, int transpose, const double *rows,
                    const double *cols, qh_matrix **out);
 
-/* The sum of the terms, which share one partition, truncated at eps times its scale. */
+/* The sum of the terms, which share one partition, truncated at eps times its own scale or
+ * least_scale, whichever is larger. */
 qh_status qh_combine(qh_control *control, const qh_term *terms, int count, double eps,
-                     qh_matrix **out);
+                     double least_scale, qh_matrix **out);
 
 /* The inverse in Woodbury form, fit only for qh_apply and for the left side of a product.
  * Every diagonal block of the partition must be regular. */

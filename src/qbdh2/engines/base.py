@@ -36,12 +36,12 @@ class Engine(Protocol):
 
     def store(self, a: Matrix) -> Tree: ...
 
-    def combine(self, terms: Sequence[Term]) -> Matrix:
-        """The truncated sum of the terms."""
+    def combine(self, terms: Sequence[Term], scale: float = 0.0) -> Matrix:
+        """The truncated sum of the terms. It may be truncated as if its norm were `scale`."""
 
     def factor(self, a: Matrix) -> Factors: ...
 
-    def divide(self, factors: Factors, b: Matrix, alpha: float = 1.0) -> Matrix:
+    def divide(self, factors: Factors, b: Matrix, alpha: float = 1.0, scale: float = 0.0) -> Matrix:
         """alpha * inverse(a) @ b, truncated, from the factors of a."""
 
     def apply(self, a: Matrix, x: Floats) -> Floats:

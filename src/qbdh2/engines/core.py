@@ -28,14 +28,14 @@ class CoreEngine:
     def store(self, a: Tree) -> Tree:
         return a
 
-    def combine(self, terms: Sequence[Term]) -> Tree:
-        return Tree.combine(terms, self.eps, self.workers)
+    def combine(self, terms: Sequence[Term], scale: float = 0.0) -> Tree:
+        return Tree.combine(terms, self.eps, self.workers, scale)
 
     def factor(self, a: Tree) -> Tree:
         return a.factor(self.eps, self.workers)
 
-    def divide(self, factors: Tree, b: Tree, alpha: float = 1.0) -> Tree:
-        return Tree.combine([(alpha, factors, b)], self.eps, self.workers)
+    def divide(self, factors: Tree, b: Tree, alpha: float = 1.0, scale: float = 0.0) -> Tree:
+        return Tree.combine([(alpha, factors, b)], self.eps, self.workers, scale)
 
     def apply(self, a: Tree, x: Floats) -> Floats:
         return a.apply(x, self.workers)

@@ -90,7 +90,7 @@ class _Matrix(NamedTuple):
 
 
 class H2LibEngine:
-    """H2Lib's accumulated arithmetic, truncating each block relative to its spectral norm."""
+    """H2Lib's accumulated arithmetic, truncating each block relative to its own spectral norm."""
 
     name = "h2lib"
     workers = 1
@@ -131,7 +131,7 @@ class H2LibEngine:
         _lib.qh_pack(a.pointer, _ffi.from_buffer("int64_t[]", table), _doubles(values))
         return Tree.unpack(Packed(self.size, self.leaf_size, table, values))
 
-    def combine(self, terms: Sequence[Term]) -> _Matrix:
+    def combine(self, terms: Sequence[Term], scale: float = 0.0) -> _Matrix:
         entries = [
             (alpha, self._pointer(a), _ffi.NULL if b is None else self._pointer(b))
             for alpha, a, b in terms
@@ -146,7 +146,9 @@ class H2LibEngine:
             self._check_stability(a, factors)
         return factors
 
-    def divide(self, factors: _Matrix, b: _Matrix, alpha: float = 1.0) -> _Matrix:
+    def divide(
+        self, factors: _Matrix, b: _Matrix, alpha: float = 1.0, scale: float = 0.0
+    ) -> _Matrix:
         lu = self._pointer(factors)
         return self._create(_lib.qh_divide, lu, self._pointer(b), alpha, self.eps)
 

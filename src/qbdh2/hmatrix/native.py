@@ -229,14 +229,17 @@ class Tree:
 
     @staticmethod
     def combine(
-        terms: Sequence[tuple[float, Tree, Tree | None]], eps: float, workers: int | None = None
+        terms: Sequence[tuple[float, Tree, Tree | None]],
+        eps: float,
+        workers: int | None = None,
+        scale: float = 0.0,
     ) -> Tree:
         """The truncated sum of alpha * a @ b, or alpha * a, over trees of one partition."""
         fields, cost = [], 0.0
         for alpha, a, b in terms:
             fields.append((alpha, a._slot[0], ffi.NULL if b is None else b._slot[0]))
             cost += a._product_cost + (0 if b is None else b._product_cost)
-        arguments = (ffi.new(_TERMS, fields), len(fields), eps)
+        arguments = (ffi.new(_TERMS, fields), len(fields), eps, scale)
         return Tree(a.size, a.leaf_size, lib.qh_combine, arguments, cost, workers, terms)
 
     def factor(self, eps: float, workers: int | None = None) -> Tree:

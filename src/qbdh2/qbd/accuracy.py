@@ -91,36 +91,57 @@ def residual_norm(
     return largest_row_sum(transposed, hints)
 
 
+class _Comparison(NamedTuple):
+    estimate: float
+    distance: float
+    # What the twin left undone, and what both runs may have truncated away.
+    undone: float
+    lost: float
+
+
 def second_opinion(
-    chain: JumpChain, phases: Phases, g: Tree, run: Run, eps: float, workers: int
+    chain: JumpChain, phases: Phases, g: Tree, run: Run, coarseness: float, workers: int
 ) -> float:
-    """Estimate the error from runs at the finest threshold, with other rounding errors."""
+    """Estimate the error from runs at the finest threshold, with other rounding errors.
+
+    `coarseness` is the size of the errors that the first run committed, before amplification.
+    """
     twin_chain = chain.rescaled(1 + 0.25 * probes(chain.size, 1)[:, 0])
-    twin_phases = Phases(twin_chain) if run.shift == EARLY else phases
     engine = CoreEngine("hodlr", FINEST_EPS, g.leaf_size, workers)
     is_dense = g.leaf_size == g.size
     lost_per_level = 0.0 if is_dense else FINEST_EPS * phases.fragility
+    recurrent = choose_shift(phases, forced=False) == LATE
+    steps, most_steps = len(run.history), useful_steps(FINEST_EPS)
 
-    def compare(steps: int, shift: str, *, exactly: bool) -> tuple[float, float, float]:
-        """The distance from a twin, what that twin left undone, and what both may have lost."""
+    def compare(limit: int, shift: str, *, exactly: bool = False) -> _Comparison:
+        own_phases = Phases(twin_chain) if shift == EARLY else phases
         try:
-            twin, end = find_g(twin_chain, twin_phases, engine, steps, shift=shift, exactly=exactly)
+            twin, end = find_g(twin_chain, own_phases, engine, limit, shift=shift, exactly=exactly)
             difference = Tree.combine([(1.0, g, None), (-1.0, twin, None)], FINEST_EPS, workers)
         except (SingularMatrixError, OutOfRangeError):
-            return math.inf, math.inf, math.inf
-        distance = float(difference.abs_row_sums(EXACT_AREA, workers).max())
-        lost = lost_per_level * 2.0 ** min(len(end.history), 100)
-        return distance + 4 * ROUNDOFF, 1.1 * end.remaining, lost
+            return _Comparison(math.inf, math.inf, math.inf, math.inf)
+        distance = float(difference.abs_row_sums(EXACT_AREA, workers).max()) + 4 * ROUNDOFF
+        undone, lost = 1.1 * end.remaining, lost_per_level * 2.0 ** min(len(end.history), 100)
+        # A much finer twin stands for the truth, but two runs of like accuracy can agree by chance.
+        # The early shift loses digits to rounding, whatever the threshold.
+        likeness = 1.0 if is_dense or shift == EARLY else ROUNDOFF / max(coarseness, ROUNDOFF)
+        return _Comparison((4 + 300 * likeness) * distance + undone + lost, distance, undone, lost)
 
-    # Two runs of like accuracy can agree by chance; a much finer twin stands for the truth.
-    safety = 2 + 300 * (1.0 if is_dense else min(1.0, ROUNDOFF / eps))
-    distance, undone, lost = compare(len(run.history), run.shift, exactly=True)
-    estimate = safety * distance + undone + lost
-    recurrent = choose_shift(phases, forced=False) == LATE
-    if recurrent and run.shift == NONE and undone > lost:
-        return estimate  # what is undone is then known exactly
-    for steps in (len(run.history) + 6, useful_steps(FINEST_EPS)):
-        if max(undone, lost) > 100 * max(distance, eps) and (recurrent or undone > lost):
-            distance, undone, lost = compare(steps, LATE if recurrent else NONE, exactly=False)
-            estimate = min(estimate, safety * distance + undone + lost)
-    return estimate
+    free_shift = LATE if recurrent else NONE
+    # A twin with the same shift would share the shift's own errors.
+    if run.shift != NONE:
+        best = compare(most_steps, free_shift)
+        if run.shift == EARLY and max(best.undone, best.lost) > 100 * max(
+            best.distance, coarseness
+        ):
+            best = min(best, compare(steps, EARLY, exactly=True))
+        return best.estimate
+    best = last = compare(steps, NONE, exactly=True)
+    if recurrent and best.undone > best.lost:
+        return best.estimate  # what is undone is then known exactly
+    for limit in (steps + 6, most_steps):
+        doubt = max(last.undone, last.lost)
+        if doubt > 100 * max(last.distance, coarseness) and (recurrent or last.undone > last.lost):
+            last = compare(limit, free_shift)
+            best = min(best, last)
+    return best.estimate

@@ -96,19 +96,19 @@ def banded_balance(graph: Graph, band: Band) -> Floats:
     return np.asarray(vector[band.places] / vector.sum())
 
 
-def pinned_balance(generator: Tree, workers: int | None) -> tuple[Floats, float]:
-    """The stationary vector of a generator scaled to rates of at most 1, and its condition number.
+def pinned_balance(matrix: Tree, workers: int | None) -> tuple[Floats, float]:
+    """The stationary vector and its condition number, from minus a generator, which is changed.
+
+    The rates are at most about 1, and the diagonal is set from them.
 
     Draining one state makes the matrix regular, and well conditioned if that state is a likely
     one. The condition is infinite when the states seem to form several closed classes.
     """
-    size = generator.size
+    size = matrix.size
     ones = np.ones(size)
-    excess = generator.apply(ones, workers)
 
     def drained(drain: Floats) -> Tree:
-        matrix = generator.scaled(-ones, workers=workers)
-        matrix.add_to_diagonal(excess + drain)
+        matrix.add_to_diagonal(drain - matrix.apply(ones, workers))
         return matrix.factor(FINEST_EPS, workers)
 
     try:

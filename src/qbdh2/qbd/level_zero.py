@@ -1,7 +1,7 @@
 """The stationary vector of level 0, and the flow from it into level 1.
 
 Watched on level 0 alone, the chain has the generator local + up inverse(-U) down, of the
-boundary's blocks.
+boundary's blocks. The matrices built here are its negative.
 """
 
 from __future__ import annotations
@@ -34,68 +34,66 @@ class LevelZero(NamedTuple):
 
 
 def level_zero(
-    model: QBD, g: Tree, u: Tree, sojourn: Tree, eps: float, workers: int, *, exact_signs: bool
+    model: QBD, g: Tree, waiting: Tree, eps: float, workers: int, *, exact_signs: bool
 ) -> LevelZero:
-    """`u` is the jump chain's U, and `sojourn` the factors of -u.
-
-    `exact_signs` says that even the tiny entries of G are relatively accurate.
-    """
+    """`waiting` is the jump chain's -U. `exact_signs`: even G's tiny entries are accurate."""
     chain, boundary = model._chain, model.boundary
     real: Indices | slice = slice(None)
     if boundary is None:
         up, rates = chain.up, chain.rates
-        down = to_tree(chain.down, g.leaf_size, eps, workers)
-        generator = Tree.combine([(1.0, u, None), (1.0, down, None)], eps, workers)
+        terms = [(1.0, waiting, None), (-1.0, to_tree(chain.down, g.leaf_size, eps, workers), None)]
+        matrix = Tree.combine(terms, eps, workers)
     else:
         up = model.up if boundary.up is None else boundary.up
         local, rates = jump_form(boundary.local, row_sums(up))
         up = scale_rows(up, 1 / rates)
         fall = chain.down if boundary.down is None else scale_rows(boundary.down, 1 / chain.rates)
         if boundary.size == chain.size:
-            within, rise = (to_tree(block, g.leaf_size, eps, workers) for block in (local, up))
             if boundary.down is not None:
-                fall_tree = to_tree(fall, g.leaf_size, eps, workers)
-                g = Tree.combine([(1.0, sojourn, fall_tree)], eps, workers)
-            generator = Tree.combine([(1.0, within, None), (1.0, rise, g)], eps, workers)
+                falls = to_tree(fall, g.leaf_size, eps, workers)
+                g = Tree.combine([(1.0, waiting.factor(eps, workers), falls)], eps, workers)
+            within, rise = (to_tree(block, g.leaf_size, eps, workers) for block in (local, up))
+            matrix = Tree.combine([(-1.0, within, None), (-1.0, rise, g)], eps, workers)
+            del within, rise
         elif isinstance(up, csr_array) and isinstance(fall, csr_array) and min(up.shape) > _FEW:
-            generator, real = _padded(local, up, fall, u, eps, workers)
+            matrix, real = _padded(local, up, fall, waiting, eps, workers)
         else:
-            generator = _densely_joined(local, up, fall, sojourn, eps, workers)
-    visits, condition = _balance(generator, workers, exact_signs)
+            matrix = _densely_joined(local, up, fall, waiting, eps, workers)
+    visits, condition = _balance(matrix, workers, exact_signs)
     visits = visits[real]
     return LevelZero(visits / rates, times(up, visits, workers, transpose=True), condition)
 
 
-def _balance(generator: Tree, workers: int, exact_signs: bool) -> tuple[Floats, float]:
-    if exact_signs and generator.leaf_size == generator.size:
-        graph = Graph.of(generator.to_dense())
+def _balance(matrix: Tree, workers: int, exact_signs: bool) -> tuple[Floats, float]:
+    if exact_signs and matrix.leaf_size == matrix.size:
+        graph = Graph.of(-matrix.to_dense())
         if not graph.closed_classes().any() and (band := Band.of(graph)):
             return banded_balance(graph, band), 1.0
-    return pinned_balance(generator, workers)
+    return pinned_balance(matrix, workers)
 
 
 def _densely_joined(
-    local: Block, up: Block, down: Block, sojourn: Tree, eps: float, workers: int
+    local: Block, up: Block, down: Block, waiting: Tree, eps: float, workers: int
 ) -> Tree:
     own, size = up.shape
     require_memory(3 * own * size, "the boundary", "give its blocks as sparse matrices")
-    leaf_size = max(sojourn.leaf_size, _FEW)
+    leaf_size = max(waiting.leaf_size, _FEW)
     rise, fall = (b if isinstance(b, np.ndarray) else b.toarray() for b in (up, down))
-    landing = sojourn.apply(fall, workers)
+    landing = waiting.factor(eps, workers).apply(fall, workers)
     if 4 * size < own:
         returns = Tree.from_lowrank(rise, landing.T, leaf_size, workers)
     else:
         returns = Tree.from_dense(rise @ landing, leaf_size, eps, workers)
     within = to_tree(local, leaf_size, eps, workers)
-    return Tree.combine([(1.0, within, None), (1.0, returns, None)], eps, workers)
+    return Tree.combine([(-1.0, within, None), (-1.0, returns, None)], eps, workers)
 
 
 def _padded(
-    local: Block, up: csr_array, down: csr_array, u: Tree, eps: float, workers: int
+    local: Block, up: csr_array, down: csr_array, waiting: Tree, eps: float, workers: int
 ) -> tuple[Tree, Indices]:
-    """The generator, with idle states added to the smaller level; and the real ones' places."""
+    """The matrix, with idle states added to the smaller level; and the real ones' places."""
     own, size = up.shape
-    common, leaf_size = max(own, size), u.leaf_size
+    common, leaf_size = max(own, size), waiting.leaf_size
     links = (up + down.T).tocoo()
     if own < size:
         zero, rest = _places(own, size, links.row, links.col), np.arange(size)
@@ -106,8 +104,9 @@ def _padded(
         matrix = csr_array((values, (rows, cols)), shape=(common, common))
         return to_tree(matrix, leaf_size, eps, workers)
 
-    waiting = u.embed(leaf_size, eps, common, rest, workers).scaled(-np.ones(common))
-    waiting.add_to_diagonal(np.isin(np.arange(common), rest, invert=True).astype(float))
+    waiting = waiting.embed(leaf_size, eps, common, rest, workers)
+    if own > size:
+        waiting.add_to_diagonal(np.isin(np.arange(common), rest, invert=True).astype(float))
     rise, fall = up.tocoo(), down.tocoo()
     falls = spread(fall.data, rest[fall.row], zero[fall.col])
     landings = Tree.combine([(1.0, waiting.factor(eps, workers), falls)], eps, workers)
@@ -117,9 +116,9 @@ def _padded(
     nearby = zero[np.minimum(np.searchsorted(zero, idle), own - 1)]
     within = to_tree(local, leaf_size, eps, workers).embed(leaf_size, eps, common, zero, workers)
     terms = [
-        (1.0, within, None),
-        (1.0, spread(np.ones(len(idle)), idle, nearby), None),
-        (1.0, spread(rise.data, zero[rise.row], rest[rise.col]), landings),
+        (-1.0, within, None),
+        (-1.0, spread(np.ones(len(idle)), idle, nearby), None),
+        (-1.0, spread(rise.data, zero[rise.row], rest[rise.col]), landings),
     ]
     return Tree.combine(terms, eps, workers), zero
 

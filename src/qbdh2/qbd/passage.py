@@ -26,7 +26,9 @@ class BreakdownError(ArithmeticError):
 
 
 class Passage:
-    def __init__(self, chain: JumpChain, engine: Engine) -> None:
+    def __init__(self, chain: JumpChain, engine: Engine, *, for_g_alone: bool = True) -> None:
+        """For G alone, the smaller of down and up need be no more accurate than the larger."""
+        self._share = 0.5 if for_g_alone else 0.0
         self.engine = engine
         self.reduction = Reduction(engine, *(load_block(engine, block) for block in chain.blocks))
         self._ones = np.ones((chain.size, 1))
@@ -35,10 +37,12 @@ class Passage:
         # hat @ 1 is minus this and the row sums of up.
         self._hat_exits = chain.down_sums + chain.defect
         self._chances = self._exits
+        # The steps begun, which between the halves of a step is one more than those ended.
+        self.steps = 0
         self._leaks = bool(chain.defect.any())
 
     def begin_step(self) -> None:
-        """Advance hat, and find the next row sums of down and up without those matrices."""
+        """Find the next row sums of down and up, without those matrices."""
         engine, reduction = self.engine, self.reduction
         try:
             chances = reduction.sojourn(self._exits)
@@ -46,7 +50,6 @@ class Passage:
             lost = np.abs(np.abs(chances).sum(axis=1) - 1)
             if lost.max() > _BREAKDOWN:
                 raise BreakdownError(f" from phase {lost.argmax()}")
-            reduction.advance_hat()
         except (SingularMatrixError, OutOfRangeError, BreakdownError) as error:
             if reduction.steps:
                 raise BreakdownError from error
@@ -56,6 +59,8 @@ class Passage:
                 "changes; give that phase a way up or down, or remove it"
             ) from None
         self._chances = chances
+        self.steps += 1
+        reduction.ratio_scale = self._share * float(chances[:, :2].max())
         if self._leaks:
             falls, rises = (engine.apply(a, chances[:, 2:]) for a in (reduction.down, reduction.up))
             self._hat_exits = self._hat_exits + rises[:, 0]
@@ -65,8 +70,9 @@ class Passage:
 
     def end_step(self) -> None:
         engine, reduction = self.engine, self.reduction
+        reduction.block_scale = self._share * float(self._exits[:, :2].max())
         try:
-            reduction.advance_rest()
+            reduction.step()
         except (SingularMatrixError, OutOfRangeError) as error:
             raise BreakdownError from error
         self._exits[:, :1] = engine.apply(reduction.down, self._ones)
@@ -82,7 +88,7 @@ class Passage:
     def land(self, landing: Floats) -> None:
         """End between the halves of a step, as all falls from now on end in this distribution."""
         rises = self._exits[:, 1].copy()
-        self.reduction.hat = plus_outer(self.engine, self.reduction.hat, rises, landing)
+        self.reduction.next_hat = plus_outer(self.engine, self.reduction.next_hat, rises, landing)
         self._exits[:, 1] = 0
 
     def unfinished(self, labels: Indices) -> Floats:
@@ -92,16 +98,26 @@ class Passage:
         does not.
         """
         rises = self._exits[:, 1:2]
-        bounds = _return_bounds(self._chances, labels) if self.reduction.steps else [1.0]
+        bounds = _return_bounds(self._chances, labels) if self.steps else [1.0]
         if len(bounds) == 1:
             return np.abs(rises) * float(bounds[0]) ** 2
         weighted = self.engine.apply(self.reduction.up, np.asarray(bounds)[labels, np.newaxis] ** 2)
         return np.abs(self.engine.apply(self.reduction.up, self.reduction.sojourn(weighted)))
 
+    def total_chances(self, factors: Factors) -> Floats:
+        """The chances of falling, rising and leaking, added up by the factors of hat.
+
+        They should come to 1. Where the level rarely changes, hat is nearly singular, and most of
+        the rounding error of G is a factor on each row that this reveals.
+        """
+        return -self.engine.solve(factors, self._hat_exits[:, None] + self._exits[:, 1:2])[:, 0]
+
     def ending(self, unfinished: Floats) -> tuple[Factors, float]:
         """The factors of hat with its row sums restored, and the error of stopping here."""
-        engine, hat = self.engine, self.reduction.hat
-        if self.reduction.steps:
+        engine, reduction = self.engine, self.reduction
+        hat = reduction.next_hat if self.steps > reduction.steps else reduction.hat
+        reduction.forget("below", "factors")
+        if self.steps:
             excess = engine.apply(hat, self._ones)[:, 0] + self._hat_exits + self._exits[:, 1]
             engine.add_to_diagonal(hat, -excess)
         try:

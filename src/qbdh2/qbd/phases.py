@@ -14,7 +14,7 @@ from .._lazy import lazy
 from .._types import Floats, Indices
 from ..engines.select import best_leaf_size
 from ..errors import QbdError
-from ..hmatrix.blocks import Block, to_tree, with_diagonal
+from ..hmatrix.blocks import Block, to_tree
 from ..hmatrix.entries import sparse_form
 from ..hmatrix.matrix import HMatrix
 from ..hmatrix.native import Tree
@@ -30,13 +30,13 @@ POSITIVE, NULL, TRANSIENT, SUBSTOCHASTIC = (
 
 
 def explicit_blocks(chain: JumpChain) -> list[Floats | csr_array] | None:
-    """The blocks' positive entries, unless listing them would make a structured block dense."""
+    """The blocks as arrays or sparse matrices, unless that would make a structured one dense."""
     found = []
     for block in chain.blocks:
         form = sparse_form(block._tree, 8 * block.eps) if isinstance(block, HMatrix) else block
         if form is None:
             return None
-        found.append(np.maximum(form, 0) if isinstance(form, np.ndarray) else form.maximum(0))
+        found.append(form)
     return found
 
 
@@ -54,7 +54,11 @@ class Phases:
         self._graph: Graph | None = None
         self.labels: Indices = np.zeros(chain.size, np.int64)
         if blocks := explicit_blocks(chain):
-            self._graph = Graph.of(reduce(add, blocks))
+            # Negative noise in one block must not cancel an entry of another.
+            positive = (
+                np.maximum(b, 0) if isinstance(b, np.ndarray) else b.maximum(0) for b in blocks
+            )
+            self._graph = Graph.of(reduce(add, positive))
             self.labels = self._graph.closed_classes()
         self.count = int(self.labels.max()) + 1
 
@@ -71,7 +75,7 @@ class Phases:
     @lazy
     def _balance(self) -> tuple[Floats, float]:
         if self._graph is None:
-            terms = [(1.0, tree, None) for tree in finest_trees(self._chain.blocks)]
+            terms = [(-1.0, tree, None) for tree in finest_trees(self._chain.blocks)]
             return pinned_balance(Tree.combine(terms, FINEST_EPS), None)
         if not self.labels.any():
             return _class_balance(self._graph, self.band)
@@ -166,6 +170,4 @@ class Phases:
 def _class_balance(graph: Graph, band: Band | None) -> tuple[Floats, float]:
     if band:
         return banded_balance(graph, band), 1.0
-    # pinned_balance sets the diagonal from the row sums.
-    rates = with_diagonal(graph.matrix(), np.zeros(graph.size))
-    return pinned_balance(finest_trees((rates,))[0], None)
+    return pinned_balance(finest_trees((-graph.matrix(),))[0], None)

@@ -52,6 +52,7 @@ def find_g(
     progress: bool = False,
 ) -> tuple[Tree, Run]:
     """Take `limit` steps if `exactly`, and otherwise stop as soon as the rest is below eps."""
+    totals = np.ones(chain.size)
     with engine.running():
         if shift == EARLY:
             reduction = shifted_reduction(chain, phases, engine)
@@ -62,13 +63,13 @@ def find_g(
                 markov = _MarkovRun(chain, phases, engine, may_land=shift == LATE)
                 outcome = markov.run(limit, recorder, exactly=exactly)
             shift = LATE if markov.landed else NONE
+            totals = np.clip(markov.passage.total_chances(outcome.factors), 0.5, 2)
             del markov
         g = engine.store(engine.divide(outcome.factors, load_block(engine, chain.down), -1.0))
         run = Run(engine.name, shift, *outcome[1:])
         del outcome
         sums = g.apply(np.ones(chain.size), engine.workers)
-        if sums.max() > 1:
-            g = g.scaled(1 / np.maximum(sums, 1), workers=engine.workers)
+        g = g.scaled(1 / np.maximum(sums, totals), workers=engine.workers)
     return g, run
 
 
@@ -88,37 +89,39 @@ class _Descent:
 
 class _MarkovRun:
     def __init__(self, chain: JumpChain, phases: Phases, engine: Engine, *, may_land: bool) -> None:
-        self._passage, self._labels, self._eps = Passage(chain, engine), phases.labels, engine.eps
-        self._landing = Landing(self._passage.reduction, chain.size) if may_land else None
+        self.passage, self._labels, self._eps = Passage(chain, engine), phases.labels, engine.eps
+        self._landing = Landing(self.passage.reduction, chain.size) if may_land else None
         resolution = max(engine.eps, ROUNDOFF)
         self._rest = _Descent(engine.eps, _NOISE * resolution)
         self._spread = _Descent(10 * resolution, _NOISE * resolution)
-        self._unfinished = self._passage.unfinished(self._labels)
+        self._unfinished = self.passage.unfinished(self._labels)
         self.landed = False
 
     def run(self, limit: int, recorder: Recorder, *, exactly: bool) -> Outcome:
-        passage, reduction = self._passage, self._passage.reduction
-        ending, broke_down = None, False
+        passage, reduction = self.passage, self.passage.reduction
+        ending, last, broke_down = None, None, False
         try:
-            while reduction.steps < limit and not ending:
+            while passage.steps < limit and not ending:
                 passage.begin_step()
                 try:
                     norms = passage.norms
                     self._unfinished = passage.unfinished(self._labels)
-                    if not exactly or reduction.steps == limit:
+                    if not exactly or passage.steps == limit:
                         ending = self._try_to_end(must_land=exactly)
-                    if reduction.steps < limit and not ending:
+                    if passage.steps == limit and not ending:
+                        last = passage.ending(self._unfinished)
+                    elif not ending:
                         passage.end_step()
                 finally:
                     recorder.record(*norms, reduction.rank)
         except BreakdownError:
             broke_down = True
-        factors, remaining = ending or passage.ending(self._unfinished)
+        factors, remaining = ending or last or passage.ending(self._unfinished)
         finished = bool(ending) or remaining <= self._eps
         return Outcome(factors, tuple(recorder.history), remaining, finished, broke_down)
 
     def _try_to_end(self, *, must_land: bool) -> tuple[object, float] | None:
-        passage = self._passage
+        passage = self.passage
         # inverse(-hat) only enlarges the error, so there is no use in factoring hat earlier.
         if self._rest.reached(float(self._unfinished.max())):
             factors, remaining = passage.ending(self._unfinished)

@@ -100,8 +100,9 @@ class Solution:
         model, g, run, evidence = self._model, self._g._tree, self._run, self._evidence
         estimate = evidence.bound
         if estimate > min(_TIGHT * max(self.eps, evidence.least), math.sqrt(self.eps)):
+            coarseness = min(self.eps, evidence.least)
             twin = accuracy.second_opinion(
-                model._chain, model._phases, g, run, self.eps, self._workers
+                model._chain, model._phases, g, run, coarseness, self._workers
             )
             estimate = min(estimate, max(twin, 4 * evidence.least))
         if not estimate < 1:

@@ -109,7 +109,7 @@ def _report(solution: Solution, max_steps: int) -> None:
 
 
 def iterate(model: QBD, engine: Engine) -> Iterator[State]:
-    passage = Passage(model._chain, engine)
+    passage = Passage(model._chain, engine, for_g_alone=False)
     reduction = passage.reduction
 
     def in_own_units(matrix: Matrix, *, plus_identity: bool = False) -> HMatrix:

@@ -91,20 +91,20 @@ class Stationary:
         solution, chain = self._solution, self._chain
         model, g, eps, workers = solution.model, solution.G._tree, solution.eps, solution._workers
         ones = np.ones(chain.size)
-        u = u_matrix(chain, g, eps, workers)
+        waiting = u_matrix(chain, g, eps, workers).scaled(-ones, workers=workers)
         # G is stochastic, which fixes the row sums of U.
-        u.add_to_diagonal(-chain.down_sums - u.apply(ones, workers))
-        self._sojourn = u.scaled(-ones, workers=workers).factor(eps, workers)
+        waiting.add_to_diagonal(chain.down_sums - waiting.apply(ones, workers))
         exact_signs = g.leaf_size == g.size and solution._run.shift != EARLY
-        zero = level_zero(model, g, u, self._sojourn, eps, workers, exact_signs=exact_signs)
+        zero = level_zero(model, g, waiting, eps, workers, exact_signs=exact_signs)
         if math.isinf(zero.condition):
             raise SingularMatrixError(
                 "the stationary distribution is not unique, or not to working precision: the "
                 "states of level 0 form groups that never, or almost never, reach one another"
             )
         up = to_tree(chain.up, g.leaf_size, eps, workers)
-        passage = Tree.combine([(-1.0, u, None), (-1.0, up, None)], eps, workers)
-        del u, up
+        passage = Tree.combine([(1.0, waiting, None), (-1.0, up, None)], eps, workers)
+        self._sojourn = waiting.factor(eps, workers)
+        del waiting, up
         self._passage = passage.factor(eps, workers)
 
         above = self._solve_left(self._passage, zero.inflow)

@@ -14,74 +14,77 @@ from __future__ import annotations
 
 import math
 
+from .._lazy import lazy
 from .._types import Floats
 from ..engines.base import Engine, Factors, Matrix
 
 
 class Reduction:
-    """The four sequences. Each matrix is let go as soon as its successor exists.
+    """The four sequences. Each matrix is made when first needed, and let go as soon as it can be.
 
-    A step has two halves, `advance_hat` and then `advance_rest`. The last needs only the first.
+    A run's last step needs only `next_hat`, at a third of the cost.
     """
 
-    def __init__(
-        self, engine: Engine, down: Matrix, local: Matrix, up: Matrix, hat: Matrix = None
-    ) -> None:
+    def __init__(self, engine: Engine, down: Matrix, local: Matrix, up: Matrix) -> None:
         self.engine = engine
-        self.down, self.local, self.up = down, local, up
-        self.hat = local if hat is None else hat
+        self.down, self.local, self.up, self.hat = down, local, up, local
         self.steps = 0
         # The largest rank that the current step has met.
         self.rank = 0
         # The norms of S down and S up in the last balanced step.
         self.ratios = (math.inf, math.inf)
-        self._factors: Factors = None
-        # S down, between the halves of a step.
-        self.below: Matrix = None
-        self._old_hat: Matrix = None
+        # Where set, S down and S up are accurate only relative to the first, and the next down and
+        # up to the second. That saves rank in the one that is dying out.
+        self.ratio_scale = self.block_scale = 0.0
 
-    @property
+    @lazy
     def factors(self) -> Factors:
         """Those of `local`."""
-        if self._factors is None:
-            self._factors = self.engine.factor(self.local)
-        return self._factors
+        return self.engine.factor(self.local)
 
     def sojourn(self, x: Floats) -> Floats:
         """S @ x."""
         return -self.engine.solve(self.factors, x)
 
-    def advance_hat(self) -> None:
-        engine = self.engine
-        self.below = engine.divide(self.factors, self.down, -1.0)
-        hat = engine.combine([(1.0, self.hat, None), (1.0, self.up, self.below)])
-        self._old_hat, self.hat = self.hat, hat
-        self.steps += 1
-        self.rank = max(engine.rank(self.below), engine.rank(hat))
+    @lazy
+    def below(self) -> Matrix:
+        """S down."""
+        below = self.engine.divide(self.factors, self.down, -1.0, self.ratio_scale)
+        self.rank = self.engine.rank(below)
+        return below
 
-    def advance_rest(self, *, balance: bool = False) -> None:
+    @lazy
+    def next_hat(self) -> Matrix:
+        below = self.below
+        self.forget("factors")
+        hat = self.engine.combine([(1.0, self.hat, None), (1.0, self.up, below)])
+        self.rank = max(self.rank, self.engine.rank(hat))
+        return hat
+
+    def forget(self, *names: str) -> None:
+        for name in names:
+            vars(self).pop(name, None)
+
+    def step(self, *, balance: bool = False) -> None:
         """`balance` trades a power of two between `down` and `up`, so that neither overflows."""
-        engine = self.engine
-        above = engine.divide(self.factors, self.up, -1.0)
-        below, self.below, self._factors = self.below, None, None
+        engine, below = self.engine, self.below
+        above = engine.divide(self.factors, self.up, -1.0, self.ratio_scale)
+        self.forget("factors")
         trade = 1.0
         if balance:
             self.ratios = (engine.norm(below), engine.norm(above))
             trade = balancing_factor(*self.ratios) ** 2
 
         # up S down is the change in hat, which spares a product.
-        terms = [(1.0, self.local, None), (1.0, self.hat, None), (-1.0, self._old_hat, None)]
+        terms = [(1.0, self.local, None), (1.0, self.next_hat, None), (-1.0, self.hat, None)]
+        self.up = engine.combine([(1 / trade, self.up, above)], self.block_scale)
         self.local = engine.combine([*terms, (1.0, self.down, above)])
-        self._old_hat = None
-        del terms
-        self.down = engine.combine([(trade, self.down, below)])
-        del below
-        self.up = engine.combine([(1 / trade, self.up, above)])
-        self.rank = max(self.rank, *map(engine.rank, (above, self.down, self.local, self.up)))
-
-    def step(self, *, balance: bool = False) -> None:
-        self.advance_hat()
-        self.advance_rest(balance=balance)
+        self.hat, self.rank = self.next_hat, max(self.rank, engine.rank(above))
+        del terms, above
+        self.down = engine.combine([(trade, self.down, below)], self.block_scale)
+        self.rank = max(self.rank, *map(engine.rank, (self.down, self.local, self.up)))
+        self.forget("below", "next_hat")
+        self.steps += 1
 
 
 def balancing_factor(down_norm: float, up_norm: float) -> float:

@@ -136,10 +136,9 @@ class _Remainder:
         lower, diagonal, upper, hat, last = inner.down, inner.local, inner.up, inner.hat, self.last
         last_inverse = engine.factor(last) if last and self.rows % 2 == 0 else None
         level = Level(lower, upper, Pivots(inner.factors, last=last_inverse))
-        inner.advance_hat()
         if self.first:
             self.first = engine.combine([(1.0, self.first, None), (1.0, upper, inner.below)])
-        inner.advance_rest()
+        inner.step()
 
         # The new local without the change in hat: an inner row that has lost only the row before.
         half_done = [(1.0, inner.local, None), (-1.0, inner.hat, None), (1.0, hat, None)]
