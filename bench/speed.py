@@ -94,7 +94,7 @@ def automatic_choice(quick: bool) -> list[Row]:
     for size, band in cases[:2] if quick else cases:
         model = gallery.random_banded(size, band)
         tasks = {name: solver(model, name) for name in ("auto", "hodlr")}
-        times = race(tasks, 20 if size < 800 else 2)
+        times = race(tasks, 20 if size < 800 else 3 if band < 32 else 1)
         # Where the core is several times ahead, one dense step is enough to show it.
         blocks = dense_blocks(model)
         dense = timed(partial(numpy_reduction, blocks, 2))[0]

@@ -75,7 +75,7 @@ def measure_dense(model: QBD) -> Cell:
 
 def measure(model: QBD, band: int, engine: str, eps: float) -> Cell:
     # H2Lib gets larger leaves for wider bands, as the core gives itself.
-    leaf_size = min(max(64, 12 * band), model.size // 2) if engine == "h2lib" else None
+    leaf_size = min(max(64, 10 * band), model.size // 2) if engine == "h2lib" else None
     solve = partial(model.solve, eps=eps, steps=STEPS, engine=engine, leaf_size=leaf_size)
     seconds, solution = timed(partial(solve, workers=1))
     if seconds < 1:
@@ -86,7 +86,7 @@ def measure(model: QBD, band: int, engine: str, eps: float) -> Cell:
         "residual": f"{solution.residual:.1e}",
         "rank": str(max(record.rank for record in solution.history)),
         "megabytes": f"{solution.G.nbytes / 1e6:.3g}",
-        "error_estimate": f"{solution.error_estimate:.0e}",
+        "error_estimate": f"{solution.error_estimate:.0e}" if engine == "hodlr" else "",
         "leaf_size": str(solution.G.leaf_size),
     }
 
@@ -127,13 +127,13 @@ def report(table: int, rows: dict[int, tuple[int, int]], cells: Cells) -> str:
     header = ["m" if table == 1 else "Band", "eps", "Paper: s, residual", "Seconds", "Lead"]
     header += ["Residual", "Error estimate", "Rank", "G (MB)"]
     settings = "\n".join(sorted({cell["setting"] for cell in cells.values()}))
-    return f"{markdown(header, lines)}\nA pair is H2Lib / core. {settings}\n"
+    return f"{markdown(header, lines)}\nA pair is H2Lib / core; the estimate is the core's. {settings}\n"
 
 
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--table", type=int, choices=(1, 2), help="only this one")
-    arguments.add_argument("--dense-limit", type=int, default=3200, help="the largest dense run")
+    arguments.add_argument("--dense-limit", type=int, default=1600, help="the largest dense run")
     arguments.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
     options = arguments.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
