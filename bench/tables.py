@@ -127,7 +127,8 @@ def report(table: int, rows: dict[int, tuple[int, int]], cells: Cells) -> str:
     header = ["m" if table == 1 else "Band", "eps", "Paper: s, residual", "Seconds", "Lead"]
     header += ["Residual", "Error estimate", "Rank", "G (MB)"]
     settings = "\n".join(sorted({cell["setting"] for cell in cells.values()}))
-    return f"{markdown(header, lines)}\nA pair is H2Lib / core; the estimate is the core's. {settings}\n"
+    legend = "A pair is H2Lib / core; the estimate is the core's."
+    return f"{markdown(header, lines)}\n{legend} {settings}\n"
 
 
 def main() -> None:
