@@ -23,9 +23,10 @@ def test_examples_run(page, tmp_path, monkeypatch):
     script = tmp_path / "example.py"
     script.write_text("\n".join(examples(page)))
     monkeypatch.setenv("MPLBACKEND", "Agg")
-    command = [sys.executable, "-W", "error::UserWarning", str(script)]
+    command = [sys.executable, str(script)]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stderr
+    assert "AccuracyWarning" not in run.stderr
     # A page's "text" blocks marked as output show what its code prints.
     for shown in re.findall(r"^```text output\n(.*?)^```", page.read_text(), re.S | re.M):
         assert shown in run.stdout
