@@ -105,8 +105,8 @@ class _MarkovRun:
                 passage.begin_step()
                 try:
                     norms = passage.norms
-                    self._unfinished = passage.unfinished(self._labels)
                     if not exactly or passage.steps == limit:
+                        self._unfinished = passage.unfinished(self._labels)
                         ending = self._try_to_end(must_land=exactly)
                     if passage.steps == limit and not ending:
                         last = passage.ending(self._unfinished)
@@ -116,6 +116,9 @@ class _MarkovRun:
                     recorder.record(*norms, reduction.rank)
         except BreakdownError:
             broke_down = True
+            if exactly:
+                # The bound for all phases as one class needs no further solve.
+                self._unfinished = passage.unfinished(np.zeros_like(self._labels))
         factors, remaining = ending or last or passage.ending(self._unfinished)
         finished = bool(ending) or remaining <= self._eps
         return Outcome(factors, tuple(recorder.history), remaining, finished, broke_down)
