@@ -1,6 +1,10 @@
 /* Fork-join threading. Threads start when there is work for them and end with the call, so
  * nothing is shared between calls and nothing is left for fork() to break. */
+#ifndef _GNU_SOURCE
+#define _GNU_SOURCE
+#endif
 #include <pthread.h>
+#include <sched.h>
 #include <stdatomic.h>
 
 #include "runtime.h"
@@ -122,13 +126,30 @@ static Offer **link_to(Team *team, const Offer *offer) {
     return link;
 }
 
+/* Linux may leave a new thread waiting on its maker's core for milliseconds. Barring that core for
+ * a moment moves it at once. */
+static void move_elsewhere(pthread_t thread) {
+#ifdef __linux__
+    cpu_set_t allowed, others;
+    int here = sched_getcpu();
+    if (here < 0 || pthread_getaffinity_np(thread, sizeof allowed, &allowed)) return;
+    others = allowed;
+    CPU_CLR(here, &others);
+    if (CPU_COUNT(&others) && !pthread_setaffinity_np(thread, sizeof others, &others))
+        pthread_setaffinity_np(thread, sizeof allowed, &allowed);
+#else
+    (void)thread;
+#endif
+}
+
 static void publish(Team *team, Offer *offer) {
     pthread_mutex_lock(&team->lock);
     *link_to(team, NULL) = offer;
     if (team->idle) {
         pthread_cond_signal(&team->changed);
     } else if (team->started < team->limit) {
-        if (pthread_create(&team->threads[team->started], NULL, serve, team) == 0) team->started++;
+        if (pthread_create(&team->threads[team->started], NULL, serve, team) == 0)
+            move_elsewhere(team->threads[team->started++]);
         else team->limit = team->started; /* fewer threads give the same result */
     }
     pthread_mutex_unlock(&team->lock);
