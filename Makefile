@@ -14,6 +14,7 @@ lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .
 	.venv-lint/bin/ruff format --check .
 	.venv-lint/bin/mypy
+	PYTHONPATH=src .venv-lint/bin/lint-imports --no-cache
 	for file in cbuild/core/*.c; do \
 	    $(CC) -std=gnu11 -O2 -Wall -Wextra -Wshadow -Werror -c $$file -o /dev/null || exit 1; \
 	done

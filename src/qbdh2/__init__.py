@@ -14,7 +14,9 @@ from .errors import (
     AccuracyWarning,
     ConvergenceError,
     EngineUnavailableError,
+    HighRankError,
     InvalidInputError,
+    MissingDependencyError,
     OutOfRangeError,
     QbdError,
     SingularMatrixError,
@@ -23,10 +25,10 @@ from .errors import (
 )
 from .hmatrix.matrix import HMatrix
 from .io.archive import load, save
-from .qbd.boundary import Boundary
-from .qbd.model import QBD
-from .qbd.solution import Solution
-from .qbd.stationary import Stationary
+from .measures.stationary import Stationary
+from .models.boundary import Boundary
+from .models.qbd import QBD
+from .models.solution import Solution
 from .quadratic import solve_quadratic
 from .toeplitz import factor_block_toeplitz, solve_block_toeplitz
 
@@ -39,7 +41,9 @@ __all__ = [
     "ConvergenceError",
     "EngineUnavailableError",
     "HMatrix",
+    "HighRankError",
     "InvalidInputError",
+    "MissingDependencyError",
     "OutOfRangeError",
     "QbdError",
     "SingularMatrixError",

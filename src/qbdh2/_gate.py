@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.sparse import csr_array, issparse
 
-from ._machine import MAX_SIZE, require_memory
+from ._machine import MAX_SIZE, require_memory, usable_cores
 from ._types import Floats
 from .errors import InvalidInputError, TooLargeError
 
@@ -18,6 +18,9 @@ DEFAULT_EPS = 1e-14
 ROUNDOFF = 2.0**-52
 # Truncation at this threshold drops nothing but rounding errors.
 FINEST_EPS = 1e-16
+
+# More than the core ever starts, and within the range of its integers.
+_MOST_WORKERS = 1024
 
 Kind = TypeVar("Kind")
 
@@ -28,7 +31,8 @@ def is_sparse(value: object) -> bool:
 
 def _not_finite(name: str, place: Sequence[Any], value: float) -> InvalidInputError:
     index = f"[{', '.join(map(str, place))}]" if len(place) else ""
-    return InvalidInputError(f"{name}{index} is {value}, but every entry must be finite")
+    finding = f"{name}{index} is {value}, but every entry must be finite"
+    return InvalidInputError(finding, place=tuple(map(int, place)))
 
 
 def _check_kind(dtype: np.dtype[Any], name: str) -> None:
@@ -153,6 +157,10 @@ def count(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
 
 def optional_count(value: Any, name: str, least: int = 1) -> int | None:
     return None if value is None else count(value, name, least)
+
+
+def thread_count(workers: Any) -> int:
+    return min(optional_count(workers, "workers") or usable_cores(), _MOST_WORKERS)
 
 
 def flag(value: Any, name: str) -> bool:

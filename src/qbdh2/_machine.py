@@ -6,7 +6,7 @@ import os
 from functools import cache
 from pathlib import Path
 
-from .errors import TooLargeError
+from .errors import Remedy, TooLargeError
 
 MAX_SIZE = 2**31 - 1
 
@@ -38,10 +38,11 @@ def memory_bytes() -> int:
     )
 
 
-def require_memory(values: int, purpose: str, remedy: str) -> None:
+def require_memory(values: int, purpose: str, remedy: Remedy | str) -> None:
     """Refuse at once: with overcommit, the allocation would succeed and the process be killed."""
     if 8 * values > memory_bytes():
         raise TooLargeError(
             f"{purpose} needs {8 * values / 1e9:,.1f} GB, "
-            f"but there are {memory_bytes() / 1e9:,.1f} GB of memory; {remedy}"
+            f"but there are {memory_bytes() / 1e9:,.1f} GB of memory",
+            remedy,
         )

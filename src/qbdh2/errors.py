@@ -2,12 +2,46 @@
 
 from __future__ import annotations
 
+from enum import Enum
 from typing import Any
 
 from numpy.linalg import LinAlgError
 
 
-class QbdError(Exception):
+class Remedy(Enum):
+    """Advice that names an option, in Python's words. The command line has its own for each."""
+
+    NORMALIZE = "if the entries were rounded when typed, pass normalize=True"
+    GIVE_TIME = "to normalize it all the same, give `time` as well"
+    GIVE_BOUNDARY = "give boundary.{block}, of shape {shape}"
+    JOIN_CLASSES = "solve each apart, or join them through a Boundary"
+    READ_G = "solve() still gives G"
+    READ_ITERATE = "the best iterate is in this error's .solution"
+    MORE_STEPS = "max_steps is too small"
+    FINER = "a smaller eps may help"
+    DENSE = 'use dense arithmetic (engine="dense", or a leaf_size as large as the matrix)'
+    SMALL_LEAVES = 'use engine="hodlr", with small leaves'
+
+
+class Report(Exception):
+    """A `finding`, with `remedies` after it. `place` holds the indices that it names, from 0.
+
+    Further `facts` fill the blanks of a Remedy.
+    """
+
+    def __init__(
+        self,
+        finding: str = "",
+        *remedies: Remedy | str,
+        place: tuple[int, ...] = (),
+        **facts: object,
+    ) -> None:
+        advice = (r.value.format(**facts) if isinstance(r, Remedy) else str(r) for r in remedies)
+        super().__init__("; ".join([str(finding), *advice]))
+        self.finding, self.remedies, self.place, self.facts = finding, remedies, place, facts
+
+
+class QbdError(Report):
     """The base of all errors of this package."""
 
 
@@ -22,8 +56,8 @@ class SingularMatrixError(QbdError, LinAlgError):
 class ConvergenceError(QbdError, LinAlgError):
     """An iteration ended short of its goal. `solution` is the best iterate, if there is one."""
 
-    def __init__(self, message: str, solution: Any = None) -> None:
-        super().__init__(message)
+    def __init__(self, message: str, solution: Any = None, *remedies: Remedy | str) -> None:
+        super().__init__(message, *remedies)
         self.solution = solution
 
 
@@ -35,7 +69,7 @@ class EngineUnavailableError(QbdError):
     """The engine asked for cannot run in this installation."""
 
 
-class AccuracyWarning(UserWarning):
+class AccuracyWarning(Report, UserWarning):
     """A result is returned, but it is less accurate than was asked for."""
 
 
@@ -45,3 +79,11 @@ class OutOfRangeError(QbdError, OverflowError):
 
 class TooLargeError(InvalidInputError, MemoryError):
     """A request was refused, before any allocation, because it cannot fit."""
+
+
+class HighRankError(InvalidInputError):
+    """An off-diagonal block has too high a rank for hierarchical arithmetic."""
+
+
+class MissingDependencyError(QbdError, ImportError):
+    """An optional package that this call needs is not installed."""

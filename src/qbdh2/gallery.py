@@ -13,9 +13,9 @@ from ._machine import require_memory
 from ._types import Floats
 from .errors import InvalidInputError
 from .hmatrix.blocks import as_blocks, row_sums, scale_rows, with_diagonal
-from .qbd.boundary import Boundary
-from .qbd.checks import CONTINUOUS, DISCRETE
-from .qbd.model import QBD
+from .markov.rows import CONTINUOUS, DISCRETE
+from .models.boundary import Boundary
+from .models.qbd import QBD
 
 __all__ = ["jackson", "map_map_1", "random_banded", "random_walk"]
 

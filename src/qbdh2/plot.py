@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from . import _gate
 from ._gate import ROUNDOFF, instance
 from .decay import Bound
-from .errors import InvalidInputError, QbdError
+from .errors import InvalidInputError, MissingDependencyError
 from .hmatrix.matrix import HMatrix
 from .hmatrix.packed import Region, regions
-from .qbd.model import QBD
-from .qbd.solution import Solution
-from .qbd.stationary import Stationary
+from .measures.stationary import Stationary
+from .models.qbd import QBD
+from .models.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,15 +31,11 @@ _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d95f02", "#444444"
 _NEGLIGIBLE_TAIL, _MOST_LEVELS = 1e-8, 1000
 
 
-class _MissingMatplotlibError(QbdError, ImportError):
-    pass
-
-
 def _axes(ax: Any) -> Axes:
     try:
         from matplotlib.axes import Axes
     except ImportError as error:
-        raise _MissingMatplotlibError(
+        raise MissingDependencyError(
             "pictures need matplotlib, the extra `plot`: run `pip install matplotlib`, "
             'or `pip install ".[plot]"` in a clone'
         ) from error
@@ -92,7 +88,7 @@ def partition(A: HMatrix, ax: Axes | None = None) -> Axes:
     places = list(regions(size, A.leaf_size))
     leaves = [place for place in places if place.rows == place.cols]
     others = [place for place in places if place.rows != place.cols]
-    ranks = A._tree.pack().table[:, 0]
+    ranks = A.tree.pack().table[:, 0]
     # Full-width borders would hide the small blocks of a deep partition.
     borders = [min(0.8, 40 * len(place.rows) / size) for place in others]
     blocks = PolyCollection(

@@ -161,7 +161,7 @@ class _Equation:
         exponent = self.exponent if size else 0
         halves = (exponent // 2, exponent - exponent // 2)
         rows, cols = (np.full(z.size, math.ldexp(1.0, half)) for half in halves)
-        return HMatrix._wrap(z.scaled(rows, cols, workers=workers), eps)
+        return HMatrix.from_tree(z.scaled(rows, cols, workers=workers), eps)
 
 
 def _singular_linear(finding: str) -> ConvergenceError:

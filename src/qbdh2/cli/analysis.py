@@ -12,9 +12,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..errors import ConvergenceError, EngineUnavailableError, InvalidInputError, QbdError
-from ..qbd.model import QBD
-from ..qbd.solution import Solution
-from ..qbd.stationary import Stationary
+from ..measures.stationary import Stationary
+from ..models.qbd import QBD
+from ..models.solution import Solution
 from .arguments import SHIFTS, SHOWN_LEVELS, STORED_LEVELS
 from .messages import cause_of, in_flags, reworded
 

@@ -10,7 +10,7 @@ from .. import __version__
 from .._gate import DEFAULT_EPS
 from ..engines.select import ENGINES
 from ..io.export import DENSE_LIMIT
-from ..qbd.checks import CONTINUOUS, DISCRETE
+from ..markov.rows import CONTINUOUS, DISCRETE
 from .examples import DEFAULT_SIZE, EXAMPLES
 
 ROLES = ("down", "local", "up")

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from scipy.sparse import eye_array
 
 from .. import _gate, gallery
-from ..qbd.model import QBD
+from ..models.qbd import QBD
 
 DEFAULT_SIZE = 200
 

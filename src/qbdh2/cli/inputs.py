@@ -8,10 +8,9 @@ from typing import Any
 from ..errors import InvalidInputError
 from ..hmatrix.matrix import HMatrix
 from ..io.archive import is_saved, load
-from ..io.decode import restore_model
 from ..io.read import read_block, read_model, split_source
-from ..qbd.boundary import Boundary
-from ..qbd.model import QBD
+from ..models.boundary import Boundary
+from ..models.qbd import QBD
 from .arguments import BOUNDARY_ROLES, ROLES
 from .examples import example_model
 from .messages import in_flags
@@ -28,24 +27,24 @@ def build_model(options: Namespace) -> QBD:
             return example_model(options)
     sources = {role: getattr(options, role) for role in (*ROLES, *BOUNDARY_ROLES)}
     blocks = {role: _block(source) for role, source in sources.items() if source is not None}
+    time, tolerance = options.time, None
     if options.model is not None and is_saved(options.model):
         saved = _saved_model(options.model)
         if not (blocks or options.time or options.normalize):
             return saved
         blocks = _blocks_of(saved) | blocks
         if not options.normalize:
-            # The constructor would forget that the blocks came in single precision.
-            interior, time = {role: blocks[role] for role in ROLES}, options.time or saved.time
-            with in_flags():
-                return restore_model(interior, _boundary(blocks), time, saved._tolerance)
+            # The blocks no longer tell that they came in single precision.
+            time, tolerance = time or saved.time, saved.tolerance
     elif options.model is not None:
         blocks = read_model(options.model) | blocks
     with in_flags():
         return QBD(
             **{role: blocks[role] for role in ROLES},
             boundary=_boundary(blocks),
-            time=options.time,
+            time=time,
             normalize=options.normalize,
+            tolerance=tolerance,
         )
 
 

@@ -2,35 +2,36 @@
 
 from __future__ import annotations
 
-import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..errors import InvalidInputError
+from ..errors import InvalidInputError, Remedy, Report
 
-_REWORDINGS = (
-    (r"\bnormalize=True", "--normalize"),
-    (r"`time`", "--time"),
-    (r'\bengine="(\w+)"', r"--engine \1"),
-    (r"\bmax_steps\b", "--max-steps"),
-    (r"\bleaf_size\b", "--leaf-size"),
-    (r"\b(smaller|larger) eps\b", r"\1 --eps"),
-    (r"\bgive boundary\.(\w+)", r"give --boundary-\1"),
-    (r"\bboundary\.(local|up|down)\b", r"boundary_\1"),
-    (r"\ba Boundary\b", "--boundary-local"),
-    (r"; solve\(\) still gives G", ""),
-    (r"The best iterate is in this error's \.solution, and", "For the best iterate,"),
-)
-_PLACE = re.compile(r"\b(row|phase) \d|\[\d+, \d+\]")
+# Advice that only a program can follow is empty.
+_IN_FLAGS = {
+    Remedy.NORMALIZE: "if the entries were rounded when typed, pass --normalize",
+    Remedy.GIVE_TIME: "to normalize it all the same, give --time as well",
+    Remedy.GIVE_BOUNDARY: "give --boundary-{block}, of shape {shape}",
+    Remedy.JOIN_CLASSES: "solve each apart, or join them through --boundary-local",
+    Remedy.READ_G: "",
+    Remedy.READ_ITERATE: "",
+    Remedy.MORE_STEPS: "--max-steps is too small",
+    Remedy.FINER: "a smaller --eps may help",
+    Remedy.DENSE: "use dense arithmetic (--engine dense)",
+    Remedy.SMALL_LEAVES: "use --engine hodlr, with small leaves",
+}
 
 
 def reworded(message: object) -> str:
-    """Not for the readers' messages, which hold the user's own file names and count from 1."""
-    text = str(message)
-    for pattern, replacement in _REWORDINGS:
-        text = re.sub(pattern, replacement, text)
-    return f"{text} (rows, columns and phases count from 0)" if _PLACE.search(text) else text
+    if not isinstance(message, Report):
+        return str(message)
+    advice = (
+        _IN_FLAGS[r].format(**message.facts) if isinstance(r, Remedy) else r
+        for r in message.remedies
+    )
+    text = "; ".join(filter(None, [message.finding, *advice]))
+    return f"{text} (rows, columns and phases count from 0)" if message.place else text
 
 
 def cause_of(error: Exception) -> str:

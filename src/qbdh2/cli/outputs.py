@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from ..errors import InvalidInputError, QbdError
 from ..io import export
 from ..io.atomic import check_writable
-from ..qbd.solution import Solution
+from ..models.solution import Solution
 from . import picture
 from .analysis import Analysis
 from .inputs import input_paths

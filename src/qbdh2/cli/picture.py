@@ -6,7 +6,7 @@ from importlib import import_module
 
 from ..errors import InvalidInputError
 from ..io.atomic import replacing
-from ..qbd.solution import Solution
+from ..models.solution import Solution
 from .analysis import Analysis
 
 SUFFIXES = (".png", ".pdf", ".svg")

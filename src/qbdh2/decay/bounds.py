@@ -15,11 +15,11 @@ from .._gate import DEFAULT_EPS, ROUNDOFF
 from .._types import Floats
 from ..errors import InvalidInputError, OutOfRangeError, SingularMatrixError
 from ..hmatrix import blas
-from ..qbd.balance import Graph
-from ..qbd.chain import JumpChain
-from ..qbd.checks import DISCRETE
-from ..qbd.model import QBD
-from ..qbd.phases import explicit_blocks, finest_trees
+from ..markov.balance import Graph
+from ..markov.jumps import JumpChain
+from ..markov.phases import explicit_blocks, finest_trees
+from ..markov.rows import DISCRETE
+from ..models.qbd import QBD
 from .measure import corner_values
 from .resolvent import Resolvent
 from .roots import annulus, conservative_drifts
@@ -100,9 +100,9 @@ def bound(
     general = _gate.flag(general, "general")
     inner, outer = _open_annulus(model)
     theta, candidates = _radii(inner, outer, theta, t)
-    rates = model._chain.rates
+    rates = model.jump_chain.rates
     rate = 1.0 if model.time == DISCRETE else float(rates.max())
-    chain = model._chain.rescaled(rates / rate)
+    chain = model.jump_chain.rescaled(rates / rate)
     rank, tridiagonal = _rank(chain, k), not general and _is_tridiagonal(chain)
 
     bounds = []
@@ -147,7 +147,9 @@ def _open_annulus(model: QBD) -> tuple[float, float]:
     if drifts.min(initial=0) < 0 < drifts.max(initial=0):
         cause = "its phases are reducible, with both recurrent and transient classes"
     elif not drifts.all():
-        cause = "it is null recurrent" + " in a class of its phases" * (model._phases.count > 1)
+        cause = "it is null recurrent" + " in a class of its phases" * (
+            model.phase_process.count > 1
+        )
     else:
         cause = "it is null recurrent to working precision"
     raise InvalidInputError(

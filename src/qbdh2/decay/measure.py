@@ -13,7 +13,7 @@ from .._types import Floats
 from ..hmatrix import blas
 from ..hmatrix.native import Tree
 from ..hmatrix.packed import Leaf, LowRank
-from ..qbd.model import QBD
+from ..models.qbd import QBD
 
 
 def _values(matrix: Floats) -> Floats:
@@ -43,6 +43,6 @@ def singular_values(model: QBD, steps: int = 20, *, workers: int | None = None) 
     model = instance(model, "model", QBD, "a QBD")
     steps = _gate.count(steps, "steps", 0, sys.maxsize - 1)
     states = model.iterate(eps=FINEST_EPS, engine="hodlr", workers=workers)
-    rows = [corner_values(state.local._tree)[1] for state in islice(states, steps + 1)]
+    rows = [corner_values(state.local.tree)[1] for state in islice(states, steps + 1)]
     width = max(map(len, rows))
     return np.array([np.pad(row, (0, width - len(row))) for row in rows])

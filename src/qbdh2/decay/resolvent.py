@@ -10,9 +10,9 @@ from .._gate import FINEST_EPS, ROUNDOFF
 from .._types import Floats
 from ..errors import OutOfRangeError
 from ..hmatrix.blocks import times
-from ..qbd.chain import JumpChain
-from ..qbd.phases import finest_trees
-from ..qbd.spectrum import phi_tree
+from ..markov.jumps import JumpChain
+from ..markov.phases import finest_trees
+from ..markov.roots import phi_tree
 
 _SWEEPS = 6
 # The rounding error allowed for in a row of phi @ x, relative to the largest terms in any row.

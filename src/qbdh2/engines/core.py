@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from .._types import Floats
 from ..hmatrix import blas
-from ..hmatrix.native import Tree
+from ..hmatrix.native import Factors, Tree
 from .base import Term
 
 
@@ -31,16 +31,16 @@ class CoreEngine:
     def combine(self, terms: Sequence[Term], scale: float = 0.0) -> Tree:
         return Tree.combine(terms, self.eps, self.workers, scale)
 
-    def factor(self, a: Tree) -> Tree:
+    def factor(self, a: Tree) -> Factors:
         return a.factor(self.eps, self.workers)
 
-    def divide(self, factors: Tree, b: Tree, alpha: float = 1.0, scale: float = 0.0) -> Tree:
+    def divide(self, factors: Factors, b: Tree, alpha: float = 1.0, scale: float = 0.0) -> Tree:
         return Tree.combine([(alpha, factors, b)], self.eps, self.workers, scale)
 
     def apply(self, a: Tree, x: Floats) -> Floats:
         return a.apply(x, self.workers)
 
-    def solve(self, factors: Tree, x: Floats) -> Floats:
+    def solve(self, factors: Factors, x: Floats) -> Floats:
         return factors.apply(x, self.workers)
 
     def add_to_diagonal(self, a: Tree, values: Floats) -> None:

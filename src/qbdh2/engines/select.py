@@ -10,9 +10,9 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import structural_rank
 
 from .. import _gate
-from .._machine import require_memory, usable_cores
+from .._machine import require_memory
 from .._types import Floats
-from ..errors import EngineUnavailableError
+from ..errors import EngineUnavailableError, Remedy
 from ..hmatrix import blas
 from ..hmatrix.blocks import Block, to_tree
 from ..hmatrix.convert import DEFAULT_LEAF_SIZE, no_structure
@@ -43,7 +43,7 @@ def select_engine(
     size: int = blocks[0].shape[0]
     eps, name = _gate.threshold(eps), _gate.choice(engine, "engine", ENGINES)
     leaf = _gate.optional_count(leaf_size, "leaf_size")
-    threads = min(_gate.optional_count(workers, "workers") or usable_cores(), 1024)
+    threads = _gate.thread_count(workers)
     if name == "h2lib":
         if reason := h2lib.unavailable_reason():
             raise EngineUnavailableError(reason)
@@ -56,7 +56,7 @@ def select_engine(
     if name == "auto":
         name = "dense" if leaf == size else "hodlr"
     purpose = f"a {name} solve of size {size:,}"
-    remedy = 'use engine="hodlr", with small leaves' if leaf > DEFAULT_LEAF_SIZE else "reduce it"
+    remedy = Remedy.SMALL_LEAVES if leaf > DEFAULT_LEAF_SIZE else "reduce it"
     require_memory(_LIVE_MATRICES * size * leaf, purpose, remedy)
     if name == "h2lib":
         return h2lib.H2LibEngine(size, eps, leaf)

@@ -38,7 +38,7 @@ def as_blocks(**values: Any) -> list[Block]:
 def to_tree(block: Block, leaf_size: int, eps: float, workers: int | None = None) -> Tree:
     """The result may be the block's own tree, and so must not be changed."""
     if isinstance(block, HMatrix):
-        return block._tree.embed(leaf_size, eps, workers=workers)
+        return block.tree.embed(leaf_size, eps, workers=workers)
     return matrix_tree(block, leaf_size, eps, workers)
 
 
@@ -46,7 +46,7 @@ def times(
     block: Block, x: Floats, workers: int | None = None, *, transpose: bool = False
 ) -> Floats:
     if isinstance(block, HMatrix):
-        return block._tree.apply(x, workers, transpose=transpose)
+        return block.tree.apply(x, workers, transpose=transpose)
     return np.asarray((block.T if transpose else block) @ x)
 
 
@@ -58,7 +58,7 @@ def row_sums(block: Block) -> Floats:
 
 def scale_rows(block: Block, factors: Floats) -> Block:
     if isinstance(block, HMatrix):
-        return HMatrix._wrap(block._tree.scaled(factors), block.eps)
+        return HMatrix.from_tree(block.tree.scaled(factors), block.eps)
     if isinstance(block, np.ndarray):
         return factors[:, np.newaxis] * block
     scaled = block.copy()
@@ -70,7 +70,7 @@ def row_sizes(block: Block, workers: int | None = None) -> Floats:
     """The row sums of |block|; for an HMatrix, a close upper bound."""
     with np.errstate(over="ignore"):
         if isinstance(block, HMatrix):
-            sizes = block._tree.abs_row_sums(EXACT_AREA, workers)
+            sizes = block.tree.abs_row_sums(EXACT_AREA, workers)
         else:
             sizes = row_sums(cast(Block, abs(block)))
     if not np.isfinite(sizes).all():
@@ -92,10 +92,10 @@ def shift_rows(block: Block, exponents: Floats) -> Block:
 def with_diagonal(block: Block, values: Floats) -> Block:
     """A copy with exactly this diagonal."""
     if isinstance(block, HMatrix):
-        tree = block._tree.scaled()
+        tree = block.tree.scaled()
         tree.add_to_diagonal(-tree.diagonal())
         tree.add_to_diagonal(values)
-        return HMatrix._wrap(tree, block.eps)
+        return HMatrix.from_tree(tree, block.eps)
     if isinstance(block, np.ndarray):
         changed = block.copy()
         np.fill_diagonal(changed, values)

@@ -10,8 +10,8 @@ from scipy.sparse import csr_array, dia_array
 from .. import _gate
 from .._machine import require_memory
 from .._types import Floats
-from ..errors import InvalidInputError
-from .native import Generators, HighRankError, Tree
+from ..errors import HighRankError, InvalidInputError, Remedy
+from .native import Generators, Tree
 
 DEFAULT_LEAF_SIZE = 64
 MAX_SPARSE_RANK = 1024
@@ -40,8 +40,8 @@ def matrix_tree(
 def no_structure(rank: int) -> HighRankError:
     return HighRankError(
         f"the matrix has no low-rank structure: an off-diagonal block has rank {rank:,} or more. "
-        "Reorder it towards a narrow band (scipy.sparse.csgraph.reverse_cuthill_mckee), or use "
-        'dense arithmetic (engine="dense", or a leaf_size as large as the matrix)'
+        "Reorder it towards a narrow band (scipy.sparse.csgraph.reverse_cuthill_mckee) if you can",
+        Remedy.DENSE,
     )
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from .._gate import FINEST_EPS
 from .._types import Floats
 from ..errors import OutOfRangeError, SingularMatrixError
-from .native import Tree
+from .native import Factors, Tree
 from .norms import probes
 
 _LARGEST_LEAF = 1024
@@ -26,7 +26,7 @@ Result = TypeVar("Result")
 
 class _Factored(NamedTuple):
     matrix: Tree
-    factors: Tree
+    factors: Factors
 
 
 class Inverse:

@@ -39,10 +39,19 @@ class HMatrix:
         raise TypeError("make an HMatrix with HMatrix.from_dense, from_sparse or their like")
 
     @classmethod
-    def _wrap(cls, tree: Tree, eps: float) -> HMatrix:
+    def from_tree(cls, tree: Tree, eps: float) -> HMatrix:
+        """Internal: take over a tree that nothing will change."""
         matrix = object.__new__(cls)
-        matrix._tree, matrix._eps = tree, _gate.threshold(eps)
+        matrix.__setstate__({"_tree": tree, "_eps": _gate.threshold(eps)})
         return matrix
+
+    @property
+    def tree(self) -> Tree:
+        """Internal: the matrix in the core, which must not be changed."""
+        return self._tree
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
 
     def __getstate__(self) -> dict[str, object]:
         return {"_tree": self._tree, "_eps": self._eps}
@@ -54,7 +63,7 @@ class HMatrix:
         """Compress a square array."""
         eps, matrix = _gate.threshold(eps), _gate.real_matrix(a, "the matrix")
         leaf_size = convert.leaf_size_for(matrix.shape[0], leaf_size)
-        return cls._wrap(convert.matrix_tree(matrix, leaf_size, eps), eps)
+        return cls.from_tree(convert.matrix_tree(matrix, leaf_size, eps), eps)
 
     @classmethod
     def from_sparse(
@@ -82,7 +91,7 @@ class HMatrix:
         """u @ v.T, for factors of shape (m, k) or (m,)."""
         left, right = convert.factor_pair(u, v, "uv")
         leaf_size = convert.leaf_size_for(len(left), leaf_size)
-        return cls._wrap(Tree.from_lowrank(left, right, leaf_size), eps)
+        return cls.from_tree(Tree.from_lowrank(left, right, leaf_size), eps)
 
     @classmethod
     def from_semiseparable(
@@ -128,14 +137,14 @@ class HMatrix:
         below = convert.triangle(lower[0], "lower", lower[1], size)
         above = convert.triangle(upper[0], "upper", upper[1], size)
         leaf_size = convert.leaf_size_for(size, leaf_size)
-        return cls._wrap(Tree.from_generators(values, below, above, leaf_size), eps)
+        return cls.from_tree(Tree.from_generators(values, below, above, leaf_size), eps)
 
     @classmethod
     def identity(cls, m: int, *, eps: float = DEFAULT_EPS, leaf_size: int | None = None) -> HMatrix:
         size = _gate.count(m, "m")
         _gate.check_size(size, "the matrix")
         leaf_size = convert.leaf_size_for(size, leaf_size)
-        return cls._wrap(Tree.from_diagonal(np.ones(size), leaf_size), eps)
+        return cls.from_tree(Tree.from_diagonal(np.ones(size), leaf_size), eps)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -160,7 +169,7 @@ class HMatrix:
 
     @property
     def T(self) -> HMatrix:
-        return self._wrap(self._tree.scaled(transpose=True), self.eps)
+        return self.from_tree(self._tree.scaled(transpose=True), self.eps)
 
     def __repr__(self) -> str:
         size = self._tree.size
@@ -198,7 +207,7 @@ class HMatrix:
             if ord == 2:
                 return norms.spectral_norm(self._tree)
             if ord in (1, np.inf, "inf"):
-                return norms.infinity_norm((self.T if ord == 1 else self)._tree)
+                return norms.infinity_norm((self.T if ord == 1 else self).tree)
         raise InvalidInputError(f'ord must be "fro", 1, 2 or numpy.inf, not {ord!r}')
 
     def _with(self, other: Any) -> tuple[Tree, Tree, float]:
@@ -208,13 +217,13 @@ class HMatrix:
         if other.shape != self.shape:
             raise InvalidInputError(f"the shapes {self.shape} and {other.shape} differ")
         leaf_size, eps = max(self.leaf_size, other.leaf_size), max(self.eps, other.eps)
-        return self._tree.embed(leaf_size, eps), other._tree.embed(leaf_size, eps), eps
+        return self._tree.embed(leaf_size, eps), other.tree.embed(leaf_size, eps), eps
 
     def _sum(self, own_sign: float, other: Any, sign: float) -> HMatrix:
         if not hasattr(other, "shape") or other.shape == ():
             return NotImplemented  # type: ignore[no-any-return]
         a, b, eps = self._with(other)
-        return self._wrap(Tree.combine([(own_sign, a, None), (sign, b, None)], eps), eps)
+        return self.from_tree(Tree.combine([(own_sign, a, None), (sign, b, None)], eps), eps)
 
     def __add__(self, other: Any) -> HMatrix:
         return self._sum(1.0, other, 1.0)
@@ -232,8 +241,8 @@ class HMatrix:
             return NotImplemented
         size, factor = self._tree.size, _gate.real_number(factor, "the factor")
         if factor == 0:
-            return self._wrap(Tree.from_diagonal(np.zeros(size), self.leaf_size), self.eps)
-        return self._wrap(self._tree.scaled(np.full(size, factor)), self.eps)
+            return self.from_tree(Tree.from_diagonal(np.zeros(size), self.leaf_size), self.eps)
+        return self.from_tree(self._tree.scaled(np.full(size, factor)), self.eps)
 
     __rmul__ = __mul__
 
@@ -258,7 +267,7 @@ class HMatrix:
         if not _is_structured(other, self.shape):
             return self.matvec(other)
         a, b, eps = self._with(other)
-        return self._wrap(Tree.combine([(1.0, a, b)], eps), eps)
+        return self.from_tree(Tree.combine([(1.0, a, b)], eps), eps)
 
     def __rmatmul__(self, other: ArrayLike) -> Floats:
         x = _gate.real_array(other, "x")
@@ -293,12 +302,12 @@ class HMatrix:
             return self._inverse.apply(self._vectors(b))
         a, right, eps = self._with(b)
         inverse = self._inverse if a is self._tree else Inverse(a)
-        return self._wrap(inverse.times(right, eps), eps)
+        return self.from_tree(inverse.times(right, eps), eps)
 
     def inv(self) -> HMatrix:
         """The inverse, or SingularMatrixError where it cannot be found to the threshold."""
         identity = Tree.from_diagonal(np.ones(self._tree.size), self.leaf_size)
-        return self._wrap(Inverse(self._tree).times(identity, self.eps), self.eps)
+        return self.from_tree(Inverse(self._tree).times(identity, self.eps), self.eps)
 
 
 def _is_scalar(value: object) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from .._core import ffi, lib
 from .._machine import usable_cores
 from .._types import Floats, Indices
-from ..errors import InvalidInputError, OutOfRangeError, SingularMatrixError
+from ..errors import HighRankError, OutOfRangeError, SingularMatrixError
 from . import blas
 from .packed import Packed
 
@@ -26,10 +26,6 @@ _UNTHREADED_SIZE = 48
 _DOUBLES, _INTEGERS = ffi.typeof("double[]"), ffi.typeof("int64_t[]")
 _CONTROL, _RESULT = ffi.typeof("qh_control *"), ffi.typeof("qh_matrix **")
 _TERMS = ffi.typeof("qh_term[]")
-
-
-class HighRankError(InvalidInputError):
-    """A sparse matrix has an off-diagonal block of too high a rank."""
 
 
 _FAILURES: dict[int, tuple[type[Exception], str]] = {
@@ -113,10 +109,21 @@ def _call(
         return _check(function(control, *arguments))
 
 
-class Tree:
-    """Owns a matrix in the core, or the factorization that stands for an inverse."""
+class Term(NamedTuple):
+    """alpha * a @ b, or alpha * a where b is None, still to be evaluated as part of a sum."""
 
-    __slots__ = ("_product_cost", "_slot", "leaf_size", "nbytes", "rank", "size")
+    alpha: float
+    a: Operator
+    b: Tree | None
+
+    def __neg__(self) -> Term:
+        return Term(-self.alpha, self.a, self.b)
+
+
+class Operator:
+    """Owns an object in the core that can multiply from the left."""
+
+    __slots__ = ("_slot", "leaf_size", "nbytes", "product_cost", "rank", "size")
 
     def __init__(
         self,
@@ -135,7 +142,40 @@ class Tree:
         summary = lib.qh_summarize(self._slot[0])
         self.rank: int = summary.rank
         self.nbytes: int = summary.bytes
-        self._product_cost = float(self.nbytes) * (self.rank + leaf_size)
+        self.product_cost = float(self.nbytes) * (self.rank + leaf_size)
+
+    @property
+    def pointer(self) -> Any:
+        return self._slot[0]
+
+    def __matmul__(self, other: Tree) -> Term:
+        return Term(1.0, self, other)
+
+    def apply(self, x: Floats, workers: int | None = None, *, transpose: bool = False) -> Floats:
+        """op(self) @ x, for x of shape (size,) or (size, k)."""
+        y = np.zeros(x.shape)
+        if width := x.size // self.size:
+            arguments = (self._slot[0], transpose, _doubles(x), width, ffi.from_buffer(_DOUBLES, y))
+            _call(lib.qh_apply, arguments, self.size, self.nbytes * width, workers, self)
+        return y
+
+
+class Factors(Operator):
+    """The inverse of a matrix, left unassembled."""
+
+    __slots__ = ()
+
+
+class Tree(Operator):
+    """A matrix."""
+
+    __slots__ = ()
+
+    def __neg__(self) -> Term:
+        return Term(-1.0, self, None)
+
+    def __rmul__(self, alpha: float) -> Term:
+        return Term(alpha, self, None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, tuple(self.pack())
@@ -213,7 +253,7 @@ class Tree:
         if (size, leaf_size) == (self.size, self.leaf_size):
             return self
         arguments = (self._slot[0], _integers(places), size, leaf_size, eps)
-        return Tree(size, leaf_size, lib.qh_embed, arguments, self._product_cost, workers, self)
+        return Tree(size, leaf_size, lib.qh_embed, arguments, self.product_cost, workers, self)
 
     def scaled(
         self,
@@ -229,7 +269,7 @@ class Tree:
 
     @staticmethod
     def combine(
-        terms: Sequence[tuple[float, Tree, Tree | None]],
+        terms: Sequence[tuple[float, Operator, Tree | None]],
         eps: float,
         workers: int | None = None,
         scale: float = 0.0,
@@ -237,23 +277,14 @@ class Tree:
         """The truncated sum of alpha * a @ b, or alpha * a, over trees of one partition."""
         fields, cost = [], 0.0
         for alpha, a, b in terms:
-            fields.append((alpha, a._slot[0], ffi.NULL if b is None else b._slot[0]))
-            cost += a._product_cost + (0 if b is None else b._product_cost)
+            fields.append((alpha, a.pointer, ffi.NULL if b is None else b.pointer))
+            cost += a.product_cost + (0 if b is None else b.product_cost)
         arguments = (ffi.new(_TERMS, fields), len(fields), eps, scale)
         return Tree(a.size, a.leaf_size, lib.qh_combine, arguments, cost, workers, terms)
 
-    def factor(self, eps: float, workers: int | None = None) -> Tree:
-        """The inverse, fit only for `apply` and for the left side of a product."""
-        arguments, cost = (self._slot[0], eps), self._product_cost
-        return Tree(self.size, self.leaf_size, lib.qh_factor, arguments, cost, workers, self)
-
-    def apply(self, x: Floats, workers: int | None = None, *, transpose: bool = False) -> Floats:
-        """op(self) @ x, for x of shape (size,) or (size, k)."""
-        y = np.zeros(x.shape)
-        if width := x.size // self.size:
-            arguments = (self._slot[0], transpose, _doubles(x), width, ffi.from_buffer(_DOUBLES, y))
-            _call(lib.qh_apply, arguments, self.size, self.nbytes * width, workers, self)
-        return y
+    def factor(self, eps: float, workers: int | None = None) -> Factors:
+        arguments, cost = (self._slot[0], eps), self.product_cost
+        return Factors(self.size, self.leaf_size, lib.qh_factor, arguments, cost, workers, self)
 
     def add_to_diagonal(self, values: Floats) -> None:
         _check(lib.qh_add_to_diagonal(self._slot[0], _doubles(values)))
@@ -276,7 +307,7 @@ class Tree:
         """Row sums of |self|; an upper bound in blocks of more than `exact_area` entries."""
         out = np.zeros(self.size)
         arguments = (self._slot[0], exact_area, ffi.from_buffer(_DOUBLES, out))
-        cost = self._product_cost if exact_area else self.nbytes
+        cost = self.product_cost if exact_area else self.nbytes
         _call(lib.qh_abs_row_sums, arguments, self.size, cost, workers, self)
         return out
 

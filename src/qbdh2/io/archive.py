@@ -11,13 +11,13 @@ from qbdh2.errors import InvalidInputError
 from qbdh2.hmatrix.matrix import HMatrix
 from qbdh2.io.atomic import replacing
 from qbdh2.io.checks import damaged, reporting
-from qbdh2.io.decode import decode, restore_model
+from qbdh2.io.decode import decode
 from qbdh2.io.encode import encode
 from qbdh2.io.fields import Fields
 from qbdh2.io.numpy_files import VERSION_NAME
 from qbdh2.io.read import read_head
-from qbdh2.qbd.model import QBD
-from qbdh2.qbd.solution import Solution
+from qbdh2.models.qbd import QBD
+from qbdh2.models.solution import Solution
 
 _VERSION = 1
 _ZIP_SIGNATURE = b"PK"
@@ -81,12 +81,12 @@ def _foreign(path: str) -> InvalidInputError:
 
 def _check_restorable(model: QBD) -> None:
     """A file that would not load as this model is no copy of it, so say that while it exists."""
-    blocks = {"down": model.down, "local": model.local, "up": model.up}
+    parts = ("down", "local", "up", "boundary", "time", "tolerance")
     try:
-        twin = restore_model(blocks, model.boundary, model.time, model._tolerance)
+        twin = QBD(**{name: getattr(model, name) for name in parts})
     except InvalidInputError as error:
         raise InvalidInputError(f"the model would not load again, as {error}") from None
-    if not np.array_equal(twin._chain.defect, model._chain.defect):
+    if not np.array_equal(twin.jump_chain.defect, model.jump_chain.defect):
         raise InvalidInputError(
             "the model would not load again as it is, since its row sums miss their due by more "
             "than rounding; build it anew from its blocks, with normalize=True"

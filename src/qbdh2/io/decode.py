@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,16 +19,16 @@ from qbdh2.hmatrix.norms import probes
 from qbdh2.hmatrix.packed import Packed
 from qbdh2.io.checks import check_shape, expand_pointers, sparse_block
 from qbdh2.io.fields import Fields
-from qbdh2.qbd.boundary import Boundary
-from qbdh2.qbd.checks import CONTINUOUS, DISCRETE
-from qbdh2.qbd.model import QBD
-from qbdh2.qbd.run import Run
-from qbdh2.qbd.shift import EARLY, LATE, NONE
-from qbdh2.qbd.solution import Solution
+from qbdh2.markov.rows import CONTINUOUS, DISCRETE, LOOSEST_TOLERANCE
+from qbdh2.models.boundary import Boundary
+from qbdh2.models.qbd import QBD
+from qbdh2.models.solution import Solution
+from qbdh2.passage.result import FirstPassage
+from qbdh2.passage.run import Run
+from qbdh2.passage.shift import EARLY, LATE, NONE
 from qbdh2.reduction.history import StepRecord
 
 _ROLES = ("down", "local", "up")
-_LOOSEST_TOLERANCE = 1e-4
 
 
 def decode(fields: Fields) -> HMatrix | QBD | Solution:
@@ -36,15 +37,6 @@ def decode(fields: Fields) -> HMatrix | QBD | Solution:
         return _hmatrix(fields, "matrix")
     model = _model(fields)
     return model if content == "model" else _solution(fields, model)
-
-
-def restore_model(
-    blocks: dict[str, Block], boundary: Boundary | None, time: str, tolerance: float
-) -> QBD:
-    """The constructor's checks, at a tolerance that the blocks' types no longer tell."""
-    model = object.__new__(QBD)
-    model._assemble(blocks, boundary, time, tolerance, normalize=False)
-    return model
 
 
 @contextmanager
@@ -74,7 +66,7 @@ def _unpack(fields: Fields, name: str) -> HMatrix:
         _gate.threshold(eps)
         packed.check()
         _gate.check_size(packed.size, f"{fields.path}:{name}")
-        return HMatrix._wrap(Tree.unpack(packed), eps)
+        return HMatrix.from_tree(Tree.unpack(packed), eps)
 
 
 def _block(fields: Fields, name: str) -> Block | None:
@@ -95,25 +87,24 @@ def _block(fields: Fields, name: str) -> Block | None:
 
 def _model(fields: Fields) -> QBD:
     time = fields.word("time", (DISCRETE, CONTINUOUS))
-    tolerance = fields.number("tolerance", _LOOSEST_TOLERANCE)
-    blocks = {}
+    tolerance = fields.number("tolerance", LOOSEST_TOLERANCE)
+    blocks: dict[str, Any] = {}
     for role in _ROLES:
         if (block := _block(fields, role)) is None:
             raise fields.damaged(f"the model has no block {role}")
         blocks[role] = block
     boundary = _boundary(fields)
     with _checking(fields, "the model"):
-        return restore_model(blocks, boundary, time, tolerance)
+        return QBD(**blocks, boundary=boundary, time=time, tolerance=tolerance)
 
 
 def _boundary(fields: Fields) -> Boundary | None:
     blocks = {role: _block(fields, f"boundary.{role}") for role in _ROLES}
     if all(block is None for block in blocks.values()):
         return None
+    tolerance = fields.number("boundary.tolerance", LOOSEST_TOLERANCE)
     with _checking(fields, "the model"):
-        boundary = Boundary(**blocks)
-    boundary._tolerance = fields.number("boundary.tolerance", _LOOSEST_TOLERANCE)
-    return boundary
+        return Boundary(**blocks, tolerance=tolerance)
 
 
 def _solution(fields: Fields, model: QBD) -> Solution:
@@ -133,11 +124,8 @@ def _solution(fields: Fields, model: QBD) -> Solution:
             f"G does not solve its model to the stated {error:.1e}: the residual is {seen:.1e}"
         )
     run = Run(engine, shift, _history(fields), error, finished=converged, broke_down=False)
-    solution = Solution(model, g, run)
-    vars(solution).update(
-        converged=converged, error_estimate=error, residual=fields.number("residual")
-    )
-    return solution
+    passage = FirstPassage(model.jump_chain, model.phase_process, g, run, known_error=error)
+    return Solution(model, passage, known_residual=fields.number("residual"))
 
 
 def _history(fields: Fields) -> tuple[StepRecord, ...]:
@@ -152,7 +140,7 @@ def _history(fields: Fields) -> tuple[StepRecord, ...]:
 
 def _visible_residual(model: QBD, g: HMatrix) -> float:
     """A lower bound on the inf-norm of the jump chain's residual, from a few products."""
-    chain = model._chain
+    chain = model.jump_chain
     x = np.column_stack([np.ones(model.size), np.sign(probes(model.size, 3))])
     once = times(g, x)
     residual = times(chain.down, x) + times(chain.local, once) + times(chain.up, times(g, once))

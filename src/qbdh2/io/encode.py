@@ -9,8 +9,8 @@ import numpy as np
 from qbdh2.errors import InvalidInputError
 from qbdh2.hmatrix.blocks import Block
 from qbdh2.hmatrix.matrix import HMatrix
-from qbdh2.qbd.model import QBD
-from qbdh2.qbd.solution import Solution
+from qbdh2.models.qbd import QBD
+from qbdh2.models.solution import Solution
 
 
 def encode(obj: object) -> dict[str, Any]:
@@ -30,7 +30,7 @@ def _block(name: str, block: Block | None) -> dict[str, Any]:
     if block is None:
         parts = {"kind": "none"}
     elif isinstance(block, HMatrix):
-        packed = block._tree.pack()
+        packed = block.tree.pack()
         parts = {
             "kind": "hierarchical",
             "size": np.int64(packed.size),
@@ -53,12 +53,12 @@ def _block(name: str, block: Block | None) -> dict[str, Any]:
 
 
 def _model(model: QBD) -> dict[str, Any]:
-    arrays: dict[str, Any] = {"time": model.time, "tolerance": model._tolerance}
+    arrays: dict[str, Any] = {"time": model.time, "tolerance": model.tolerance}
     for role in ("down", "local", "up"):
         arrays |= _block(role, getattr(model, role))
         arrays |= _block(f"boundary.{role}", getattr(model.boundary, role, None))
     if model.boundary is not None:
-        arrays["boundary.tolerance"] = model.boundary._tolerance
+        arrays["boundary.tolerance"] = model.boundary.tolerance
     return arrays
 
 
@@ -67,7 +67,7 @@ def _solution(solution: Solution) -> dict[str, Any]:
     return {
         **_block("G", solution.G),
         "engine": solution.engine,
-        "shift": solution._run.shift,
+        "shift": solution.passage.run.shift,
         "history": np.array(history, np.float64).reshape(-1, 4),
         "converged": solution.converged,
         "residual": solution.residual,

@@ -21,7 +21,7 @@ def sparse_factors(matrix: HMatrix) -> tuple[csc_array, csc_array, csc_array]:
     # A column of zeros, since not every reader takes a matrix without columns.
     left: list[_Panel] = [] if matrix.rank else [(0, np.zeros((1, 1)))]
     right = left.copy()
-    for block in matrix._tree.pack().blocks():
+    for block in matrix.tree.pack().blocks():
         if isinstance(block, Leaf):
             leaves.append((block.region.rows.start, block.entries))
         elif block.u.size:

@@ -56,12 +56,16 @@ class Reduction:
     @lazy
     def next_hat(self) -> Matrix:
         below = self.below
-        self.forget("factors")
+        self._forget("factors")
         hat = self.engine.combine([(1.0, self.hat, None), (1.0, self.up, below)])
         self.rank = max(self.rank, self.engine.rank(hat))
         return hat
 
-    def forget(self, *names: str) -> None:
+    def drop_unfinished_step(self) -> None:
+        """Let go of what only the rest of this step would have needed."""
+        self._forget("below", "factors")
+
+    def _forget(self, *names: str) -> None:
         for name in names:
             vars(self).pop(name, None)
 
@@ -69,7 +73,7 @@ class Reduction:
         """`balance` trades a power of two between `down` and `up`, so that neither overflows."""
         engine, below = self.engine, self.below
         above = engine.divide(self.factors, self.up, -1.0, self.ratio_scale)
-        self.forget("factors")
+        self._forget("factors")
         trade = 1.0
         if balance:
             self.ratios = (engine.norm(below), engine.norm(above))
@@ -83,7 +87,7 @@ class Reduction:
         del terms, above
         self.down = engine.combine([(trade, self.down, below)], self.block_scale)
         self.rank = max(self.rank, *map(engine.rank, (self.down, self.local, self.up)))
-        self.forget("below", "next_hat")
+        self._forget("below", "next_hat")
         self.steps += 1
 
 

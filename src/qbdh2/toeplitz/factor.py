@@ -224,4 +224,4 @@ def solve_block_toeplitz(
             f"b must have shape (n * {m},) or (n * {m}, k) for some n of at least 1, "
             f"but has shape {right.shape}"
         )
-    return BlockToeplitzFactor(blocks, len(right) // m, options, progress)._solve(right)
+    return BlockToeplitzFactor(blocks, len(right) // m, options, progress).solve(right)

@@ -14,7 +14,7 @@ from .._gate import ROUNDOFF
 from ..engines.base import Engine
 from ..engines.select import load_block
 from ..errors import OutOfRangeError, SingularMatrixError
-from ..hmatrix.native import Tree
+from ..hmatrix.native import Factors, Operator, Tree
 from ..hmatrix.norms import probes
 from ..reduction.history import Recorder
 from ..reduction.step import Reduction
@@ -30,9 +30,9 @@ NO_PIVOTING = (
 class Pivots(NamedTuple):
     """The inverse diagonal blocks of some block rows. An end that is None is like the rest."""
 
-    inner: Tree
-    first: Tree | None = None
-    last: Tree | None = None
+    inner: Factors
+    first: Factors | None = None
+    last: Factors | None = None
 
 
 class Level(NamedTuple):
@@ -50,7 +50,7 @@ class Levels(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        trees = list(self.rest)
+        trees: list[Operator | None] = list(self.rest)
         for level in self.levels:
             trees += [level.lower, level.upper, *level.odd_rows]
         return sum(tree.nbytes for tree in trees if tree is not None)
@@ -98,7 +98,7 @@ class _Remainder:
             return 0.0, 0.0
         return self.engine.norm(self.inner.down), self.engine.norm(self.inner.up)
 
-    def _measure(self, inverse: Tree) -> float:
+    def _measure(self, inverse: Factors) -> float:
         """Count a pivot towards `growth`, and return the norm of the coupling relative to it."""
         norm, coupling = _norm_estimate(inverse, self.engine.workers), max(self.coupling)
         self.growth = max(self.growth, norm * max(1.0, coupling))
@@ -152,7 +152,7 @@ class _Remainder:
         return level
 
 
-def _norm_estimate(tree: Tree, workers: int) -> float:
+def _norm_estimate(tree: Operator, workers: int) -> float:
     """The inf-norm from below, by one round of Hager's method from each of a few starts."""
     x = np.sign(probes(tree.size, 4))
     x[:, 0] = 1

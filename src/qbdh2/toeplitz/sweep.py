@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._types import Floats
-from ..hmatrix.native import Tree
+from ..hmatrix.native import Operator, Tree
 from .levels import Level, Levels, Pivots
 
 
@@ -44,7 +44,7 @@ class Sweep:
     def _neighbours(self, level: Level) -> tuple[Tree, Tree]:
         return (level.upper, level.lower) if self._transpose else (level.lower, level.upper)
 
-    def _times(self, tree: Tree, grid: Floats) -> Floats:
+    def _times(self, tree: Operator, grid: Floats) -> Floats:
         columns = np.ascontiguousarray(grid).reshape(tree.size, -1)
         return tree.apply(columns, self._workers, transpose=self._transpose).reshape(grid.shape)
 

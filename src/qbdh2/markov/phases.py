@@ -13,13 +13,13 @@ from .._gate import FINEST_EPS, ROUNDOFF
 from .._lazy import lazy
 from .._types import Floats, Indices
 from ..engines.select import best_leaf_size
-from ..errors import QbdError
+from ..errors import QbdError, Remedy
 from ..hmatrix.blocks import Block, to_tree
 from ..hmatrix.entries import sparse_form
 from ..hmatrix.matrix import HMatrix
 from ..hmatrix.native import Tree
 from .balance import Band, Graph, banded_balance, pinned_balance
-from .chain import JumpChain
+from .jumps import JumpChain
 
 POSITIVE, NULL, TRANSIENT, SUBSTOCHASTIC = (
     "positive recurrent",
@@ -33,7 +33,7 @@ def explicit_blocks(chain: JumpChain) -> list[Floats | csr_array] | None:
     """The blocks as arrays or sparse matrices, unless that would make a structured one dense."""
     found = []
     for block in chain.blocks:
-        form = sparse_form(block._tree, 8 * block.eps) if isinstance(block, HMatrix) else block
+        form = sparse_form(block.tree, 8 * block.eps) if isinstance(block, HMatrix) else block
         if form is None:
             return None
         found.append(form)
@@ -101,12 +101,13 @@ class Phases:
         if not self.resolved:
             raise QbdError(
                 "the drift is not determined: the phases split, or nearly split, into groups that "
-                "do not reach one another; solve() still gives G"
+                "do not reach one another",
+                Remedy.READ_G,
             )
         return self._balance[0]
 
     @property
-    def fragility(self) -> float:
+    def truncation_risk(self) -> float:
         """How far truncation may close an escape from a trap, per level and relative to eps.
 
         A single tiny rate can be dropped outright. An escape through many moderate ones is first
@@ -163,7 +164,9 @@ class Phases:
         return QbdError(
             f"the {what} depends on the starting phase: the phases are reducible, with "
             f"{self.count} closed classes whose drifts run from {drifts.min():.6g} (phase {low}) "
-            f"to {drifts.max():.6g} (phase {high}); solve() still gives G"
+            f"to {drifts.max():.6g} (phase {high})",
+            Remedy.READ_G,
+            place=(low, high),
         )
 
 

@@ -53,7 +53,9 @@ def jump_form(local: Block, leaving: Floats) -> tuple[Block, Floats]:
     if rates.min() < 1e-300:
         raise InvalidInputError(
             f"phase {rates.argmin()} is left at the rate {rates.min():.3g}, too small for double "
-            "precision; use a longer unit of time"
+            "precision",
+            "use a longer unit of time",
+            place=(int(rates.argmin()),),
         )
     return with_diagonal(scale_rows(beside, 1 / rates), -moves.astype(float)), rates
 

@@ -17,9 +17,9 @@ from ..errors import QbdError
 from ..hmatrix.blocks import times
 from ..hmatrix.native import Tree
 from ..hmatrix.norms import probes
+from ..markov.jumps import JumpChain
+from ..markov.phases import SUBSTOCHASTIC, TRANSIENT, Phases
 from ..reduction.step import Reduction
-from .chain import JumpChain
-from .phases import SUBSTOCHASTIC, TRANSIENT, Phases
 
 NONE, EARLY, LATE = "none", "early", "late"
 

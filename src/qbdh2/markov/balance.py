@@ -12,8 +12,12 @@ from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from .._gate import FINEST_EPS
 from .._types import Floats, Indices
 from ..errors import OutOfRangeError, SingularMatrixError
-from ..hmatrix.native import Tree, band_eliminate, band_null_vector
+from ..hmatrix.native import Factors, Tree, band_eliminate, band_null_vector
 
+# Draining every state at this rate keeps five digits, and shows where the chain spends its time.
+_FAINT_DRAIN = 1e-11
+# A state that waits this many times longer than a typical one for the pin counts as a class apart.
+_LONGEST_DETOUR = 1e5
 # A band is used if it is this narrow, or at least this full.
 _NARROW, _FULL = 256, 1 / 8
 
@@ -107,13 +111,12 @@ def pinned_balance(matrix: Tree, workers: int | None) -> tuple[Floats, float]:
     size = matrix.size
     ones = np.ones(size)
 
-    def drained(drain: Floats) -> Tree:
+    def drained(drain: Floats) -> Factors:
         matrix.add_to_diagonal(drain - matrix.apply(ones, workers))
         return matrix.factor(FINEST_EPS, workers)
 
     try:
-        # Draining all states a little shows where the chain spends its time.
-        factors, likely = drained(np.full(size, 1e-11)), ones
+        factors, likely = drained(np.full(size, _FAINT_DRAIN)), ones
         for _ in range(4):
             likely = factors.apply(likely / np.abs(likely).max(), workers, transpose=True)
         del factors
@@ -127,6 +130,5 @@ def pinned_balance(matrix: Tree, workers: int | None) -> tuple[Floats, float]:
     if not vector.any():
         return ones / size, math.inf
     vector /= vector.sum()
-    # An unlikely state that takes for ever to reach the pin may belong to a class of its own.
-    condition = max(float(np.sum(vector * np.abs(waits))), 1e-5 * float(np.abs(waits).max()))
+    condition = max(float(np.sum(vector * np.abs(waits))), np.abs(waits).max() / _LONGEST_DETOUR)
     return vector, condition if waits.min() > 0 else math.inf

@@ -14,11 +14,11 @@ from .._gate import FINEST_EPS, ROUNDOFF
 from ..engines.base import Engine
 from ..engines.select import load_block
 from ..hmatrix.native import Tree
+from ..markov.jumps import JumpChain
+from ..markov.phases import Phases
 from ..reduction.history import Recorder, StepRecord
 from ..reduction.signed import Outcome, run_signed
-from .chain import JumpChain
-from .passage import BreakdownError, Passage
-from .phases import Phases
+from .sequences import BreakdownError, MarkovReduction
 from .shift import EARLY, LATE, NONE, Landing, shifted_reduction
 
 # Within this many times eps, an error that has stopped falling is the noise of truncation.
@@ -63,7 +63,7 @@ def find_g(
                 markov = _MarkovRun(chain, phases, engine, may_land=shift == LATE)
                 outcome = markov.run(limit, recorder, exactly=exactly)
             shift = LATE if markov.landed else NONE
-            totals = np.clip(markov.passage.total_chances(outcome.factors), 0.5, 2)
+            totals = np.clip(markov.sequences.total_chances(outcome.factors), 0.5, 2)
             del markov
         g = engine.store(engine.divide(outcome.factors, load_block(engine, chain.down), -1.0))
         run = Run(engine.name, shift, *outcome[1:])
@@ -89,49 +89,53 @@ class _Descent:
 
 class _MarkovRun:
     def __init__(self, chain: JumpChain, phases: Phases, engine: Engine, *, may_land: bool) -> None:
-        self.passage, self._labels, self._eps = Passage(chain, engine), phases.labels, engine.eps
-        self._landing = Landing(self.passage.reduction, chain.size) if may_land else None
+        self.sequences, self._labels, self._eps = (
+            MarkovReduction(chain, engine),
+            phases.labels,
+            engine.eps,
+        )
+        self._landing = Landing(self.sequences.reduction, chain.size) if may_land else None
         resolution = max(engine.eps, ROUNDOFF)
         self._rest = _Descent(engine.eps, _NOISE * resolution)
         self._spread = _Descent(10 * resolution, _NOISE * resolution)
-        self._unfinished = self.passage.unfinished(self._labels)
+        self._unfinished = self.sequences.unfinished(self._labels)
         self.landed = False
 
     def run(self, limit: int, recorder: Recorder, *, exactly: bool) -> Outcome:
-        passage, reduction = self.passage, self.passage.reduction
+        sequences, reduction = self.sequences, self.sequences.reduction
         ending, last, broke_down = None, None, False
         try:
-            while passage.steps < limit and not ending:
-                passage.begin_step()
+            while sequences.steps < limit and not ending:
+                sequences.begin_step()
                 try:
-                    norms = passage.norms
-                    if not exactly or passage.steps == limit:
-                        self._unfinished = passage.unfinished(self._labels)
+                    norms = sequences.norms
+                    if not exactly or sequences.steps == limit:
+                        self._unfinished = sequences.unfinished(self._labels)
                         ending = self._try_to_end(must_land=exactly)
-                    if passage.steps == limit and not ending:
-                        last = passage.ending(self._unfinished)
+                    if sequences.steps == limit and not ending:
+                        last = sequences.ending(self._unfinished)
                     elif not ending:
-                        passage.end_step()
+                        sequences.end_step()
                 finally:
                     recorder.record(*norms, reduction.rank)
         except BreakdownError:
             broke_down = True
             if exactly:
                 # The bound for all phases as one class needs no further solve.
-                self._unfinished = passage.unfinished(np.zeros_like(self._labels))
-        factors, remaining = ending or last or passage.ending(self._unfinished)
+                self._unfinished = sequences.unfinished(np.zeros_like(self._labels))
+        factors, remaining = ending or last or sequences.ending(self._unfinished)
         finished = bool(ending) or remaining <= self._eps
         return Outcome(factors, tuple(recorder.history), remaining, finished, broke_down)
 
     def _try_to_end(self, *, must_land: bool) -> tuple[object, float] | None:
-        passage = self.passage
+        sequences = self.sequences
         # inverse(-hat) only enlarges the error, so there is no use in factoring hat earlier.
         if self._rest.reached(float(self._unfinished.max())):
-            factors, remaining = passage.ending(self._unfinished)
+            factors, remaining = sequences.ending(self._unfinished)
             if remaining <= (_NOISE if self._rest.stalled else 1) * self._eps:
                 return factors, remaining
         if self._landing and (self._spread.reached(self._landing.spread()) or must_land):
-            passage.land(self._landing.distribution())
+            sequences.land(self._landing.distribution())
             self.landed = True
-            return passage.ending(self._spread.value * self._unfinished)
+            return sequences.ending(self._spread.value * self._unfinished)
         return None

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .. import _gate
 from .._types import Floats
-from ..errors import InvalidInputError
+from ..errors import InvalidInputError, Remedy
 from ..hmatrix.blocks import Block, row_sums, scale_rows, with_diagonal
 from ..hmatrix.entries import patches_to_screen
 from ..hmatrix.matrix import HMatrix
@@ -17,16 +18,21 @@ DISCRETE, CONTINUOUS = "discrete", "continuous"
 
 # Relative to a row's scale: what counts as rounding, and what as typing with few digits.
 _ROUNDING, _SINGLE_ROUNDING, TYPING = 1e-12, 5e-7, 0.05
+LOOSEST_TOLERANCE = 1e-4
 
-NORMALIZE_HINT = "if the entries were rounded when typed, pass normalize=True"
 
-
-def tolerance_for(values: Sequence[Any]) -> float:
+def tolerance_for(values: Sequence[Any], given: Any = None) -> float:
     """The relative error that rounding or truncation may have left in these inputs."""
+    if given is not None:
+        if not 0 <= (tolerance := _gate.real_number(given, "tolerance")) <= LOOSEST_TOLERANCE:
+            raise InvalidInputError(
+                f"tolerance must lie from 0 to {LOOSEST_TOLERANCE:g}, not {given!r}"
+            )
+        return tolerance
     tolerance = _ROUNDING
     for value in values:
         if isinstance(value, HMatrix):
-            tolerance = max(tolerance, min(100 * value.eps, 1e-4))
+            tolerance = max(tolerance, min(100 * value.eps, LOOSEST_TOLERANCE))
         elif getattr(value, "dtype", None) in (np.float32, np.float16):
             tolerance = max(tolerance, _SINGLE_ROUNDING)
     return tolerance
@@ -43,8 +49,9 @@ class Rows:
         with np.errstate(over="ignore", invalid="ignore"):
             total: Floats = sum(map(row_sums, self.blocks.values()), np.zeros(1))
         if not np.isfinite(total).all():
-            row = np.argmin(np.isfinite(total))
-            raise InvalidInputError(f"row {row} of {self._names} overflows; use a larger unit")
+            row = int(np.argmin(np.isfinite(total)))
+            finding = f"row {row} of {self._names} overflows"
+            raise InvalidInputError(finding, "use a larger unit", place=(row,))
         self._total = total
         self.time = time or self._detect_time()
         discrete = self.time == DISCRETE
@@ -71,9 +78,8 @@ class Rows:
     def normalize(self, *, any_amount: bool) -> None:
         """Divide probabilities by their total, or reset a generator's diagonal."""
         if not any_amount and (far := np.abs(self._excess) > TYPING * self.scales).any():
-            raise InvalidInputError(
-                f"{self._describe(int(far.argmax()))}, which is too far off for rounding; "
-                "to normalize it all the same, give `time` as well"
+            raise self._wrong_sum(
+                int(far.argmax()), "that is too far off for rounding", Remedy.GIVE_TIME
             )
         if self.time == CONTINUOUS:
             beside = with_diagonal(self.blocks[self._local], np.zeros(len(self._total)))
@@ -83,7 +89,7 @@ class Rows:
         elif self._total.min() > 0:
             self.blocks = {name: scale_rows(b, 1 / self._total) for name, b in self.blocks.items()}
         else:
-            raise InvalidInputError(f"{self._describe(int(self._total.argmin()))}; add its entries")
+            raise self._wrong_sum(int(self._total.argmin()), "add its entries")
         self._excess = np.zeros(len(self._total))
 
     def defect(self, *, may_leak: bool) -> Floats:
@@ -93,16 +99,16 @@ class Rows:
         if wrong.any():
             row = int(wrong.argmax())
             typed = abs(self._excess[row]) <= TYPING * self.scales[row]
-            remedy = (
-                NORMALIZE_HINT if typed else f"check the row, and the diagonal of {self._local}"
-            )
-            raise InvalidInputError(f"{self._describe(row)}; {remedy}")
+            check = f"check the row, and the diagonal of {self._local}"
+            raise self._wrong_sum(row, Remedy.NORMALIZE if typed else check)
         return np.where(-self._excess > allowance, -self._excess, 0.0)
 
-    def _describe(self, row: int) -> str:
-        return (
+    def _wrong_sum(self, row: int, *remedies: Remedy | str) -> InvalidInputError:
+        return InvalidInputError(
             f"row {row} of {self._names} sums to {self._total[row]:.15g}, "
-            f"but should sum to {int(self.time == DISCRETE)} in {self.time} time"
+            f"but should sum to {int(self.time == DISCRETE)} in {self.time} time",
+            *remedies,
+            place=(row,),
         )
 
 
@@ -122,7 +128,8 @@ def check_signs(
             if time == DISCRETE
             else "rates cannot be negative, except on the diagonal of local"
         )
-        raise InvalidInputError(f"{name}[{rows[k]}, {cols[k]}] is {values[k]:.6g}, but {rule}")
+        i, j = int(rows[k]), int(cols[k])
+        raise InvalidInputError(f"{name}[{i}, {j}] is {values[k]:.6g}, but {rule}", place=(i, j))
 
 
 def _negative_entries(block: Block) -> tuple[Any, ...]:
@@ -134,7 +141,7 @@ def _negative_entries(block: Block) -> tuple[Any, ...]:
         rows = np.searchsorted(block.indptr, places, side="right") - 1
         return rows, block.indices[places], block.data[places]
     found = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
-    for rows, cols, entries in patches_to_screen(block._tree):
+    for rows, cols, entries in patches_to_screen(block.tree):
         if entries.min() < 0:
             # The worst entry of each row, and the worst one off the diagonal.
             beside = np.where(rows[:, np.newaxis] == cols, 0, entries)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import warnings
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -21,35 +21,34 @@ from ..errors import (
     AccuracyWarning,
     OutOfRangeError,
     QbdError,
+    Remedy,
     SingularMatrixError,
     UnstableError,
 )
 from ..hmatrix import blas
 from ..hmatrix.blocks import times, to_tree
-from ..hmatrix.native import Tree
-from .accuracy import u_matrix
-from .checks import NORMALIZE_HINT, TYPING
-from .level_zero import level_zero
-from .phases import POSITIVE, SUBSTOCHASTIC
-from .shift import EARLY
-from .spectrum import middle_root
-
-if TYPE_CHECKING:
-    from .model import QBD
-    from .solution import Solution
+from ..hmatrix.native import Factors, Tree
+from ..levels.level_zero import level_zero
+from ..markov.phases import POSITIVE, SUBSTOCHASTIC
+from ..markov.roots import middle_root
+from ..markov.rows import TYPING
+from ..passage.evidence import u_matrix
+from ..passage.shift import EARLY
 
 # Beyond this many levels, squaring R is cheaper than walking.
 _LONGEST_WALK = 4096
 
 
-def require_stable(model: QBD) -> None:
-    chain, phases = model._chain, model._phases
+def require_stable(model: Any) -> None:
+    chain, phases = model.jump_chain, model.phase_process
     if chain.defect.any():
         row = int(chain.defect.argmax())
-        hint = f"; {NORMALIZE_HINT}" if chain.defect[row] <= TYPING else ""
+        hints = [Remedy.NORMALIZE] if chain.defect[row] <= TYPING else []
         raise UnstableError(
             f"a {SUBSTOCHASTIC} model has no stationary distribution: row {row} falls short by "
-            f"{chain.defect[row] * chain.rates[row]:.3g}{hint}"
+            f"{chain.defect[row] * chain.rates[row]:.3g}",
+            *hints,
+            place=(row,),
         )
     if (drift := phases.drifts.max()) >= 0:
         kind = f"is {model.recurrence}" if phases.count == 1 else "has an unstable class of phases"
@@ -60,16 +59,17 @@ def require_stable(model: QBD) -> None:
     if phases.count > 1 and model.boundary is None:
         raise QbdError(
             f"the stationary distribution is not unique: the phases are reducible, with "
-            f"{phases.count} closed classes; solve each apart, or join them through a Boundary"
+            f"{phases.count} closed classes",
+            Remedy.JOIN_CLASSES,
         )
 
 
 class Stationary:
     """Probabilities are accurate to about eps in absolute terms, and none is negative."""
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: Any) -> None:
         require_stable(solution.model)
-        self._solution, self._chain = solution, solution.model._chain
+        self._solution, self._chain = solution, solution.model.jump_chain
         self._holding: Floats = self._chain.rates.min() / self._chain.rates
         with blas.single_threaded():
             doubt = self._solve()
@@ -89,12 +89,17 @@ class Stationary:
     def _solve(self) -> float:
         """Vectors of levels above 0 count jumps; times `_holding` they are probabilities."""
         solution, chain = self._solution, self._chain
-        model, g, eps, workers = solution.model, solution.G._tree, solution.eps, solution._workers
+        model, g, eps, workers = (
+            solution.model,
+            solution.G.tree,
+            solution.eps,
+            solution.passage.arithmetic.workers,
+        )
         ones = np.ones(chain.size)
-        waiting = u_matrix(chain, g, eps, workers).scaled(-ones, workers=workers)
+        waiting = u_matrix(chain, g, solution.passage.arithmetic).scaled(-ones, workers=workers)
         # G is stochastic, which fixes the row sums of U.
         waiting.add_to_diagonal(chain.down_sums - waiting.apply(ones, workers))
-        exact_signs = g.leaf_size == g.size and solution._run.shift != EARLY
+        exact_signs = g.leaf_size == g.size and solution.passage.run.shift != EARLY
         zero = level_zero(model, g, waiting, eps, workers, exact_signs=exact_signs)
         if math.isinf(zero.condition):
             raise SingularMatrixError(
@@ -121,11 +126,13 @@ class Stationary:
         accuracy = _gate.ROUNDOFF if g.leaf_size == g.size else max(eps, _gate.ROUNDOFF)
         return float(accuracy * max(zero.condition, wait)) if waits.min() > 0 else 1.0
 
-    def _solve_left(self, factors: Tree, row: Floats) -> Floats:
-        return np.maximum(factors.apply(row, self._solution._workers, transpose=True), 0)
+    def _solve_left(self, factors: Factors, row: Floats) -> Floats:
+        return np.maximum(
+            factors.apply(row, self._solution.passage.arithmetic.workers, transpose=True), 0
+        )
 
-    def _rise(self, factors: Tree, row: Floats) -> Floats:
-        workers = self._solution._workers
+    def _rise(self, factors: Factors, row: Floats) -> Floats:
+        workers = self._solution.passage.arithmetic.workers
         with blas.single_threaded():
             return self._solve_left(factors, times(self._chain.up, row, workers, transpose=True))
 
@@ -142,7 +149,7 @@ class Stationary:
 
     def _leap(self, row: Floats, levels: int) -> Floats:
         """row @ R^levels, with R^k = up (S up)^(k-1) S for S = inverse(-U)."""
-        eps, workers = self._solution.eps, self._solution._workers
+        eps, workers = self._solution.eps, self._solution.passage.arithmetic.workers
         up = to_tree(self._chain.up, self._sojourn.leaf_size, eps, workers)
         power = Tree.combine([(1.0, self._sojourn, up)], eps, workers)
         row, levels = up.apply(row, workers, transpose=True), levels - 1
@@ -171,7 +178,7 @@ class Stationary:
 
     @lazy
     def _tail_weights(self) -> Floats:
-        workers = self._solution._workers
+        workers = self._solution.passage.arithmetic.workers
         with blas.single_threaded():
             later = times(self._chain.up, self._passage.apply(self._holding, workers), workers)
         return self._holding + np.maximum(later, 0)
@@ -205,7 +212,7 @@ class Stationary:
     @lazy
     def decay_rate(self) -> float:
         """The spectral radius of R, at which the tail decays in the end."""
-        return 1 / middle_root(self._chain, self._solution.model._phases, 1)
+        return 1 / middle_root(self._chain, self._solution.model.phase_process, 1)
 
     def __repr__(self) -> str:
         return f"<Stationary distribution with {self._chain.size} phases>"

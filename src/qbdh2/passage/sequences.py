@@ -13,8 +13,8 @@ from .._types import Floats, Indices
 from ..engines.base import Engine, Factors
 from ..engines.select import load_block
 from ..errors import OutOfRangeError, SingularMatrixError
+from ..markov.jumps import JumpChain
 from ..reduction.step import Reduction, solution_bound
-from .chain import JumpChain
 from .shift import plus_outer
 
 # Exit probabilities that leave [0, 1] by this much show that errors have taken over.
@@ -25,7 +25,7 @@ class BreakdownError(ArithmeticError):
     pass
 
 
-class Passage:
+class MarkovReduction:
     def __init__(self, chain: JumpChain, engine: Engine, *, for_g_alone: bool = True) -> None:
         """For G alone, the smaller of down and up need be no more accurate than the larger."""
         self._share = 0.5 if for_g_alone else 0.0
@@ -49,14 +49,17 @@ class Passage:
             # The chances of the three exits are nonnegative and sum to 1.
             lost = np.abs(np.abs(chances).sum(axis=1) - 1)
             if lost.max() > _BREAKDOWN:
-                raise BreakdownError(f" from phase {lost.argmax()}")
+                raise BreakdownError(int(lost.argmax()))
         except (SingularMatrixError, OutOfRangeError, BreakdownError) as error:
             if reduction.steps:
                 raise BreakdownError from error
-            place = error if isinstance(error, BreakdownError) else " from some phase"
+            place = error.args if isinstance(error, BreakdownError) else ()
+            start = f"phase {place[0]}" if place else "some phase"
             raise SingularMatrixError(
-                f"the local block is singular to working precision:{place} the level never "
-                "changes; give that phase a way up or down, or remove it"
+                f"the local block is singular to working precision: from {start} the level never "
+                "changes",
+                "give that phase a way up or down, or remove it",
+                place=place,
             ) from None
         self._chances = chances
         self.steps += 1
@@ -116,7 +119,7 @@ class Passage:
         """The factors of hat with its row sums restored, and the error of stopping here."""
         engine, reduction = self.engine, self.reduction
         hat = reduction.next_hat if self.steps > reduction.steps else reduction.hat
-        reduction.forget("below", "factors")
+        reduction.drop_unfinished_step()
         if self.steps:
             excess = engine.apply(hat, self._ones)[:, 0] + self._hat_exits + self._exits[:, 1]
             engine.add_to_diagonal(hat, -excess)

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from typing import Any, Literal
+
+import numpy as np
 
 from .. import _gate
 from .._gate import DEFAULT_EPS
 from .._lazy import lazy
 from ..engines.select import select_engine
+from ..errors import AccuracyWarning, InvalidInputError
 from ..hmatrix.blocks import Block, as_blocks, freeze
+from ..markov.jumps import JumpChain, jump_chain
+from ..markov.phases import Phases
+from ..markov.rows import CONTINUOUS, DISCRETE, Rows, tolerance_for
+from ..passage import policy
+from ..passage.iterates import State, iterate
 from .boundary import Boundary, fit_boundary
-from .chain import jump_chain
-from .checks import CONTINUOUS, DISCRETE, Rows, tolerance_for
-from .phases import Phases
 from .solution import Solution
-from .solve import State, iterate, solve
 
 
 class QBD:
@@ -35,21 +40,13 @@ class QBD:
         boundary: Boundary | None = None,
         time: str | None = None,
         normalize: bool = False,
+        tolerance: float | None = None,
     ) -> None:
         if time is not None:
             _gate.choice(time, "time", (DISCRETE, CONTINUOUS))
         normalize = _gate.flag(normalize, "normalize")
         given = {"down": down, "local": local, "up": up}
-        self._assemble(given, boundary, time, tolerance_for([down, local, up]), normalize)
-
-    def _assemble(
-        self,
-        given: dict[str, Any],
-        boundary: Boundary | None,
-        time: str | None,
-        tolerance: float,
-        normalize: bool,
-    ) -> None:
+        tolerance = tolerance_for([down, local, up], tolerance)
         rows = Rows(dict(zip(given, as_blocks(**given), strict=True)), "local", time, tolerance)
         any_amount = time is not None
         if normalize:
@@ -92,9 +89,24 @@ class QBD:
         """Either "discrete" or "continuous"."""
         return self._time
 
+    @property
+    def tolerance(self) -> float:
+        """The relative error of a row sum that counts as rounding."""
+        return self._tolerance
+
+    @property
+    def jump_chain(self) -> JumpChain:
+        """Internal: the repeating levels."""
+        return self._chain
+
     @lazy
     def _phases(self) -> Phases:
         return Phases(self._chain)
+
+    @property
+    def phase_process(self) -> Phases:
+        """Internal: the phases of the repeating levels."""
+        return self._phases
 
     @property
     def drift(self) -> float:
@@ -133,15 +145,24 @@ class QBD:
         chosen = select_engine(
             self._chain.blocks, eps=eps, engine=engine, leaf_size=leaf_size, workers=workers
         )
-        return solve(
-            self,
-            chosen,
-            steps=steps,
-            max_steps=max_steps,
-            shift=shift,
+        automatic = isinstance(shift, str) and shift == "auto"
+        if not automatic and not isinstance(shift, bool | np.bool_):
+            raise InvalidInputError(f'shift must be True, False or "auto", not {shift!r}')
+        options = policy.Options(
+            steps=_gate.optional_count(steps, "steps", 0),
+            max_steps=_gate.count(max_steps, "max_steps"),
+            shift=None if automatic else bool(shift),
             workers=workers,
-            progress=progress,
+            progress=_gate.flag(progress, "progress"),
         )
+        found = policy.solve(self._chain, self._phases, chosen, options)
+        solution = Solution(self, found)
+        if steps is None and not found.converged:
+            complaint = policy.shortfall(found, options.max_steps, solution)
+            if not isinstance(complaint, AccuracyWarning):
+                raise complaint
+            warnings.warn(complaint, stacklevel=2)
+        return solution
 
     def iterate(
         self,
@@ -154,4 +175,4 @@ class QBD:
         chosen = select_engine(
             self._chain.blocks, eps=eps, engine=engine, leaf_size=leaf_size, workers=workers
         )
-        return iterate(self, chosen)
+        return iterate(self._chain, chosen, discrete=self._time == DISCRETE)

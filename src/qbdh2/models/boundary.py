@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._gate import instance
-from ..errors import InvalidInputError
+from ..errors import InvalidInputError, Remedy
 from ..hmatrix.blocks import Block, as_block, row_sums, scale_rows
-from .checks import NORMALIZE_HINT, TYPING, Rows, check_signs, tolerance_for
+from ..markov.rows import TYPING, Rows, check_signs, tolerance_for
 
 
 class Boundary:
@@ -18,8 +18,10 @@ class Boundary:
     Level 0 may have another number of phases. `up` and `down` default to the model's.
     """
 
-    def __init__(self, *, local: Any, up: Any = None, down: Any = None) -> None:
-        self._tolerance = tolerance_for([local, up, down])
+    def __init__(
+        self, *, local: Any, up: Any = None, down: Any = None, tolerance: float | None = None
+    ) -> None:
+        self._tolerance = tolerance_for([local, up, down], tolerance)
         self._local = as_block(local, "boundary.local")
         self._up = None if up is None else as_block(up, "boundary.up", square=False)
         self._down = None if down is None else as_block(down, "boundary.down", square=False)
@@ -40,6 +42,10 @@ class Boundary:
     def size(self) -> int:
         return int(self._local.shape[0])
 
+    @property
+    def tolerance(self) -> float:
+        return self._tolerance
+
     def __repr__(self) -> str:
         return f"<Boundary of {self.size} phases>"
 
@@ -55,16 +61,14 @@ def fit_boundary(
         ("down", boundary.down, (size, own)),
     ):
         if block is None and own != size:
-            raise InvalidInputError(
-                f"level 0 has {own} phases and the others {size}, so give boundary.{name}, "
-                f"of shape {shape}"
-            )
+            finding = f"level 0 has {own} phases and the others {size}"
+            raise InvalidInputError(finding, Remedy.GIVE_BOUNDARY, block=name, shape=shape)
         if block is not None and block.shape != shape:
             raise InvalidInputError(
                 f"boundary.{name} must have shape {shape}, but has shape {block.shape}"
             )
 
-    tolerance = max(interior.tolerance, boundary._tolerance)
+    tolerance = max(interior.tolerance, boundary.tolerance)
     up = interior.blocks["up"] if boundary.up is None else boundary.up
     blocks = {"boundary.local": boundary.local, "boundary.up": up}
     rows = Rows(blocks, "boundary.local", interior.time, tolerance)
@@ -85,7 +89,9 @@ def fit_boundary(
             row = wrong.argmax()
             raise InvalidInputError(
                 f"row {row} of boundary.down sums to {found[row]:.15g}, but level 1 is left "
-                f"downwards as often as the others, with {due[row]:.15g}; {NORMALIZE_HINT}"
+                f"downwards as often as the others, with {due[row]:.15g}",
+                Remedy.NORMALIZE,
+                place=(int(row),),
             )
     if not normalize:
         return boundary

@@ -6,7 +6,7 @@ boundary's blocks. The matrices built here are its negative.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -15,11 +15,8 @@ from .._machine import require_memory
 from .._types import Floats, Indices
 from ..hmatrix.blocks import Block, row_sums, scale_rows, times, to_tree
 from ..hmatrix.native import Tree
-from .balance import Band, Graph, banded_balance, pinned_balance
-from .chain import jump_form
-
-if TYPE_CHECKING:
-    from .model import QBD
+from ..markov.balance import Band, Graph, banded_balance, pinned_balance
+from ..markov.jumps import jump_form
 
 # With this few phases on one side, a rectangular block is a low-rank matrix whatever its pattern.
 _FEW = 64
@@ -34,10 +31,10 @@ class LevelZero(NamedTuple):
 
 
 def level_zero(
-    model: QBD, g: Tree, waiting: Tree, eps: float, workers: int, *, exact_signs: bool
+    model: Any, g: Tree, waiting: Tree, eps: float, workers: int, *, exact_signs: bool
 ) -> LevelZero:
     """`waiting` is the jump chain's -U. `exact_signs`: even G's tiny entries are accurate."""
-    chain, boundary = model._chain, model.boundary
+    chain, boundary = model.jump_chain, model.boundary
     real: Indices | slice = slice(None)
     if boundary is None:
         up, rates = chain.up, chain.rates

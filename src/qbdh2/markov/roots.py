@@ -22,7 +22,7 @@ from ..errors import AccuracyWarning, OutOfRangeError, SingularMatrixError
 from ..hmatrix import blas
 from ..hmatrix.native import Tree, band_eliminate
 from .balance import Band, Graph
-from .chain import JumpChain
+from .jumps import JumpChain
 from .phases import Phases, explicit_blocks, finest_trees
 
 # The range of |x| that is searched.

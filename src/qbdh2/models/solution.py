@@ -1,0 +1,117 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._lazy import lazy
+from ..hmatrix import blas
+from ..hmatrix.matrix import HMatrix
+from ..markov.rows import DISCRETE
+from ..measures.stationary import Stationary
+from ..passage.evidence import residual_norm, u_matrix
+from ..passage.result import FirstPassage
+from ..passage.shift import NONE
+from ..reduction.history import StepRecord
+
+
+class Solution:
+    """G, and all that follows from it. Each attribute is computed on first use."""
+
+    def __init__(
+        self, model: Any, passage: FirstPassage, known_residual: float | None = None
+    ) -> None:
+        self._model, self._passage, self._known_residual = model, passage, known_residual
+
+    @property
+    def model(self) -> Any:
+        """The QBD that was solved."""
+        return self._model
+
+    @property
+    def passage(self) -> FirstPassage:
+        """Internal: G with its run and its checks."""
+        return self._passage
+
+    @property
+    def G(self) -> HMatrix:
+        """G[i, j]: from phase i, the probability of first entering the level below in phase j."""
+        return self._passage.g
+
+    @property
+    def eps(self) -> float:
+        return self.G.eps
+
+    @property
+    def engine(self) -> str:
+        """The engine that ran."""
+        return self._passage.run.engine
+
+    @property
+    def shifted(self) -> bool:
+        return self._passage.run.shift != NONE
+
+    @property
+    def history(self) -> tuple[StepRecord, ...]:
+        return self._passage.run.history
+
+    @property
+    def steps(self) -> int:
+        return len(self.history)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the iteration finished, with an error estimate of at most sqrt(eps)."""
+        return self._passage.converged
+
+    @property
+    def error_estimate(self) -> float:
+        """An estimate from above of the inf-norm of G - exact G. It may cost a second run."""
+        return self._passage.error_estimate
+
+    @lazy
+    def residual(self) -> float:
+        """The inf-norm of down + local G + up G G - G, with rows scaled to probabilities."""
+        if self._known_residual is not None:
+            return self._known_residual
+        model, passage = self._model, self._passage
+        discrete, rates = model.time == DISCRETE, passage.chain.rates
+        with blas.single_threaded():
+            return residual_norm(
+                (model.down, model.local, model.up),
+                self.G.tree,
+                passage.arithmetic,
+                np.ones(model.size) if discrete else 1 / rates,
+                passage.evidence.residual_rows * (rates if discrete else 1),
+                discrete=discrete,
+            )
+
+    @lazy
+    def U(self) -> HMatrix:
+        """local + up G, in the model's own units."""
+        chain, ar = self._passage.chain, self._passage.arithmetic
+        u = ar.scaled(u_matrix(chain, self.G.tree, ar), chain.rates)
+        if self._model.time == DISCRETE:
+            u.add_to_diagonal(np.ones(chain.size))
+        return HMatrix.from_tree(u, self.eps)
+
+    @lazy
+    def R(self) -> HMatrix:
+        """The minimal solution of R = up + R local + R R down (0 on the left for rates)."""
+        chain, ar = self._passage.chain, self._passage.arithmetic
+        # The core divides from the left, so this finds the transpose.
+        u = ar.scaled(u_matrix(chain, self.G.tree, ar), transpose=True)
+        jumps = ar.sum(-(ar.factor(u) @ ar.scaled(ar.matrix(chain.up), transpose=True)))
+        rates = chain.rates / chain.rates.max()
+        return HMatrix.from_tree(ar.scaled(jumps, rates, 1 / rates, transpose=True), ar.eps)
+
+    def stationary(self) -> Stationary:
+        """The stationary distribution; UnstableError unless the chain is positive recurrent."""
+        return Stationary(self)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Solution with {self._model.size} phases, after {self.steps} steps of {self.engine}>"
+        )

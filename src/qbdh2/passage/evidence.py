@@ -1,0 +1,86 @@
+"""What the residual tells of the error of G.
+
+Write Res = down + local G + up G^2 and U = local + up G for the computed G, and X for the exact
+solution. Then -U (X - G) - up (X - G) X = Res, so where X has row sums of at most c,
+
+    |X - G| 1 <= inverse(-U - c up) |Res| 1.
+
+That matrix holds mean passage times, and is singular for a null recurrent chain. The bound ignores
+that errors of both signs cancel on the way, so it can be loose.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._gate import ROUNDOFF
+from .._types import Floats
+from ..errors import OutOfRangeError, SingularMatrixError
+from ..hmatrix.arithmetic import Arithmetic
+from ..hmatrix.blocks import Block
+from ..hmatrix.native import Tree
+from ..hmatrix.norms import EXACT_AREA, largest_row_sum
+from ..markov.jumps import JumpChain
+
+# Forming the residual rounds, and this much of it may have gone unseen.
+_UNSEEN = 16 * ROUNDOFF
+# The bound is of first order: it counts below this size, and gets this margin for the rest.
+_FIRST_ORDER, _MARGIN = 0.01, 1.1
+
+
+class Evidence(NamedTuple):
+    residual_rows: Floats
+    bound: float
+    # No honest estimate is below this, as an error e leaves a residual of at most 4 e.
+    least: float
+
+
+def u_matrix(chain: JumpChain, g: Tree, ar: Arithmetic) -> Tree:
+    """local + up G for the jump chain."""
+    return ar.sum(ar.matrix(chain.local), ar.matrix(chain.up) @ g)
+
+
+def examine(chain: JumpChain, g: Tree, ar: Arithmetic) -> Evidence:
+    ar = ar.finest
+    u = u_matrix(chain, g, ar)
+    rows = ar.sum(ar.matrix(chain.down), u @ g).abs_row_sums(EXACT_AREA, ar.workers)
+
+    ones = np.ones(chain.size)
+    largest_sum = float(ar.times(g, ones).max())
+    # The exact row sums exceed the computed ones by no more than the error, which is checked below.
+    most = min(1.0, largest_sum + (1 - largest_sum) / 10)
+    try:
+        falling = ar.sum(-u, -most * ar.matrix(chain.up))
+        del u
+        errors, times = ar.times(ar.factor(falling), np.stack([rows + _UNSEEN, ones], axis=1)).T
+        bound = _MARGIN * float(np.abs(errors).max())
+        # Positive times prove an M-matrix, unless they are so long that errors decide their sign.
+        proven = times.min() > 0 and bound < _FIRST_ORDER
+        proven = proven and (most == 1 or largest_sum + bound <= most)
+    except (SingularMatrixError, OutOfRangeError):
+        proven = False
+    return Evidence(rows, bound if proven else math.inf, float(rows.max()) / 4)
+
+
+def residual_norm(
+    blocks: tuple[Block, ...],
+    g: Tree,
+    ar: Arithmetic,
+    scales: Floats,
+    hints: Floats,
+    *,
+    discrete: bool,
+) -> float:
+    """The inf-norm of the residual's rows times `scales`, from products with vectors alone."""
+    down, local, up = blocks
+
+    def transposed(x: Floats) -> Floats:
+        x = scales[:, np.newaxis] * x
+        inner = ar.left_times(ar.left_times(x, up), g)
+        inner += ar.left_times(x, local) - (x if discrete else 0)
+        return ar.left_times(x, down) + ar.left_times(inner, g)
+
+    return largest_row_sum(transposed, hints)

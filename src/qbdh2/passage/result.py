@@ -1,0 +1,70 @@
+"""G, with what is known of its error."""
+
+from __future__ import annotations
+
+import math
+
+from .. import _gate
+from .._lazy import lazy
+from ..hmatrix import blas
+from ..hmatrix.arithmetic import Arithmetic
+from ..hmatrix.matrix import HMatrix
+from ..hmatrix.norms import EXACT_AREA
+from ..markov.jumps import JumpChain
+from ..markov.phases import Phases
+from .evidence import Evidence, examine
+from .run import Run
+from .second_run import measure_error
+
+# A bound within this factor of the least possible error is not worth a second run.
+_TIGHT = 1e4
+
+
+class FirstPassage:
+    """The checks are made on first use, unless `known_error` holds the outcome of earlier ones."""
+
+    def __init__(
+        self,
+        chain: JumpChain,
+        phases: Phases,
+        g: HMatrix,
+        run: Run,
+        workers: int | None = None,
+        known_error: float | None = None,
+    ) -> None:
+        self.chain, self.phases, self.g, self.run = chain, phases, g, run
+        # None stands for the cores of whichever process does the work.
+        self.workers = workers
+        self._known_error = known_error
+
+    @property
+    def arithmetic(self) -> Arithmetic:
+        return Arithmetic(self.g.eps, self.g.leaf_size, _gate.thread_count(self.workers))
+
+    @lazy
+    def evidence(self) -> Evidence:
+        with blas.single_threaded():
+            return examine(self.chain, self.g.tree, self.arithmetic)
+
+    @lazy
+    def converged(self) -> bool:
+        if not self.run.finished:
+            return False
+        goal = math.sqrt(self.g.eps)
+        proven = self._known_error is None and self.evidence.bound <= goal
+        return proven or self.error_estimate <= goal
+
+    @lazy
+    def error_estimate(self) -> float:
+        if self._known_error is not None:
+            return self._known_error
+        ar, g, evidence = self.arithmetic, self.g.tree, self.evidence
+        estimate = evidence.bound
+        if estimate > min(_TIGHT * max(ar.eps, evidence.least), math.sqrt(ar.eps)):
+            coarseness = min(ar.eps, evidence.least)
+            measured = measure_error(self.chain, self.phases, g, self.run, coarseness, ar).estimate
+            estimate = min(estimate, max(measured, 4 * evidence.least))
+        if not estimate < 1:
+            # The exact G has norm at most 1.
+            return 1 + float(g.abs_row_sums(EXACT_AREA, ar.workers).max())
+        return estimate
