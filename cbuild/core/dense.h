@@ -49,7 +49,8 @@ extern const Kernels qh_portable_kernels, qh_avx2_kernels, *qh_kernels;
 void qh_multiply(Worker *w, idx m, idx n, idx k, double alpha, Operand a, Operand b, double *c,
                  idx ldc);
 
-/* Invert an n x n array in place. */
-void qh_invert(Worker *w, idx n, double *a);
+/* Invert an n x n array in place. Its row sums, if not NULL, replace its diagonal; they are
+ * overwritten. */
+void qh_invert(Worker *w, idx n, double *a, double *row_sums);
 
 #endif

@@ -13,6 +13,8 @@ static const double TRIM_SHARE = 0.03;
 typedef struct {
     const qh_matrix *a;
     double eps;
+    /* NULL, or for each row its sum within the node at work. */
+    double *row_sums;
     qh_matrix **out;
     idx node;
     int side;
@@ -45,7 +47,7 @@ static void make_core(Worker *w, const Node *source, Node *node) {
     qh_add_inner(w, source->off[1].v, node->off[0].u, c10, k0);
     for (idx i = 0; i < k0; i++) schur[i * k0 + i] = 1;
     qh_multiply(w, k0, k0, k1, -1, plain(c01, k1), plain(c10, k0), schur, k0);
-    qh_invert(w, k0, schur);
+    qh_invert(w, k0, schur, NULL);
 
     node->core = memset(qh_allocate(w, ld * ld, sizeof(double)), 0, ld * ld * sizeof(double));
     double *k01 = node->core + k0, *k10 = node->core + k0 * ld;
@@ -57,10 +59,20 @@ static void make_core(Worker *w, const Node *source, Node *node) {
     qh_release(w, mark);
 }
 
+static void leave_out_of_sums(Worker *w, LowRank block, double *row_sums) {
+    if (is_zero(block.u)) return;
+    Mark mark = w->top;
+    double *totals = qh_zeros(w, block.v.width);
+    for (idx i = block.v.rows.start; i < block.v.rows.stop; i++)
+        for (idx j = 0; j < block.v.width; j++) totals[j] += row_of(block.v, i)[j];
+    qh_add_outer(w, -1, block.u, plain(totals, 1),
+                 (Panel){row_sums + block.u.rows.start, block.u.rows, 1, 1});
+    qh_release(w, mark);
+}
+
 static void factor_node(Worker *w, void *argument) {
     const Job *job = argument;
     const qh_matrix *a = job->a;
-    if (!job->node) qh_create(w, a->size, a->leaf_size, job->out);
     const Node *source = &a->nodes[job->node];
     Node *node = &(*job->out)->nodes[job->node];
     idx n = length(node->span);
@@ -68,10 +80,12 @@ static void factor_node(Worker *w, void *argument) {
     if (source->leaf) {
         node->leaf = qh_allocate(w, n * n, sizeof(double));
         memcpy(node->leaf, source->leaf, n * n * sizeof(double));
-        qh_invert(w, n, node->leaf);
+        qh_invert(w, n, node->leaf, job->row_sums ? job->row_sums + node->span.start : NULL);
         qh_finish_leaf(w, node);
         return;
     }
+    for (int s = 0; s < 2 && job->row_sums; s++)
+        leave_out_of_sums(w, source->off[s], job->row_sums);
     Job halves[2] = {*job, *job}, blocks[2] = {*job, *job};
     for (int s = 0; s < 2; s++) halves[s].node = half(job->node, s), blocks[s].side = s;
     qh_both(w, n >= 2 * TASK_ROWS, factor_node, halves, factor_node, halves + 1);
@@ -79,6 +93,13 @@ static void factor_node(Worker *w, void *argument) {
     make_core(w, source, node);
 }
 
-qh_status qh_factor(qh_control *control, const qh_matrix *a, double eps, qh_matrix **out) {
-    return qh_run(control, factor_node, &(Job){a, eps, out, 0, 0}, out);
+static void factor(Worker *w, void *argument) {
+    const Job *job = argument;
+    qh_create(w, job->a->size, job->a->leaf_size, job->out);
+    factor_node(w, argument);
+}
+
+qh_status qh_factor(qh_control *control, const qh_matrix *a, double eps, double *row_sums,
+                    qh_matrix **out) {
+    return qh_run(control, factor, &(Job){a, eps, row_sums, out, 0, 0}, out);
 }

@@ -84,8 +84,11 @@ qh_status qh_combine(qh_control *control, const qh_term *terms, int count, doubl
                      double least_scale, qh_matrix **out);
 
 /* The inverse in Woodbury form, fit only for qh_apply and for the left side of a product.
- * Every diagonal block of the partition must be regular. */
-qh_status qh_factor(qh_control *control, const qh_matrix *a, double eps, qh_matrix **out);
+ * Every diagonal block of the partition must be regular.
+ * For an M-matrix or its negative, give row_sums: they replace the diagonal, so that leaves need
+ * neither pivoting nor subtraction, and they are overwritten. NULL suits any other matrix. */
+qh_status qh_factor(qh_control *control, const qh_matrix *a, double eps, double *row_sums,
+                    qh_matrix **out);
 
 /* y += op(a) x, for size x width arrays. */
 qh_status qh_apply(qh_control *control, const qh_matrix *a, int transpose, const double *x,

@@ -18,6 +18,8 @@ DEFAULT_EPS = 1e-14
 ROUNDOFF = 2.0**-52
 # Truncation at this threshold drops nothing but rounding errors.
 FINEST_EPS = 1e-16
+# The core flushes subnormal numbers to zero, so a result below this may have lost digits.
+UNDERFLOW = 1e-290
 
 # More than the core ever starts, and within the range of its integers.
 _MOST_WORKERS = 1024

@@ -39,7 +39,8 @@ class Engine(Protocol):
     def combine(self, terms: Sequence[Term], scale: float = 0.0) -> Matrix:
         """The truncated sum of the terms. It may be truncated as if its norm were `scale`."""
 
-    def factor(self, a: Matrix) -> Factors: ...
+    def factor(self, a: Matrix, row_sums: Floats | None = None) -> Factors:
+        """Given the row sums of a generator's block, an engine may take its pivots from them."""
 
     def divide(self, factors: Factors, b: Matrix, alpha: float = 1.0, scale: float = 0.0) -> Matrix:
         """alpha * inverse(a) @ b, truncated, from the factors of a."""

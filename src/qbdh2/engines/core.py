@@ -31,8 +31,8 @@ class CoreEngine:
     def combine(self, terms: Sequence[Term], scale: float = 0.0) -> Tree:
         return Tree.combine(terms, self.eps, self.workers, scale)
 
-    def factor(self, a: Tree) -> Factors:
-        return a.factor(self.eps, self.workers)
+    def factor(self, a: Tree, row_sums: Floats | None = None) -> Factors:
+        return a.factor(self.eps, self.workers, row_sums)
 
     def divide(self, factors: Factors, b: Tree, alpha: float = 1.0, scale: float = 0.0) -> Tree:
         return Tree.combine([(alpha, factors, b)], self.eps, self.workers, scale)

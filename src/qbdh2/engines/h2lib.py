@@ -140,7 +140,7 @@ class H2LibEngine:
         array = _ffi.new("qh_term[]", entries)
         return self._create(_lib.qh_combine, self._partition, array, len(entries), self.eps)
 
-    def factor(self, a: _Matrix) -> _Matrix:
+    def factor(self, a: _Matrix, row_sums: Floats | None = None) -> _Matrix:
         with self.running():
             factors = self._create(_lib.qh_factor, self._pointer(a), self.eps)
             self._check_stability(a, factors)

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import structural_rank
 
 from .. import _gate
-from .._machine import require_memory
+from .._machine import memory_bytes, require_memory
 from .._types import Floats
 from ..errors import EngineUnavailableError, Remedy
 from ..hmatrix import blas
@@ -27,6 +27,8 @@ ENGINES = ("auto", "hodlr", "dense", "h2lib")
 # A step holds this many matrices at once, with the input and the final checks.
 _LIVE_MATRICES = 12
 _ALWAYS_DENSE = 64
+# A dense solve takes about a minute at the first size, and a fraction of a second at the second.
+DENSE_REACH, CHEAPLY_DENSE = 2500, 256
 # Past both of these a solve would take hours, so it has to be asked for.
 _LARGEST_UNSTRUCTURED, _HIGHEST_RANK = 5000, 512
 
@@ -61,6 +63,16 @@ def select_engine(
     if name == "h2lib":
         return h2lib.H2LibEngine(size, eps, leaf)
     return CoreEngine(name, eps, leaf, threads)
+
+
+def is_dense(engine: Engine, size: int) -> bool:
+    """Whether nothing is truncated, and a Markov chain is eliminated without subtraction."""
+    return isinstance(engine, CoreEngine) and engine.leaf_size >= size
+
+
+def fits_densely(size: int, matrices: int = _LIVE_MATRICES) -> bool:
+    """Whether dense arithmetic is affordable as a remedy that nobody asked for."""
+    return size <= DENSE_REACH and 8 * matrices * size**2 <= memory_bytes() / 2
 
 
 def load_block(engine: Engine, block: Block) -> Matrix:

@@ -33,8 +33,9 @@ class Arithmetic:
         parts = [Term(1.0, term, None) if isinstance(term, Tree) else term for term in terms]
         return Tree.combine(parts, self.eps, self.workers)
 
-    def factor(self, a: Tree) -> Factors:
-        return a.factor(self.eps, self.workers)
+    def factor(self, a: Tree, row_sums: Floats | None = None) -> Factors:
+        """With `row_sums` in place of its diagonal, a dense M-matrix keeps every digit."""
+        return a.factor(self.eps, self.workers, row_sums)
 
     def scaled(
         self,

@@ -282,8 +282,12 @@ class Tree(Operator):
         arguments = (ffi.new(_TERMS, fields), len(fields), eps, scale)
         return Tree(a.size, a.leaf_size, lib.qh_combine, arguments, cost, workers, terms)
 
-    def factor(self, eps: float, workers: int | None = None) -> Factors:
-        arguments, cost = (self._slot[0], eps), self.product_cost
+    def factor(
+        self, eps: float, workers: int | None = None, row_sums: Floats | None = None
+    ) -> Factors:
+        """`row_sums` replace the diagonal of an M-matrix or its negative, and spare pivoting."""
+        sums = None if row_sums is None else np.array(row_sums)
+        arguments, cost = (self._slot[0], eps, _doubles(sums)), self.product_cost
         return Factors(self.size, self.leaf_size, lib.qh_factor, arguments, cost, workers, self)
 
     def add_to_diagonal(self, values: Floats) -> None:

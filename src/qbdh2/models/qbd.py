@@ -154,6 +154,7 @@ class QBD:
             shift=None if automatic else bool(shift),
             workers=workers,
             progress=_gate.flag(progress, "progress"),
+            may_go_dense=engine == "auto" and leaf_size is None,
         )
         found = policy.solve(self._chain, self._phases, chosen, options)
         solution = Solution(self, found)

@@ -12,6 +12,7 @@ from ..hmatrix.matrix import HMatrix
 from ..markov.rows import DISCRETE
 from ..measures.stationary import Stationary
 from ..passage.evidence import residual_norm, u_matrix
+from ..passage.rate_matrix import rate_matrix
 from ..passage.result import FirstPassage
 from ..passage.shift import NONE
 from ..reduction.history import StepRecord
@@ -100,12 +101,7 @@ class Solution:
     @lazy
     def R(self) -> HMatrix:
         """The minimal solution of R = up + R local + R R down (0 on the left for rates)."""
-        chain, ar = self._passage.chain, self._passage.arithmetic
-        # The core divides from the left, so this finds the transpose.
-        u = ar.scaled(u_matrix(chain, self.G.tree, ar), transpose=True)
-        jumps = ar.sum(-(ar.factor(u) @ ar.scaled(ar.matrix(chain.up), transpose=True)))
-        rates = chain.rates / chain.rates.max()
-        return HMatrix.from_tree(ar.scaled(jumps, rates, 1 / rates, transpose=True), ar.eps)
+        return HMatrix.from_tree(rate_matrix(self._passage), self.eps)
 
     def stationary(self) -> Stationary:
         """The stationary distribution; UnstableError unless the chain is positive recurrent."""

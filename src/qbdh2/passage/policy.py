@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import math
+from contextlib import suppress
 from typing import Any, NamedTuple
 
+from .._gate import FINEST_EPS
 from ..engines.base import Engine
+from ..engines.core import CoreEngine
+from ..engines.select import CHEAPLY_DENSE, fits_densely, is_dense
 from ..errors import (
     AccuracyWarning,
     ConvergenceError,
@@ -16,9 +21,10 @@ from ..hmatrix.matrix import HMatrix
 from ..markov.jumps import JumpChain
 from ..markov.phases import Phases
 from .result import FirstPassage
-from .run import find_g, useful_steps
+from .run import Run, find_g, useful_steps
 from .shift import EARLY, NONE, choose_shift
 
+_FINE_EPS = 1e-12
 _TRAPS = (
     "the chain is too ill-conditioned for this precision. Typically its phases hold traps "
     "that it leaves only after very long excursions, or it is nearly null recurrent with "
@@ -34,13 +40,30 @@ class Options(NamedTuple):
     shift: bool | None = None
     workers: int | None = None
     progress: bool = False
+    may_go_dense: bool = False
 
 
 def solve(chain: JumpChain, phases: Phases, engine: Engine, options: Options) -> FirstPassage:
+    """With `options.may_go_dense`, hierarchical arithmetic that falls short is not the last word."""
+    size = chain.size
+    # A coarse threshold asks for speed, and has a cheaper remedy.
+    wanted = size <= CHEAPLY_DENSE or (engine.eps <= _FINE_EPS and fits_densely(size))
+    if is_dense(engine, size) or options.steps is not None or not (options.may_go_dense and wanted):
+        return _solve(chain, phases, engine, options)
+    with suppress(SingularMatrixError, OutOfRangeError):
+        found = _solve(chain, phases, engine, options)
+        if found.converged or _was_cut_short(found.run, options.max_steps):
+            return found
+    return _solve(chain, phases, CoreEngine("dense", engine.eps, size, engine.workers), options)
+
+
+def _solve(chain: JumpChain, phases: Phases, engine: Engine, options: Options) -> FirstPassage:
     exactly = options.steps is not None
     wanted = not exactly if options.shift is None else options.shift
     kind = choose_shift(phases, forced=options.shift is not None) if wanted else NONE
-    limit = min(options.max_steps, useful_steps(engine.eps))
+    if kind == EARLY and options.shift is None and is_dense(engine, chain.size):
+        kind = NONE  # it subtracts, and would cost the small entries their digits
+    limit = min(options.max_steps, useful_steps(engine, chain.size))
     if options.steps is not None:
         limit = options.steps
 
@@ -48,6 +71,9 @@ def solve(chain: JumpChain, phases: Phases, engine: Engine, options: Options) ->
         g, run = find_g(
             chain, phases, engine, limit, shift=kind, exactly=exactly, progress=options.progress
         )
+        if not (exactly or _was_cut_short(run, options.max_steps)):
+            # Where no step can do more, the error estimate decides.
+            run = run._replace(finished=run.finished or run.remaining <= math.sqrt(engine.eps))
         return FirstPassage(chain, phases, HMatrix.from_tree(g, engine.eps), run, options.workers)
 
     try:
@@ -64,20 +90,26 @@ def solve(chain: JumpChain, phases: Phases, engine: Engine, options: Options) ->
     return found
 
 
+def _was_cut_short(run: Run, max_steps: int) -> bool:
+    return len(run.history) == max_steps and not (run.finished or run.broke_down)
+
+
 def shortfall(
     found: FirstPassage, max_steps: int, solution: Any
 ) -> AccuracyWarning | ConvergenceError:
     """What to tell of a solve that has not converged."""
     run, steps = found.run, len(found.run.history)
     reached = f"the error of G is estimated at {found.error_estimate:.1e}"
+    helps = [Remedy.FINER] * (found.g.eps > FINEST_EPS) + [Remedy.DENSE]
+    helps *= found.g.leaf_size < found.chain.size
     if run.finished:
-        return AccuracyWarning(f"{reached}, above sqrt(eps): {_TRAPS}", Remedy.FINER)
+        return AccuracyWarning(f"{reached}, above sqrt(eps): {_TRAPS}", *helps)
     cause: Remedy | str
-    if steps == max_steps and not run.broke_down:
-        cause = Remedy.MORE_STEPS
+    if _was_cut_short(run, max_steps):
+        cause, helps = Remedy.MORE_STEPS, []
     elif run.broke_down:
         cause = f"truncation and rounding errors took over, as {_TRAPS}"
     else:
         cause = f"further steps would only add errors, as {_TRAPS}"
     finding = f"cyclic reduction did not converge in {steps} steps, and {reached}"
-    return ConvergenceError(finding, solution, cause, Remedy.READ_ITERATE)
+    return ConvergenceError(finding, solution, cause, *helps, Remedy.READ_ITERATE)

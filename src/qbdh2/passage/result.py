@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from functools import partial
 
 from .. import _gate
 from .._lazy import lazy
+from ..engines.select import CHEAPLY_DENSE, fits_densely
 from ..hmatrix import blas
 from ..hmatrix.arithmetic import Arithmetic
 from ..hmatrix.matrix import HMatrix
@@ -17,7 +20,7 @@ from .run import Run
 from .second_run import measure_error
 
 # A bound within this factor of the least possible error is not worth a second run.
-_TIGHT = 1e4
+_TIGHT = 1e3
 
 
 class FirstPassage:
@@ -61,10 +64,22 @@ class FirstPassage:
         ar, g, evidence = self.arithmetic, self.g.tree, self.evidence
         estimate = evidence.bound
         if estimate > min(_TIGHT * max(ar.eps, evidence.least), math.sqrt(ar.eps)):
-            coarseness = min(ar.eps, evidence.least)
-            measured = measure_error(self.chain, self.phases, g, self.run, coarseness, ar).estimate
-            estimate = min(estimate, max(measured, 4 * evidence.least))
+            estimate = min(estimate, max(self._measured_error(), 4 * evidence.least))
         if not estimate < 1:
             # The exact G has norm at most 1.
             return 1 + float(g.abs_row_sums(EXACT_AREA, ar.workers).max())
         return estimate
+
+    def _measured_error(self) -> float:
+        ar, size, goal = self.arithmetic, self.chain.size, math.sqrt(self.g.eps)
+        coarseness = min(ar.eps, self.evidence.least)
+        measure = partial(measure_error, self.chain, self.phases, self.g.tree, self.run, coarseness)
+        dense = replace(ar, leaf_size=size)
+        if size <= CHEAPLY_DENSE:
+            return measure(dense).estimate
+        found = measure(ar)
+        # Only dense arithmetic can rule out what both runs may have truncated away.
+        looks_right = self.run.finished and found.distance <= goal < found.estimate
+        if looks_right and ar.leaf_size < size and fits_densely(size):
+            return measure(dense).estimate
+        return found.estimate

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._gate import FINEST_EPS, ROUNDOFF
 from ..engines.base import Engine
-from ..engines.select import load_block
+from ..engines.select import is_dense, load_block
 from ..hmatrix.native import Tree
 from ..markov.jumps import JumpChain
 from ..markov.phases import Phases
@@ -23,6 +23,10 @@ from .shift import EARLY, LATE, NONE, Landing, shifted_reduction
 
 # Within this many times eps, an error that has stopped falling is the noise of truncation.
 _NOISE = 1000
+# Quadratic convergence takes an error from eps to underflow in this many steps.
+_STEPS_FOR_SMALL_ENTRIES = 5
+# Dense steps add no error, but 2^200 levels are more than any chain with a meaning spans.
+_MOST_DENSE_STEPS = 200
 
 
 class Run(NamedTuple):
@@ -36,9 +40,11 @@ class Run(NamedTuple):
     broke_down: bool
 
 
-def useful_steps(eps: float) -> int:
-    """Each step doubles the levels covered, and with them the weight of every error."""
-    return math.ceil(-math.log2(max(eps, FINEST_EPS))) + 6
+def useful_steps(engine: Engine, size: int) -> int:
+    """Each step doubles the levels covered, and with them the weight of every truncation."""
+    if is_dense(engine, size):
+        return _MOST_DENSE_STEPS
+    return math.ceil(-math.log2(max(engine.eps, FINEST_EPS))) + 6
 
 
 def find_g(
@@ -99,6 +105,8 @@ class _MarkovRun:
         self._rest = _Descent(engine.eps, _NOISE * resolution)
         self._spread = _Descent(10 * resolution, _NOISE * resolution)
         self._unfinished = self.sequences.unfinished(self._labels)
+        self._spare_steps = _STEPS_FOR_SMALL_ENTRIES * is_dense(engine, chain.size)
+        self._entry_tolerance = 10 * resolution
         self.landed = False
 
     def run(self, limit: int, recorder: Recorder, *, exactly: bool) -> Outcome:
@@ -111,6 +119,7 @@ class _MarkovRun:
                     norms = sequences.norms
                     if not exactly or sequences.steps == limit:
                         self._unfinished = sequences.unfinished(self._labels)
+                        self._spare_steps *= sequences.steps < limit
                         ending = self._try_to_end(must_land=exactly)
                     if sequences.steps == limit and not ending:
                         last = sequences.ending(self._unfinished)
@@ -130,12 +139,23 @@ class _MarkovRun:
     def _try_to_end(self, *, must_land: bool) -> tuple[object, float] | None:
         sequences = self.sequences
         # inverse(-hat) only enlarges the error, so there is no use in factoring hat earlier.
-        if self._rest.reached(float(self._unfinished.max())):
+        may_stop = self._rest.reached(float(self._unfinished.max()))
+        if may_stop and self._is_settled(landing=False):
             factors, remaining = sequences.ending(self._unfinished)
             if remaining <= (_NOISE if self._rest.stalled else 1) * self._eps:
                 return factors, remaining
-        if self._landing and (self._spread.reached(self._landing.spread()) or must_land):
-            sequences.land(self._landing.distribution())
+        landing = self._landing
+        may_land = landing and (self._spread.reached(landing.spread()) or must_land)
+        if landing and may_land and self._is_settled(landing=True):
+            sequences.land(landing.distribution())
             self.landed = True
             return sequences.ending(self._spread.value * self._unfinished)
+        if self._spare_steps and (may_stop or may_land):
+            self._spare_steps -= 1
         return None
+
+    def _is_settled(self, *, landing: bool) -> bool:
+        """Dense arithmetic goes on until the small entries are right too."""
+        return not self._spare_steps or self.sequences.entries_are_settled(
+            self._unfinished, landing=landing, tolerance=self._entry_tolerance
+        )

@@ -47,7 +47,7 @@ def measure_error(
     was_dense = g.leaf_size == g.size
     loss_per_level = 0.0 if ar.leaf_size == g.size else FINEST_EPS * phases.truncation_risk
     recurrent = choose_shift(phases, forced=False) == LATE
-    steps, most_steps = len(run.history), useful_steps(FINEST_EPS)
+    steps, most_steps = len(run.history), useful_steps(engine, g.size)
     g = g.embed(ar.leaf_size, FINEST_EPS, workers=ar.workers)
 
     def compare(limit: int, shift: str, *, exactly: bool = False) -> Comparison:

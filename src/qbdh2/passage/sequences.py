@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._gate import UNDERFLOW
 from .._types import Floats, Indices
 from ..engines.base import Engine, Factors
 from ..engines.select import load_block
@@ -44,6 +45,7 @@ class MarkovReduction:
     def begin_step(self) -> None:
         """Find the next row sums of down and up, without those matrices."""
         engine, reduction = self.engine, self.reduction
+        reduction.row_sums = -self._exits.sum(axis=1)
         try:
             chances = reduction.sojourn(self._exits)
             # The chances of the three exits are nonnegative and sum to 1.
@@ -107,6 +109,22 @@ class MarkovReduction:
         weighted = self.engine.apply(self.reduction.up, np.asarray(bounds)[labels, np.newaxis] ** 2)
         return np.abs(self.engine.apply(self.reduction.up, self.reduction.sojourn(weighted)))
 
+    def entries_are_settled(self, unfinished: Floats, *, landing: bool, tolerance: float) -> bool:
+        """Between the halves of a dense step: whether the rest is negligible in every entry of hat.
+
+        Each row of G^(2^h) mixes the rows of S down, the last leg of a long fall.
+        """
+        engine, reduction = self.engine, self.reduction
+        legs, hat = (engine.store(a).to_dense() for a in (reduction.below, reduction.next_hat))
+        sums = legs.sum(axis=1, keepdims=True)
+        legs = legs[sums[:, 0] > 0] / sums[sums[:, 0] > 0]
+        most = legs.max(axis=0, initial=0)
+        least = np.minimum(legs.min(axis=0, initial=1), most) * landing
+        np.fill_diagonal(hat, np.inf)
+        with np.errstate(under="ignore"):
+            doubt = unfinished * (most - least)
+            return bool((doubt <= tolerance * (hat + unfinished * least) + UNDERFLOW).all())
+
     def total_chances(self, factors: Factors) -> Floats:
         """The chances of falling, rising and leaking, added up by the factors of hat.
 
@@ -120,11 +138,11 @@ class MarkovReduction:
         engine, reduction = self.engine, self.reduction
         hat = reduction.next_hat if self.steps > reduction.steps else reduction.hat
         reduction.drop_unfinished_step()
+        row_sums = -self._hat_exits - self._exits[:, 1]
         if self.steps:
-            excess = engine.apply(hat, self._ones)[:, 0] + self._hat_exits + self._exits[:, 1]
-            engine.add_to_diagonal(hat, -excess)
+            engine.add_to_diagonal(hat, row_sums - engine.apply(hat, self._ones)[:, 0])
         try:
-            factors = engine.factor(hat)
+            factors = engine.factor(hat, row_sums)
             return factors, float(np.abs(engine.solve(factors, unfinished)).max())
         except (SingularMatrixError, OutOfRangeError):
             raise SingularMatrixError(

@@ -36,11 +36,13 @@ class Reduction:
         # Where set, S down and S up are accurate only relative to the first, and the next down and
         # up to the second. That saves rank in the one that is dying out.
         self.ratio_scale = self.block_scale = 0.0
+        # Those of `local`, which a Markov chain knows without adding it up.
+        self.row_sums: Floats | None = None
 
     @lazy
     def factors(self) -> Factors:
         """Those of `local`."""
-        return self.engine.factor(self.local)
+        return self.engine.factor(self.local, self.row_sums)
 
     def sojourn(self, x: Floats) -> Floats:
         """S @ x."""
