@@ -8,7 +8,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/qbdh2 solve --example jackson --size 20000
 
 test: .venv-test/installed
-	.venv-test/bin/python -m pytest
+	.venv-test/bin/python -m pytest --numprocesses auto --maxprocesses 4
 
 lint: .venv-lint/installed
 	.venv-lint/bin/ruff check .

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Sequence
+
 import numpy as np
 from common import in_new_process, markdown, memory_bytes, parser, require, setting, timed
 
-from qbdh2 import Stationary, gallery
+from qbdh2 import AccuracyWarning, Stationary, gallery
 
 # (arrival, service, routing)
 CASES = [
@@ -32,9 +35,14 @@ HEADER = [
 ]
 
 
+def loads(case: Sequence[tuple[float, float]]) -> tuple[float, float]:
+    (l1, l2), (mu1, mu2), (p, q) = case
+    return (l1 + q * l2) / ((1 - p * q) * mu1), (l2 + p * l1) / ((1 - p * q) * mu2)
+
+
 def run_case(number: int, size: int) -> list[object]:
-    (l1, l2), (mu1, mu2), (p, q) = case = CASES[number - 1]
-    r1, r2 = (l1 + q * l2) / ((1 - p * q) * mu1), (l2 + p * l1) / ((1 - p * q) * mu2)
+    warnings.simplefilter("error", AccuracyWarning)
+    r1, r2 = loads(case := CASES[number - 1])
     solve_time, solution = timed(gallery.jackson(size, *case).solve)
 
     def with_moments() -> tuple[Stationary, float, float]:

@@ -19,6 +19,8 @@ from scipy.sparse import coo_array, csc_array, hstack
 import qbdh2
 from qbdh2 import QBD, Boundary, HMatrix, gallery
 from qbdh2.cli import main
+from qbdh2.cli.messages import reworded
+from qbdh2.errors import InvalidInputError, Remedy
 from qbdh2.io import export
 from qbdh2.io.archive import save
 
@@ -139,6 +141,29 @@ def test_other_examples(solve):
     solve("--example random_banded --size 12 --bandwidth 2 --seed 3 -o r.npz")
     expected = repaired_g(gallery.random_banded(12, 2, 3))
     assert_allclose(read_results("r.npz")["G"], expected, atol=1e-11)
+
+
+def test_the_error_of_the_mean_and_the_level_for_a_tail(solve):
+    result, _ = solve("--example jackson --size 300 --tail 1e-9 --json")
+    assert abs(result["mean_level"] - 5) <= result["mean_level_error"] < 1e-9
+    assert result["tail_level"] == np.ceil(np.log(1e-9) / np.log(5 / 6)) == 114
+    assert solve("model.mat --json")[0]["tail_level"] is None
+    out, _ = solve("--example random_walk --size 3 --tail 0.01")
+    assert re.search(r"error of the mean .*\n(.*\n)*tail level +10,", out)
+    assert "--tail" in solve("model.mat --tail 2", 2)[1]
+
+
+def test_every_remedy_has_its_flags():
+    for remedy in Remedy:
+        text = reworded(InvalidInputError("bad", remedy, block="up", shape=(1, 2)))
+        assert not re.search(r"\w=|\.solution|\(\)|_", text)
+
+
+def test_a_normalization_that_changes_the_model_is_told(solve):
+    np.savez("two.npz", down=2, local=-3.5, up=1.5, boundary_local=-1.5, boundary_down=1)
+    assert "Chain" in solve("two.npz", 2)[1]
+    result, _ = solve("two.npz --normalize --time continuous --json")
+    assert "another model" in result["warnings"][0]
 
 
 def test_solver_flags(solve):

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.sparse.linalg import aslinearoperator, gmres
+from scipy.sparse.linalg import aslinearoperator, gmres, spsolve
 
 from qbdh2 import HMatrix, InvalidInputError, OutOfRangeError, SingularMatrixError
 from qbdh2.hmatrix import native
@@ -218,6 +218,36 @@ def test_a_matrix_that_needs_pivoting_across_leaves(diagonal):
     x = HMatrix.from_dense(a)
     assert_close(x.inv(), np.linalg.inv(a))
     assert_close(x.solve(np.arange(600.0)), np.linalg.solve(a, np.arange(600.0)))
+
+
+def tridiagonal(size, *diagonals):
+    return sp.diags_array(diagonals, offsets=[-1, 0, 1], shape=(size, size), dtype=float).tocsr()
+
+
+def diffusion(size):
+    c = 10 ** np.random.default_rng(0).uniform(0, 8, size + 1)
+    return tridiagonal(size, -c[1:-1], c[1:] + c[:-1], -c[1:-1])
+
+
+@pytest.mark.parametrize(
+    "a",
+    [
+        tridiagonal(2000, -1, 2, -1) @ tridiagonal(2000, -1, 2, -1),
+        diffusion(500),
+        tridiagonal(2050, -1, 0, 1),
+        tridiagonal(20_002, -1, 0, 1),
+    ],
+    ids=["biharmonic", "diffusion", "skew", "large skew"],
+)
+def test_regular_matrices_are_solved_about_as_well_as_by_pivoting(a):
+    x = np.random.default_rng(1).random((a.shape[0], 4))
+    pivoted = np.abs(spsolve(a.tocsc(), a @ x) - x).max()
+    assert np.abs(HMatrix.from_sparse(a).solve(a @ x) - x).max() <= 30 * pivoted + 1e-13
+
+
+def test_an_inverse_that_needs_pivoting_across_all_rows():
+    a = tridiagonal(1030, -1, 0, 1)
+    assert_close(a @ HMatrix.from_sparse(a).inv().toarray(), np.eye(1030), 1e-11)
 
 
 def test_rows_of_wild_scales_are_no_obstacle():

@@ -1,16 +1,21 @@
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from reference import dense, repaired_g
 
+import qbdh2
 from qbdh2 import (
     QBD,
+    AccuracyWarning,
     Boundary,
     HMatrix,
     InvalidInputError,
     QbdError,
     SingularMatrixError,
     UnstableError,
+    errors,
     gallery,
 )
 
@@ -185,6 +190,46 @@ def test_normalize_resets_the_diagonal_of_a_generator():
     assert QBD(down=0.3, local=-1e10, up=0.1, normalize=True, time="continuous").local == -0.4
 
 
+@pytest.mark.parametrize(("first", "others"), [(1, 2), (24, 25), (2.4, 2.5), (699.3, 700)])
+def test_rates_that_differ_at_level_one_are_a_model(first, others):
+    blocks = {"down": others, "local": -others - 1.5, "up": 1.5}
+    blocks["boundary"] = Boundary(local=-1.5, down=first)
+    with pytest.raises(InvalidInputError, match="Chain") as caught:
+        QBD(**blocks)
+    assert "normalize" not in str(caught.value)
+    with pytest.warns(AccuracyWarning, match=f"from {first} to {others}.*Chain"):
+        QBD(**blocks, time="continuous", normalize=True)
+
+
+def test_a_boundary_typed_with_few_digits_is_repaired_quietly():
+    boundary = Boundary(local=-0.1 * np.eye(2), down=np.full((2, 2), 0.33))
+    blocks = {"down": 0.67 * np.eye(2), "local": -0.77 * np.eye(2), "up": 0.1 * np.eye(2)}
+    with pytest.raises(InvalidInputError, match="normalize=True"):
+        QBD(**blocks, boundary=boundary)
+    pi = QBD(**blocks, boundary=boundary, normalize=True).solve().stationary()
+    assert pi.moment(1) == pytest.approx(0.1 / 0.57, rel=1e-13)
+
+
+def test_the_gallery_takes_the_remedy_that_it_advises():
+    arrival = np.diag([-0.00122124885671, -2]), [[0.001, 0.000221248856], [0.5, 1.5]]
+    with pytest.raises(InvalidInputError, match="normalize=True"):
+        gallery.map_map_1(arrival, (-3, 3))
+    pi = gallery.map_map_1(arrival, (-3, 3), normalize=True).solve().stationary()
+    shares = np.array([0.5, 0.000221248856])
+    load = shares @ np.sum(arrival[1], axis=1) / shares.sum() / 3
+    assert pi.tail(1) == pytest.approx(load, rel=1e-12)
+    assert gallery.random_walk(3, np.full((3, 3), 0.1112), normalize=True).drift == 0
+
+
+def test_every_error_is_exported_and_keeps_its_facts_when_pickled():
+    kinds = {name for name, kind in vars(errors).items() if name.endswith(("Error", "Warning"))}
+    assert kinds - {"LinAlgError"} <= set(qbdh2.__all__)
+    with pytest.raises(InvalidInputError) as caught:
+        QBD(down=0.6667, local=0.1667, up=0.1667)
+    copy = pickle.loads(pickle.dumps(caught.value))
+    assert (str(copy), copy.place) == (str(caught.value), (0,))
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -201,6 +246,7 @@ def test_normalize_resets_the_diagonal_of_a_generator():
         ({"time": "discrete"}, r"local\[0, 0\] is -6"),
         ({"time": "ctmc"}, "time must be one of"),
         ({"normalize": "yes"}, "normalize"),
+        ({"tolerance": 0.1}, "tolerance must lie"),
         ({"boundary": [[-6, 5], [6, -8]]}, "must be a Boundary"),
         ({"boundary": Boundary(local=BLOCKS["local"])}, "row 1 of boundary.local"),
         ({"boundary": Boundary(local=-1)}, r"give boundary.up, of shape \(1, 2\)"),

@@ -207,6 +207,13 @@ def test_singular_diagonal_part_of_linear():
     assert distance(solve(c, b, a, engine="dense").X, companion(c, b, a)[1]) < 1e-12
 
 
+@pytest.mark.parametrize("size", [150, 2600])
+def test_the_automatic_engine_pivots_where_leaves_split_a_pair(size):
+    y = sparse.kron(sparse.eye_array(size // 2), np.array([[0, 2.0], [-2, 0]]))
+    x = sparse.diags_array([0.2, 0.2], offsets=[-1, 1], shape=(size, size))
+    assert distance(solve(y @ x, -x - y, sparse.eye_array(size)).X, x.toarray()) < 1e-13
+
+
 def test_random_equations_are_right_or_refused():
     rng, solved, split = np.random.default_rng(0), 0, 0
     for _ in range(150):

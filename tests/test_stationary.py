@@ -1,3 +1,6 @@
+import math
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,10 +12,13 @@ from qbdh2 import (
     Boundary,
     HMatrix,
     InvalidInputError,
+    OutOfRangeError,
     SingularMatrixError,
     UnstableError,
     gallery,
 )
+from qbdh2.levels.halving import Halving
+from qbdh2.passage import policy
 
 
 def test_published_two_phase_levels(solve):
@@ -158,3 +164,75 @@ def test_an_unconverged_solution_warns():
 def test_bad_arguments(method, argument):
     with pytest.raises(InvalidInputError, match="integer"):
         getattr(QBD(down=2, local=-3, up=1).solve().stationary(), method)(argument)
+
+
+def test_errors_are_estimated_from_above(solve):
+    pi = solve(gallery.jackson(220)).stationary()
+    phases = np.arange(220)
+    for (value, error), right in (
+        (pi.moment(2, with_error=True), 55),
+        (pi.tail(90, with_error=True), (5 / 6) ** 90),
+        (pi.expect(phases, with_error=True), 5),
+        (pi.expect(lambda phase: (-1) ** phase, with_error=True), 1 / 11),
+    ):
+        assert abs(value - right) <= error + 1e-14 * right < 1e-7 * right
+    assert (pi.tail(0, with_error=True), pi.moment(0, with_error=True)) == ((1, 0), (1, 0))
+
+
+def test_the_default_tolerance_follows_eps():
+    model = gallery.jackson(200)
+    assert [model.solve(eps=eps).stationary().rtol for eps in (1e-14, 1e-8)] == [1e-6, 1e-4]
+    strict = model.solve(eps=1e-6).stationary(rtol=1e-11)
+    assert strict.tail(40) == pytest.approx((5 / 6) ** 40, rel=1e-11)
+    with pytest.warns(AccuracyWarning, match="a larger rtol"):
+        model.solve().stationary(rtol=1e-17).moment(1)
+
+
+@pytest.mark.parametrize("load", [0.5, 0.99, 1 - 1e-5])
+def test_the_level_for_a_tail(load, solve):
+    pi = solve(QBD(down=1, local=-1 - load, up=load)).stationary()
+    for p in (0.9, 1e-6, 1e-40):
+        assert pi.level_for_tail(p) == math.ceil(math.log(p) / math.log(load))
+    assert (pi.level_for_tail(1), pi.level_for_tail(load**2)) == (0, 2)
+
+
+def test_answers_do_not_depend_on_earlier_questions_or_on_pickling():
+    solution = gallery.jackson(300).solve()
+    fresh, used = solution.stationary(), solution.stationary()
+    used.tail(5000), used.level(70), used.level_for_tail(1e-30)
+    copy = pickle.loads(pickle.dumps(used))
+    for n in (3, 100, 2000):
+        assert fresh.tail(n) == used.tail(n) == copy.tail(n)
+
+
+def test_a_healthy_model_is_solved_once(monkeypatch):
+    solution = gallery.jackson(3000).solve()
+    monkeypatch.setattr(policy, "solve", lambda *_: pytest.fail("solved again"))
+    monkeypatch.setattr(Halving, "__init__", lambda *_: pytest.fail("solved again"))
+    pi = solution.stationary()
+    assert pi.moment(2) == pytest.approx(55)
+    assert pi.level_for_tail(1e-9) == 114
+    assert pi.level_probabilities(100)[99] == pytest.approx((5 / 6) ** 99 / 6)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda s: s.stationary(rtol=0), "rtol must be"),
+        (lambda s: s.stationary().expect([1, 2, 3]), r"f must have shape \(2,\)"),
+        (lambda s: s.stationary().expect(lambda phase: "busy"), "f must hold real numbers"),
+        (lambda s: s.stationary().expect([1, np.nan]), r"f\[1\] is nan"),
+        (lambda s: s.stationary().level_for_tail(0), "p must be a probability"),
+        (lambda s: s.stationary().tail(1, with_error="yes"), "with_error"),
+    ],
+)
+def test_bad_questions(call, message):
+    with pytest.raises(InvalidInputError, match=message):
+        call(gallery.jackson(2).solve())
+
+
+def test_the_highest_moments():
+    pi = QBD(down=2, local=-3, up=1).solve().stationary()
+    assert pi.moment(150) == pytest.approx(math.factorial(150) / 2 / math.log(2) ** 151, rel=1e-11)
+    with pytest.raises(OutOfRangeError, match=r"moment\(150\)"):
+        QBD(down=1, local=-1.9, up=0.9).solve().stationary().moment(150)

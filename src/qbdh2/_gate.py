@@ -140,9 +140,9 @@ def real_number(value: Any, name: str) -> float:
     return float(array)
 
 
-def threshold(eps: Any) -> float:
+def threshold(eps: Any, name: str = "eps") -> float:
     if isinstance(eps, bool) or not isinstance(eps, Real) or not 0 < float(eps) < 1:
-        raise InvalidInputError(f"eps must be a number between 0 and 1, like 1e-12, not {eps!r}")
+        raise InvalidInputError(f"{name} must be a number between 0 and 1, like 1e-12, not {eps!r}")
     return float(eps)
 
 

@@ -14,11 +14,13 @@ class Remedy(Enum):
     NORMALIZE = "if the entries were rounded when typed, pass normalize=True"
     GIVE_TIME = "to normalize it all the same, give `time` as well"
     GIVE_BOUNDARY = "give boundary.{block}, of shape {shape}"
+    USE_CHAIN = "a level with rates of its own needs a Chain"
     JOIN_CLASSES = "solve each apart, or join them through a Boundary"
     READ_G = "solve() still gives G"
     READ_ITERATE = "the best iterate is in this error's .solution"
     MORE_STEPS = "max_steps is too small"
     FINER = "a smaller eps may help"
+    LOOSER = "a larger rtol accepts it"
     DENSE = 'use dense arithmetic (engine="dense", or a leaf_size as large as the matrix)'
     SMALL_LEAVES = 'use engine="hodlr", with small leaves'
 

@@ -90,7 +90,7 @@ def jackson(
     )
 
 
-def random_walk(m: int, probabilities: ArrayLike) -> QBD:
+def random_walk(m: int, probabilities: ArrayLike, *, normalize: bool = False) -> QBD:
     """A walk on a strip: probabilities[i][j] is that of a level step i - 1 with a phase step j - 1.
 
     A step that would leave the strip keeps its phase, and one that would pass level 0 its level.
@@ -103,13 +103,16 @@ def random_walk(m: int, probabilities: ArrayLike) -> QBD:
         diagonal[0] += back
         diagonal[-1] += forth
         blocks.append(_tridiagonal(m, back, diagonal, forth))
-    return QBD(down=blocks[0], local=blocks[1], up=blocks[2], time=DISCRETE)
+    return QBD(down=blocks[0], local=blocks[1], up=blocks[2], time=DISCRETE, normalize=normalize)
 
 
-def map_map_1(arrival: tuple[Any, Any], service: tuple[Any, Any]) -> QBD:
+def map_map_1(
+    arrival: tuple[Any, Any], service: tuple[Any, Any], *, normalize: bool = False
+) -> QBD:
     """The MAP/MAP/1 queue, from (D0, D1) and (S0, S1); service stands still while it is empty.
 
-    With n service phases, phase i * n + j is arrival phase i with service phase j.
+    With n service phases, phase i * n + j is arrival phase i with service phase j. `normalize`
+    resets the diagonals of D0 and S0 from their rows.
     """
     d0, d1 = _process(arrival, "arrival", "D")
     s0, s1 = _process(service, "service", "S")
@@ -122,6 +125,7 @@ def map_map_1(arrival: tuple[Any, Any], service: tuple[Any, Any]) -> QBD:
         up=kron(d1, over_service, format="csr"),
         boundary=Boundary(local=idle),
         time=CONTINUOUS,
+        normalize=normalize,
     )
 
 

@@ -183,12 +183,11 @@ def stationary(pi: Stationary, ax: Axes | None = None, *, levels: int | None = N
     pi = instance(pi, "pi", Stationary, "the result of solution.stationary()")
     levels = _gate.optional_count(levels, "levels")
     ax = _axes(ax)
-    masses, tails = [], []
-    for n in range(levels or _MOST_LEVELS):
-        masses.append(pi.level(n).sum())
-        tails.append(pi.tail(n))
-        if levels is None and tails[-1] < _NEGLIGIBLE_TAIL:
-            break
+    if levels is None:
+        left = 1 - np.cumsum(pi.level_probabilities(_MOST_LEVELS - 2))
+        levels = 2 + int(np.count_nonzero(left >= _NEGLIGIBLE_TAIL))
+    masses = pi.level_probabilities(levels)
+    tails = pi.tail(levels) + np.cumsum(masses[::-1])[::-1]
     shown = np.arange(len(masses))
     marker = "o" if len(shown) <= 80 else None
     _log_plot(ax, shown, masses, color=_BLUE, marker=marker, ms=3.5, label="P(level = n)")

@@ -13,9 +13,10 @@ from . import _gate
 from ._gate import DEFAULT_EPS, FINEST_EPS, ROUNDOFF
 from ._types import Floats
 from .engines.base import Engine, Matrix
-from .engines.select import load_block, select_engine
+from .engines.select import fits_densely, load_block, select_engine
 from .errors import ConvergenceError, OutOfRangeError, SingularMatrixError
 from .hmatrix.blocks import Block, as_blocks, row_sizes, scale_rows, shift_rows, times
+from .hmatrix.convert import DEFAULT_LEAF_SIZE
 from .hmatrix.matrix import HMatrix
 from .hmatrix.native import Tree
 from .hmatrix.norms import EXACT_AREA, largest_row_sum, probes
@@ -32,6 +33,8 @@ _WORST_CONDITION = 1e6
 # A residual above this many times eps is corrected, and refused if it stays so.
 _RESIDUAL_MARGIN = 100
 _NEWTON_STEPS = 3
+# The leaves of a last try, where one dense leaf would be too large.
+_PIVOTING_LEAF = 1024
 
 _ROOTS = "the roots of det(constant + linear z + quadratic z^2)"
 _NO_SPLIT = (
@@ -85,18 +88,29 @@ def solve_quadratic(
     eps, progress = _gate.threshold(eps), _gate.flag(progress, "progress")
     equation = _Equation(blocks)
 
-    def attempt(threshold: float) -> QuadraticSolution:
+    def attempt(threshold: float, leaves: int | None) -> QuadraticSolution:
         arithmetic = select_engine(
-            equation.blocks, eps=threshold, engine=engine, leaf_size=leaf_size, workers=workers
+            equation.blocks, eps=threshold, engine=engine, leaf_size=leaves, workers=workers
         )
         with arithmetic.running():
             return _solve(equation, arithmetic, eps, progress=progress)
 
-    if eps > ROUNDOFF:
-        # Finer arithmetic resolves a narrower gap, and withstands more growth.
-        with suppress(ConvergenceError):
-            return attempt(min(eps, _COARSEST_EPS))
-    return attempt(min(eps, FINEST_EPS))
+    def with_leaves(leaves: int | None) -> QuadraticSolution:
+        if eps > ROUNDOFF:
+            # Finer arithmetic resolves a narrower gap, and withstands more growth.
+            with suppress(ConvergenceError):
+                return attempt(min(eps, _COARSEST_EPS), leaves)
+        return attempt(min(eps, FINEST_EPS), leaves)
+
+    size = blocks[0].shape[0]
+    try:
+        return with_leaves(leaf_size)
+    except ConvergenceError as error:
+        # Pivoting stays within leaves. It cannot help an iterate that already solves the equation.
+        may_help = error.solution is None or not error.solution.residual < math.sqrt(eps)
+        if not (may_help and engine == "auto" and leaf_size is None and size > DEFAULT_LEAF_SIZE):
+            raise
+    return with_leaves(size if fits_densely(size) else _PIVOTING_LEAF)
 
 
 class _Residual(NamedTuple):

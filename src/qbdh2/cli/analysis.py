@@ -16,10 +16,17 @@ from ..measures.stationary import Stationary
 from ..models.qbd import QBD
 from ..models.solution import Solution
 from .arguments import SHIFTS, SHOWN_LEVELS, STORED_LEVELS
+from .inputs import build_model
 from .messages import cause_of, in_flags, reworded
 
 _SOLUTION_FIGURES = ("engine", "shifted", "steps", "converged", "residual", "error_estimate")
-_LEVEL_FIGURES = ("mean_level", "level_probabilities", "tail_probability")
+_LEVEL_FIGURES = (
+    "mean_level",
+    "mean_level_error",
+    "level_probabilities",
+    "tail_probability",
+    "tail_level",
+)
 
 
 @dataclass
@@ -49,7 +56,7 @@ class Analysis:
                     self.warn(reworded(warning.message))
 
 
-def analyze(model: QBD, options: Namespace) -> Analysis:
+def analyze(options: Namespace) -> Analysis:
     undefined = (
         "drift",
         "recurrence",
@@ -58,13 +65,15 @@ def analyze(model: QBD, options: Namespace) -> Analysis:
         "solve_seconds",
         *_LEVEL_FIGURES,
     )
-    analysis = Analysis(
-        {"size": model.size, "time": model.time, "eps": options.eps}
-        | {"boundary_size": None if model.boundary is None else model.boundary.size}
-        | dict.fromkeys(undefined)
-        | {"converged": False}
-    )
+    analysis = Analysis({})
     with analysis.collecting_warnings():
+        model = build_model(options)
+        analysis.figures = (
+            {"size": model.size, "time": model.time, "eps": options.eps}
+            | {"boundary_size": None if model.boundary is None else model.boundary.size}
+            | dict.fromkeys(undefined)
+            | {"converged": False}
+        )
         _solve(analysis, model, options)
         for name in ("drift", "recurrence"):
             try:
@@ -109,7 +118,13 @@ def _find_levels(analysis: Analysis, solution: Solution, options: Namespace) -> 
         count = STORED_LEVELS if options.json or options.output else SHOWN_LEVELS
     try:
         pi = solution.stationary()
-        figures = (pi.moment(1), pi.level_probabilities(count).tolist(), pi.tail(count))
+        figures = (
+            pi.moment(1),
+            pi.moment(1, with_error=True)[1],
+            pi.level_probabilities(count).tolist(),
+            pi.tail(count),
+            None if options.tail is None else pi.level_for_tail(options.tail),
+        )
     except MemoryError as error:
         analysis.no_stationary = analysis.failure = cause_of(error)
     except QbdError as error:

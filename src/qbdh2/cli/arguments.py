@@ -7,7 +7,7 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Sequence
 
 from .. import __version__
-from .._gate import DEFAULT_EPS
+from .._gate import DEFAULT_EPS, UNDERFLOW
 from ..engines.select import ENGINES
 from ..io.export import DENSE_LIMIT
 from ..markov.rows import CONTINUOUS, DISCRETE
@@ -105,6 +105,7 @@ def _add_output(parser: ArgumentParser) -> None:
         help=f"give P(level = n) for n < N (default: {SHOWN_LEVELS} in the summary, "
         f"{STORED_LEVELS} in JSON and files)",
     )
+    add("--tail", type=_threshold, metavar="P", help="give the least n with P(level >= n) <= P")
 
 
 def _integer(least: int, most: float = math.inf) -> Callable[[str], int]:
@@ -142,6 +143,8 @@ def _conflict(options: Namespace) -> str | None:
         return f"a model has three blocks; give {' and '.join(missing)} as well"
     if options.example and (extra := given(*BOUNDARY_ROLES, "time", "normalize")):
         return f"{extra[0]} applies to files, not to --example"
+    if options.tail is not None and options.tail < UNDERFLOW:
+        return f"--tail must be at least {UNDERFLOW:g}"
     if not options.example and given("size"):
         return "--size applies only to --example"
     if options.example != "random_banded" and (extra := given("bandwidth", "seed")):

@@ -11,7 +11,6 @@ from ..errors import EngineUnavailableError, InvalidInputError, QbdError
 from .analysis import analyze
 from .arguments import SHOWN_LEVELS, parse
 from .examples import exact_mean_level
-from .inputs import build_model
 from .messages import cause_of, tell
 from .outputs import check_outputs, write_outputs
 from .report import as_json, as_text
@@ -38,14 +37,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _solve(options: Namespace) -> int:
     check_outputs(options)
-    analysis = analyze(build_model(options), options)
+    analysis = analyze(options)
     # The files come first, so that a closed pipe cannot cost them.
     written = write_outputs(analysis, options)
     if options.json:
         printed = _print(as_json(analysis))
     else:
         shown = SHOWN_LEVELS if options.levels is None else options.levels
-        printed = _print(as_text(analysis, exact_mean_level(options), shown))
+        printed = _print(as_text(analysis, exact_mean_level(options), shown, options.tail))
     if options.json and analysis.no_stationary and not analysis.failure:
         tell(f"note: {analysis.no_stationary}")
     for warning in analysis.warnings:

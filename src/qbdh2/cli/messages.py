@@ -13,11 +13,13 @@ _IN_FLAGS = {
     Remedy.NORMALIZE: "if the entries were rounded when typed, pass --normalize",
     Remedy.GIVE_TIME: "to normalize it all the same, give --time as well",
     Remedy.GIVE_BOUNDARY: "give --boundary-{block}, of shape {shape}",
+    Remedy.USE_CHAIN: "a level with rates of its own needs a Chain, made in Python",
     Remedy.JOIN_CLASSES: "solve each apart, or join them through --boundary-local",
     Remedy.READ_G: "",
     Remedy.READ_ITERATE: "",
     Remedy.MORE_STEPS: "--max-steps is too small",
     Remedy.FINER: "a smaller --eps may help",
+    Remedy.LOOSER: "a larger --eps accepts it",
     Remedy.DENSE: "use dense arithmetic (--engine dense)",
     Remedy.SMALL_LEAVES: "use --engine hodlr, with small leaves",
 }

@@ -44,12 +44,17 @@ def as_variables(analysis: Analysis) -> dict[str, Any]:
     }
 
 
-def as_text(analysis: Analysis, exact_mean: float | None, shown_levels: int) -> str:
+def as_text(
+    analysis: Analysis, exact_mean: float | None, shown_levels: int, tail: float | None
+) -> str:
     rows = [*_model_rows(analysis), *_solution_rows(analysis)]
     if analysis.no_stationary:
         rows.append(("stationary", f"none: {analysis.no_stationary}"))
     else:
         rows += _level_rows(analysis, exact_mean, shown_levels)
+        if tail is not None:
+            level = analysis.figures["tail_level"]
+            rows.append(("tail level", f"{level}, the least n with P(level >= n) <= {tail:g}"))
     return "\n".join(
         textwrap.fill(
             f"{label:{_LABEL_WIDTH - 1}} {text}",
@@ -100,6 +105,7 @@ def _level_rows(analysis: Analysis, exact_mean: float | None, shown: int) -> lis
     tail = figures["tail_probability"] + math.fsum(probabilities[shown:])
     return [
         ("mean queue length", mean),
+        ("error of the mean", f"at most {figures['mean_level_error']:.1e}, by estimate"),
         *((f"P(level = {n})", f"{p:.6g}") for n, p in enumerate(probabilities[:shown])),
         (f"P(level >= {shown})", f"{tail:.6g}"),
     ]

@@ -85,7 +85,7 @@ def best_leaf_size(
     size: int = blocks[0].shape[0]
     if size <= DEFAULT_LEAF_SIZE:
         return size
-    rank = max(_probable_rank(block, eps) for block in blocks)
+    rank = max(probable_rank(block, eps) for block in blocks)
     structured = not all(isinstance(block, np.ndarray) for block in blocks)
     if structured and size > largest and rank > _HIGHEST_RANK:
         raise no_structure(rank)
@@ -95,7 +95,7 @@ def best_leaf_size(
     return min(max(DEFAULT_LEAF_SIZE, 10 * rank), size - size // 2)
 
 
-def _probable_rank(block: Block, eps: float) -> int:
+def probable_rank(block: Block, eps: float) -> int:
     """The rank of the largest off-diagonal blocks, at a small part of the cost of converting."""
     if isinstance(block, HMatrix):
         if block.leaf_size < block.shape[0]:

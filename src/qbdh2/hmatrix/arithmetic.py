@@ -25,8 +25,10 @@ class Arithmetic:
     def finest(self) -> Arithmetic:
         return replace(self, eps=FINEST_EPS)
 
-    def matrix(self, block: Block) -> Tree:
+    def matrix(self, block: Block | Tree) -> Tree:
         """The result may be the block's own tree, and so must not be changed."""
+        if isinstance(block, Tree):
+            return block
         return to_tree(block, self.leaf_size, self.eps, self.workers)
 
     def sum(self, *terms: Tree | Term) -> Tree:

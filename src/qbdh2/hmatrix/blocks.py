@@ -10,7 +10,7 @@ from scipy.sparse import csr_array, diags_array
 from .. import _gate
 from .._types import Floats
 from ..errors import InvalidInputError, OutOfRangeError
-from .convert import matrix_tree
+from .convert import DEFAULT_LEAF_SIZE, matrix_tree
 from .matrix import HMatrix
 from .native import Tree
 from .norms import EXACT_AREA
@@ -64,6 +64,23 @@ def scale_rows(block: Block, factors: Floats) -> Block:
     scaled = block.copy()
     scaled.data *= np.repeat(factors, np.diff(block.indptr))
     return scaled
+
+
+def zero_like(block: Block) -> Block:
+    return (
+        np.zeros(block.shape) if max(block.shape) <= DEFAULT_LEAF_SIZE else csr_array(block.shape)
+    )
+
+
+def plus(a: Block, b: Block) -> Block:
+    """a + b. With an HMatrix that is one too, and loses nothing but rounding errors."""
+    if hierarchical := [block for block in (a, b) if isinstance(block, HMatrix)]:
+        leaf_size = max(block.leaf_size for block in hierarchical)
+        terms = [(1.0, to_tree(block, leaf_size, _gate.FINEST_EPS), None) for block in (a, b)]
+        eps = max(block.eps for block in hierarchical)
+        return HMatrix.from_tree(Tree.combine(terms, _gate.FINEST_EPS), eps)
+    total = cast(Any, a) + b
+    return total if isinstance(total, csr_array) else np.asarray(total)
 
 
 def row_sizes(block: Block, workers: int | None = None) -> Floats:

@@ -1,23 +1,29 @@
 """Solves with any regular tree.
 
 The core's factorization pivots only inside leaves, which suits M-matrices. For any other matrix
-each result is checked and refined, and the leaves grow if that is not enough.
+each result is checked and refined, and the leaves grow if that is not enough. The last resorts
+pivot across all rows.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .._gate import FINEST_EPS
+from .._gate import FINEST_EPS, ROUNDOFF
 from .._types import Floats
 from ..errors import OutOfRangeError, SingularMatrixError
 from .native import Factors, Tree
 from .norms import probes
+from .pivoted import PivotedFactors
 
 _LARGEST_LEAF = 1024
+# Up to this size the whole matrix may become one leaf, at the cost of a few seconds.
+_LARGEST_DENSE = 5000
 _REFINEMENTS = 4
 _BACKWARD_ERROR = 1e-14
 
@@ -26,7 +32,7 @@ Result = TypeVar("Result")
 
 class _Factored(NamedTuple):
     matrix: Tree
-    factors: Factors
+    factors: Factors | PivotedFactors
 
 
 class Inverse:
@@ -58,7 +64,7 @@ class Inverse:
             if (result := attempt(factored)) is not None:
                 self._known = factored
                 return result
-        if self._matrix.size <= max(_LARGEST_LEAF, self._matrix.leaf_size):
+        if self._matrix.size <= max(_LARGEST_DENSE, self._matrix.leaf_size):
             raise SingularMatrixError("the matrix is singular to working precision")
         raise SingularMatrixError(
             "the matrix is singular to working precision, or one of its diagonal blocks is; "
@@ -68,23 +74,42 @@ class Inverse:
     def _factorizations(self) -> Iterator[_Factored]:
         if self._known:
             yield self._known
-        matrix = self._known.matrix if self._known else self._matrix
-        while True:
+        for make in self._candidates():
             try:
-                factored = _Factored(matrix, matrix.factor(FINEST_EPS))
-                if _is_regular(factored):
+                if _is_regular(factored := make()):
                     yield factored
             except (SingularMatrixError, OutOfRangeError):
                 pass
-            if matrix.leaf_size >= min(matrix.size, _LARGEST_LEAF):
-                return
-            matrix = self._matrix.embed(min(4 * matrix.leaf_size, _LARGEST_LEAF), FINEST_EPS)
+
+    def _candidates(self) -> Iterator[Callable[[], _Factored]]:
+        matrix = self._matrix
+        leaf_size = (self._known.matrix if self._known else matrix).leaf_size
+        yield partial(self._with_leaves, leaf_size)
+        while leaf_size < min(matrix.size, _LARGEST_LEAF):
+            leaf_size = min(4 * leaf_size, _LARGEST_LEAF)
+            yield partial(self._with_leaves, leaf_size)
+        yield lambda: _Factored(matrix, PivotedFactors(matrix))
+        if leaf_size < matrix.size <= _LARGEST_DENSE:
+            yield partial(self._with_leaves, matrix.size)
+
+    def _with_leaves(self, leaf_size: int) -> _Factored:
+        matrix = self._matrix.embed(leaf_size, FINEST_EPS)
+        return _Factored(matrix, matrix.factor(FINEST_EPS))
 
 
 def _is_regular(tried: _Factored) -> bool:
-    """A singular matrix passes any test of the backward error, but leaves a large residual."""
+    """A singular matrix passes any test of the backward error, but leaves a large residual.
+
+    So does an ill-conditioned one at first, as an explicit inverse is not backward stable.
+    """
     b = probes(tried.matrix.size, 2)
-    return bool(np.abs(tried.matrix.apply(tried.factors.apply(b)) - b).max() < 0.01)
+    x = tried.factors.apply(b)
+    for _ in range(2):
+        residual = b - tried.matrix.apply(x)
+        if np.abs(residual).max() < 0.01:
+            return True
+        x = x + tried.factors.apply(residual)
+    return False
 
 
 def _backward_error(residual: Floats, x: Floats, b: Floats) -> float:
@@ -93,16 +118,23 @@ def _backward_error(residual: Floats, x: Floats, b: Floats) -> float:
 
 
 def _solve(tried: _Factored, b: Floats) -> Floats | None:
-    x = tried.factors.apply(b)
+    """Refine while that halves the backward error, which an ill-conditioned matrix magnifies."""
+    x, best, least = tried.factors.apply(b), None, math.inf
     for _ in range(1 + _REFINEMENTS):
         residual = b - tried.matrix.apply(x)
-        if _backward_error(residual, x, b) <= _BACKWARD_ERROR:
-            return x
+        error = _backward_error(residual, x, b)
+        is_stalled = least <= _BACKWARD_ERROR and error > least / 2
+        if error < least:
+            best, least = x, error
+        if least <= ROUNDOFF or is_stalled:
+            break
         x = x + tried.factors.apply(residual)
-    return None
+    return best if least <= _BACKWARD_ERROR else None
 
 
 def _divide(tried: _Factored, b: Tree, eps: float) -> Tree | None:
+    if not isinstance(tried.factors, Factors):
+        return None
     b = b.embed(tried.matrix.leaf_size, FINEST_EPS)
     probe = probes(b.size, 2)
     given = b.apply(probe)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
+from scipy.sparse.linalg import SuperLU, splu
 
 from .._gate import FINEST_EPS
 from .._types import Floats, Indices
@@ -16,6 +17,8 @@ from ..hmatrix.native import Factors, Tree, band_eliminate, band_null_vector
 
 # Draining every state at this rate keeps five digits, and shows where the chain spends its time.
 _FAINT_DRAIN = 1e-11
+# Dense elimination keeps all digits at any rate.
+_DENSE_DRAIN = 1e-100
 # A state that waits this many times longer than a typical one for the pin counts as a class apart.
 _LONGEST_DETOUR = 1e5
 # A band is used if it is this narrow, or at least this full.
@@ -100,35 +103,51 @@ def banded_balance(graph: Graph, band: Band) -> Floats:
     return np.asarray(vector[band.places] / vector.sum())
 
 
-def pinned_balance(matrix: Tree, workers: int | None) -> tuple[Floats, float]:
-    """The stationary vector and its condition number, from minus a generator, which is changed.
+def eliminate_in_order(
+    matrix: csc_array, ordering: Literal["COLAMD", "NATURAL"]
+) -> SuperLU[np.float64]:
+    """A sparse LU on the diagonal pivots, which keeps the signs of an M-matrix."""
+    # SuperLU takes 32-bit indices.
+    parts = (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
+    options = {"SymmetricMode": True, "Equil": False}
+    return splu(csc_array(parts, matrix.shape), ordering, 0.0, options=options)
 
-    The rates are at most about 1, and the diagonal is set from them.
 
-    Draining one state makes the matrix regular, and well conditioned if that state is a likely
-    one. The condition is infinite when the states seem to form several closed classes.
+class Balance(NamedTuple):
+    """`factors` are those of minus the generator with one likely state drained.
+
+    The condition is 1 where nothing was subtracted. It is infinite, and the factors None, if
+    the states seem to form several closed classes.
+    """
+
+    vector: Floats
+    condition: float
+    factors: Factors | None
+
+
+def pinned_balance(matrix: Tree, workers: int | None) -> Balance:
+    """From minus a generator with rates of at most about 1, whose diagonal is ignored.
+
+    Draining one state makes the matrix regular, and well conditioned if that state is a likely one.
     """
     size = matrix.size
-    ones = np.ones(size)
-
-    def drained(drain: Floats) -> Factors:
-        matrix.add_to_diagonal(drain - matrix.apply(ones, workers))
-        return matrix.factor(FINEST_EPS, workers)
-
+    ones, is_dense = np.ones(size), matrix.leaf_size == size
+    failure = Balance(ones / size, math.inf, None)
     try:
-        factors, likely = drained(np.full(size, _FAINT_DRAIN)), ones
-        for _ in range(4):
+        drain = np.full(size, _DENSE_DRAIN if is_dense else _FAINT_DRAIN)
+        factors, likely = matrix.factor(FINEST_EPS, workers, drain), ones
+        for _ in range(1 if is_dense else 4):
             likely = factors.apply(likely / np.abs(likely).max(), workers, transpose=True)
         del factors
         pin = np.zeros(size)
         pin[likely.argmax()] = 1
-        factors = drained(pin)
+        factors = matrix.factor(FINEST_EPS, workers, pin)
         vector = np.maximum(factors.apply(pin, workers, transpose=True), 0)
         waits = factors.apply(ones, workers)
     except (SingularMatrixError, OutOfRangeError):
-        return ones / size, math.inf
-    if not vector.any():
-        return ones / size, math.inf
+        return failure
+    if not vector.any() or waits.min() <= 0:
+        return failure
     vector /= vector.sum()
-    condition = max(float(np.sum(vector * np.abs(waits))), np.abs(waits).max() / _LONGEST_DETOUR)
-    return vector, condition if waits.min() > 0 else math.inf
+    condition = max(2.0, float(np.sum(vector * waits)), waits.max() / _LONGEST_DETOUR)
+    return Balance(vector, 1.0 if is_dense else condition, factors)

@@ -41,13 +41,16 @@ class JumpChain(NamedTuple):
         return JumpChain(down, local, up, next(sums), next(sums), next(sums), self.rates / factors)
 
 
-def jump_form(local: Block, leaving: Floats) -> tuple[Block, Floats]:
-    """`local` divided by the rates, and the rates, given what leaves each row for other blocks.
-
-    The rates are sums: the given diagonal would carry the cancellation of 1 - local[i, i].
-    """
-    beside = with_diagonal(local, np.zeros(len(leaving)))
-    rates = row_sums(beside) + leaving
+def jump_chain(down: Block, local: Block, up: Block, defect: Floats) -> JumpChain:
+    """The rates are sums: the given diagonal would carry the cancellation of 1 - local[i, i]."""
+    if max(*down.shape, *up.shape) <= DEFAULT_LEAF_SIZE:
+        # Within one leaf, structure brings nothing but overhead.
+        down, local, up = (
+            b if isinstance(b, np.ndarray) else b.toarray() for b in (down, local, up)
+        )
+    down_sums, up_sums = row_sums(down), row_sums(up)
+    beside = with_diagonal(local, np.zeros(len(defect)))
+    rates = row_sums(beside) + (down_sums + up_sums + defect)
     moves = rates > 0
     rates = np.where(moves, rates, 1.0)
     if rates.min() < 1e-300:
@@ -57,16 +60,6 @@ def jump_form(local: Block, leaving: Floats) -> tuple[Block, Floats]:
             "use a longer unit of time",
             place=(int(rates.argmin()),),
         )
-    return with_diagonal(scale_rows(beside, 1 / rates), -moves.astype(float)), rates
-
-
-def jump_chain(down: Block, local: Block, up: Block, defect: Floats) -> JumpChain:
-    if len(defect) <= DEFAULT_LEAF_SIZE:
-        # Within one leaf, structure brings nothing but overhead.
-        down, local, up = (
-            b if isinstance(b, np.ndarray) else b.toarray() for b in (down, local, up)
-        )
-    down_sums, up_sums = row_sums(down), row_sums(up)
-    local, rates = jump_form(local, down_sums + up_sums + defect)
+    local = with_diagonal(scale_rows(beside, 1 / rates), -moves.astype(float))
     down, up = scale_rows(down, 1 / rates), scale_rows(up, 1 / rates)
     return JumpChain(down, local, up, down_sums / rates, up_sums / rates, defect / rates, rates)

@@ -76,7 +76,7 @@ class Phases:
     def _balance(self) -> tuple[Floats, float]:
         if self._graph is None:
             terms = [(-1.0, tree, None) for tree in finest_trees(self._chain.blocks)]
-            return pinned_balance(Tree.combine(terms, FINEST_EPS), None)
+            return pinned_balance(Tree.combine(terms, FINEST_EPS), None)[:2]
         if not self.labels.any():
             return _class_balance(self._graph, self.band)
         visits, condition = (self.labels >= 0).astype(float), 1.0
@@ -105,6 +105,14 @@ class Phases:
                 Remedy.READ_G,
             )
         return self._balance[0]
+
+    @property
+    def exact_marginal(self) -> Floats | None:
+        """The share of time in each phase, if it is unique and was found without subtraction."""
+        if self.count > 1 or self._graph is None or self._balance[1] > 1:
+            return None
+        shares = self.visits * (self._chain.rates.min() / self._chain.rates)
+        return np.asarray(shares / shares.sum())
 
     @property
     def truncation_risk(self) -> float:
@@ -173,4 +181,4 @@ class Phases:
 def _class_balance(graph: Graph, band: Band | None) -> tuple[Floats, float]:
     if band:
         return banded_balance(graph, band), 1.0
-    return pinned_balance(finest_trees((-graph.matrix(),))[0], None)
+    return pinned_balance(finest_trees((-graph.matrix(),))[0], None)[:2]

@@ -9,11 +9,9 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from typing import Literal
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array, identity
-from scipy.sparse.linalg import SuperLU, splu
 
 from .._gate import FINEST_EPS, ROUNDOFF
 from .._lazy import lazy
@@ -21,7 +19,7 @@ from .._types import Floats
 from ..errors import AccuracyWarning, OutOfRangeError, SingularMatrixError
 from ..hmatrix import blas
 from ..hmatrix.native import Tree, band_eliminate
-from .balance import Band, Graph
+from .balance import Band, Graph, eliminate_in_order
 from .jumps import JumpChain
 from .phases import Phases, explicit_blocks, finest_trees
 
@@ -34,13 +32,6 @@ _SAFE_EXPONENT = 6.0
 def phi_tree(trees: list[Tree], x: float) -> Tree:
     terms = [(-math.exp(k * x), tree, None) for k, tree in zip((-1, 0, 1), trees, strict=True)]
     return Tree.combine(terms, FINEST_EPS)
-
-
-def _eliminate(matrix: csc_array, ordering: Literal["COLAMD", "NATURAL"]) -> SuperLU[np.float64]:
-    # SuperLU takes 32-bit indices.
-    parts = (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
-    options = {"SymmetricMode": True, "Equil": False}
-    return splu(csc_array(parts, matrix.shape), ordering, 0.0, options=options)
 
 
 class _Pivots:
@@ -61,7 +52,7 @@ class _Pivots:
             order = np.argsort(self._band.places)
         else:
             dominant = abs(blocks[0]) + abs(blocks[1]) + abs(blocks[2]) + 2 * identity(size)
-            order = np.argsort(_eliminate(csc_array(dominant), "COLAMD").perm_c)
+            order = np.argsort(eliminate_in_order(csc_array(dominant), "COLAMD").perm_c)
         return [block[order][:, order] for block in blocks]
 
     def inside(self, x: float) -> bool:
@@ -75,7 +66,7 @@ class _Pivots:
         falls, stays, rises = self._ordered
         phi = -math.exp(-x) * falls - stays - math.exp(x) * rises
         try:
-            factors = _eliminate(csc_array(phi), "NATURAL")
+            factors = eliminate_in_order(csc_array(phi), "NATURAL")
         except RuntimeError:  # a pivot is zero
             return False
         return np.array_equal(factors.perm_r, factors.perm_c) and factors.U.diagonal().min() > 0

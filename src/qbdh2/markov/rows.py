@@ -45,6 +45,7 @@ class Rows:
         self, blocks: Mapping[str, Block], local: str, time: str | None, tolerance: float
     ) -> None:
         self.blocks, self._local, self.tolerance = dict(blocks), local, tolerance
+        self.given = blocks
         self._diagonal = self.blocks[local].diagonal()
         with np.errstate(over="ignore", invalid="ignore"):
             total: Floats = sum(map(row_sums, self.blocks.values()), np.zeros(1))

@@ -1,218 +1,177 @@
-"""The stationary distribution: level n + 1 is level n times R = up inverse(-U).
-
-R is never formed. With P = -U - up, sums over all levels follow from
-R inverse(I - R) = up inverse(P).
-"""
+"""The stationary distribution as users see it: arguments checked, and doubt told."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from itertools import pairwise
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Literal, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _gate
+from .._gate import UNDERFLOW
 from .._lazy import lazy
 from .._machine import require_memory
 from .._types import Floats
-from ..errors import (
-    AccuracyWarning,
-    OutOfRangeError,
-    QbdError,
-    Remedy,
-    SingularMatrixError,
-    UnstableError,
-)
+from ..errors import AccuracyWarning, InvalidInputError, OutOfRangeError, Remedy
 from ..hmatrix import blas
-from ..hmatrix.blocks import times, to_tree
-from ..hmatrix.native import Factors, Tree
-from ..levels.level_zero import level_zero
-from ..markov.phases import POSITIVE, SUBSTOCHASTIC
+from ..markov.phases import Phases
 from ..markov.roots import middle_root
-from ..markov.rows import TYPING
-from ..passage.evidence import u_matrix
-from ..passage.shift import EARLY
+from ..passage.result import FirstPassage
+from .attempt import Estimate
+from .distribution import Distribution, Entries
+from .layout import Layout
+from .remedies import Attempts, Settings
 
-# Beyond this many levels, squaring R is cheaper than walking.
-_LONGEST_WALK = 4096
+_LEAST_DEFAULT_RTOL = 1e-6
+# An entry of a vector may be off by this many times eps, however small it is.
+_ENTRY_NOISE = 100
+_HIGHEST_MOMENT = 150
+
+PhaseFunction = Callable[[Any], float] | ArrayLike
 
 
-def require_stable(model: Any) -> None:
-    chain, phases = model.jump_chain, model.phase_process
-    if chain.defect.any():
-        row = int(chain.defect.argmax())
-        hints = [Remedy.NORMALIZE] if chain.defect[row] <= TYPING else []
-        raise UnstableError(
-            f"a {SUBSTOCHASTIC} model has no stationary distribution: row {row} falls short by "
-            f"{chain.defect[row] * chain.rates[row]:.3g}",
-            *hints,
-            place=(row,),
-        )
-    if (drift := phases.drifts.max()) >= 0:
-        kind = f"is {model.recurrence}" if phases.count == 1 else "has an unstable class of phases"
-        raise UnstableError(
-            f"the chain {kind}, with drift {drift:.6g}; a stationary distribution needs it to be "
-            f"{POSITIVE}, with a negative drift"
-        )
-    if phases.count > 1 and model.boundary is None:
-        raise QbdError(
-            f"the stationary distribution is not unique: the phases are reducible, with "
-            f"{phases.count} closed classes",
-            Remedy.JOIN_CLASSES,
-        )
+@contextmanager
+def working() -> Iterator[None]:
+    """Overflow and underflow are met on the way, and judged by what they do to the result."""
+    with blas.single_threaded(), np.errstate(all="ignore"):
+        yield
+
+
+def solve(
+    layout: Layout, settings: Settings, rtol: Any, given: FirstPassage | None = None
+) -> Distribution:
+    default = max(_LEAST_DEFAULT_RTOL, math.sqrt(settings.eps))
+    rtol = default if rtol is None else _gate.threshold(rtol, "rtol")
+    attempts = Attempts(layout, settings, given)
+    with working():
+        attempts.require_one()
+    return Distribution(layout, attempts, rtol, _ENTRY_NOISE * settings.eps)
 
 
 class Stationary:
-    """Probabilities are accurate to about eps in absolute terms, and none is negative."""
+    """A number is within `rtol` of the truth, relatively, or its call gives AccuracyWarning.
 
-    def __init__(self, solution: Any) -> None:
-        require_stable(solution.model)
-        self._solution, self._chain = solution, solution.model.jump_chain
-        self._holding: Floats = self._chain.rates.min() / self._chain.rates
-        with blas.single_threaded():
-            doubt = self._solve()
-        if not solution.converged:
-            message = (
-                f"G has not converged: its error is estimated at {solution.error_estimate:.1e}"
+    An entry of a vector may instead be within 100 eps. `with_error=True` returns the number with
+    an estimate from above of its absolute error, and never warns.
+    """
+
+    def __init__(self, distribution: Distribution) -> None:
+        self._distribution = distribution
+
+    @property
+    def rtol(self) -> float:
+        return self._distribution.rtol
+
+    def _warn(self, number: str, error: float, extent: str, stacklevel: int = 4) -> None:
+        is_dense = self._distribution.attempts.may_go_dense
+        cause = "the rates do not fix it more closely in double precision"
+        remedies: list[Remedy | str] = [cause, Remedy.LOOSER]
+        if not is_dense:
+            remedies = ["truncation hides rare events that it depends on", Remedy.DENSE]
+        finding = f"{number} may be off by {extent}, beyond rtol = {self.rtol:g}"
+        warning = AccuracyWarning(finding, *remedies, number=number, error=error)
+        warnings.warn(warning, stacklevel=stacklevel)
+
+    def _told(self, number: str, found: Estimate, with_error: Any = False) -> Any:
+        if not math.isfinite(found.value):
+            raise OutOfRangeError(f"{number} overflows double precision")
+        if _gate.flag(with_error, "with_error"):
+            return found.value, found.error
+        if not found.is_within(self.rtol):
+            extent = f"{found.error:.1e}" if math.isfinite(found.error) else "any amount"
+            self._warn(number, found.error, f"{extent} (it is {found.value:.6g})")
+        return found.value
+
+    def _vector(self, number: str, found: Entries) -> Floats:
+        if found.excess > 1:
+            error = min(
+                found.excess
+                * max(self.rtol * found.values.max(initial=0), self._distribution.atol),
+                1,
             )
-        elif doubt > math.sqrt(solution.eps):
-            message = (
-                f"the stationary probabilities may be off by {min(doubt, 1):.1e}: the chain is "
-                "nearly unstable, or its phases form groups that it rarely moves between"
-            )
-        else:
-            return
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
-
-    def _solve(self) -> float:
-        """Vectors of levels above 0 count jumps; times `_holding` they are probabilities."""
-        solution, chain = self._solution, self._chain
-        model, g, eps, workers = (
-            solution.model,
-            solution.G.tree,
-            solution.eps,
-            solution.passage.arithmetic.workers,
-        )
-        ones = np.ones(chain.size)
-        waiting = u_matrix(chain, g, solution.passage.arithmetic).scaled(-ones, workers=workers)
-        # G is stochastic, which fixes the row sums of U.
-        waiting.add_to_diagonal(chain.down_sums - waiting.apply(ones, workers))
-        exact_signs = g.leaf_size == g.size and solution.passage.run.shift != EARLY
-        zero = level_zero(model, g, waiting, eps, workers, exact_signs=exact_signs)
-        if math.isinf(zero.condition):
-            raise SingularMatrixError(
-                "the stationary distribution is not unique, or not to working precision: the "
-                "states of level 0 form groups that never, or almost never, reach one another"
-            )
-        up = to_tree(chain.up, g.leaf_size, eps, workers)
-        passage = Tree.combine([(1.0, waiting, None), (-1.0, up, None)], eps, workers)
-        self._sojourn = waiting.factor(eps, workers)
-        del waiting, up
-        self._passage = passage.factor(eps, workers)
-
-        above = self._solve_left(self._passage, zero.inflow)
-        probabilities = zero.probabilities * chain.rates.min()
-        total = probabilities.sum() + np.sum(above * self._holding)
-        self._zero: Floats = probabilities / total
-        self._above: Floats = above / total
-        self._first: Floats = self._solve_left(self._sojourn, zero.inflow) / total
-        self._last = (1, self._first)
-
-        # Errors in P grow with the mean number of jumps that it takes to fall one level.
-        waits = self._passage.apply(ones, workers)
-        wait = np.sum(self._above * np.abs(waits)) / max(self._above.sum(), 1e-300)
-        accuracy = _gate.ROUNDOFF if g.leaf_size == g.size else max(eps, _gate.ROUNDOFF)
-        return float(accuracy * max(zero.condition, wait)) if waits.min() > 0 else 1.0
-
-    def _solve_left(self, factors: Factors, row: Floats) -> Floats:
-        return np.maximum(
-            factors.apply(row, self._solution.passage.arithmetic.workers, transpose=True), 0
-        )
-
-    def _rise(self, factors: Factors, row: Floats) -> Floats:
-        workers = self._solution.passage.arithmetic.workers
-        with blas.single_threaded():
-            return self._solve_left(factors, times(self._chain.up, row, workers, transpose=True))
-
-    def _jumps(self, n: int) -> Floats:
-        at, row = self._last if self._last[0] <= n else (1, self._first)
-        if n - at > _LONGEST_WALK:
-            return self._leap(row, n - at)
-        for _ in range(n - at):
-            if not row.any():
-                break
-            row = self._rise(self._sojourn, row)
-        self._last = (n, row)
-        return row
-
-    def _leap(self, row: Floats, levels: int) -> Floats:
-        """row @ R^levels, with R^k = up (S up)^(k-1) S for S = inverse(-U)."""
-        eps, workers = self._solution.eps, self._solution.passage.arithmetic.workers
-        up = to_tree(self._chain.up, self._sojourn.leaf_size, eps, workers)
-        power = Tree.combine([(1.0, self._sojourn, up)], eps, workers)
-        row, levels = up.apply(row, workers, transpose=True), levels - 1
-        while levels and row.any():
-            if levels % 2:
-                row = np.maximum(power.apply(row, workers, transpose=True), 0)
-            if levels := levels // 2:
-                power = Tree.combine([(1.0, power, power)], eps, workers)
-        return self._solve_left(self._sojourn, row)
+            self._warn(f"an entry of {number}", error, f"{error:.1e}")
+        return found.values
 
     def level(self, n: int) -> Floats:
         """The probabilities of the phases of level n."""
         n = _gate.count(n, "n", 0)
-        return self._jumps(n) * self._holding if n else self._zero.copy()
+        with working():
+            found = self._distribution.level(n)
+        return self._vector(f"level({n})", found)
 
     def level_probabilities(self, count: int) -> Floats:
         """P(level = n) for n = 0, ..., count - 1."""
         count = _gate.count(count, "count", 0)
-        require_memory(count, f"{count:,} probabilities", "use tail(n)")
-        probabilities = np.zeros(count)
-        for n in range(count):
-            probabilities[n] = self.level(n).sum()
-            if n and not probabilities[n]:
-                break
-        return probabilities
-
-    @lazy
-    def _tail_weights(self) -> Floats:
-        workers = self._solution.passage.arithmetic.workers
-        with blas.single_threaded():
-            later = times(self._chain.up, self._passage.apply(self._holding, workers), workers)
-        return self._holding + np.maximum(later, 0)
-
-    def tail(self, n: int) -> float:
-        """P(level >= n), summed upwards so that a small tail suffers no cancellation."""
-        n = _gate.count(n, "n", 0)
-        return min(1.0, float(np.sum(self._jumps(n) * self._tail_weights))) if n else 1.0
-
-    def moment(self, k: int) -> float:
-        """E[level ** k], from the binomial moments E[C(level - 1, j)]."""
-        k = _gate.count(k, "k", 0, 150)
-        if not k:
-            return 1.0
-        # n^k is the sum over j of its j-th difference at 1, times C(n - 1, j).
-        differences = [n**k for n in range(1, k + 2)]
-        total, row = 0.0, self._above
-        for j in range(k + 1):
-            row = self._rise(self._passage, row) if j else row
-            total += float(differences[0]) * float(np.sum(row * self._holding))
-            differences = [b - a for a, b in pairwise(differences)]
-        if not math.isfinite(total):
-            raise OutOfRangeError(f"moment {k} overflows double precision")
-        return total
+        require_memory(2 * count, f"{count:,} probabilities", "use tail(n)")
+        if not count:
+            return np.zeros(0)
+        with working():
+            found = self._distribution.level_probabilities(count)
+        return self._vector(f"level_probabilities({count})", found)
 
     def phase_marginal(self) -> Floats:
         """The distribution of the phase. A level 0 of another size has no part in it."""
-        above = self._above * self._holding
-        return above + self._zero if len(self._zero) == len(above) else above
+        with working():
+            found = self._distribution.marginal()
+        return self._vector("phase_marginal()", found)
+
+    @overload
+    def tail(self, n: int, *, with_error: Literal[False] = False) -> float: ...
+    @overload
+    def tail(self, n: int, *, with_error: Literal[True]) -> tuple[float, float]: ...
+    def tail(self, n: int, *, with_error: bool = False) -> Any:
+        """P(level >= n), summed upwards so that a small tail suffers no cancellation."""
+        n = _gate.count(n, "n", 0)
+        with working():
+            found = self._distribution.tail(n)
+        found = found._replace(value=min(found.value, 1.0), error=min(found.error, 1.0))
+        return self._told(f"tail({n})", found, with_error)
+
+    @overload
+    def moment(self, k: int, *, with_error: Literal[False] = False) -> float: ...
+    @overload
+    def moment(self, k: int, *, with_error: Literal[True]) -> tuple[float, float]: ...
+    def moment(self, k: int, *, with_error: bool = False) -> Any:
+        """E[level ** k]."""
+        k = _gate.count(k, "k", 0, _HIGHEST_MOMENT)
+        with working():
+            found = self._distribution.moment(k) if k else Estimate(1.0, 0.0, 1.0)
+        return self._told(f"moment({k})", found, with_error)
+
+    @overload
+    def expect(self, f: PhaseFunction, *, with_error: Literal[False] = False) -> float: ...
+    @overload
+    def expect(self, f: PhaseFunction, *, with_error: Literal[True]) -> tuple[float, float]: ...
+    def expect(self, f: PhaseFunction, *, with_error: bool = False) -> Any:
+        """The mean of f(phase), for a function or a vector over the phases of `phase_marginal`."""
+        layout = self._distribution.layout
+        if callable(f):
+            f = [f(phase) for phase in layout.labels or range(layout.width)]
+        values = _gate.shaped_array(f, "f", (layout.width,))
+        with working():
+            found = self._distribution.expect(values)
+        return self._told("expect(f)", found, with_error)
+
+    def level_for_tail(self, p: float) -> int:
+        """The least n with P(level >= n) <= p."""
+        if not UNDERFLOW <= (p := _gate.real_number(p, "p")) <= 1:
+            raise InvalidInputError(f"p must be a probability from {UNDERFLOW:g} to 1, not {p!r}")
+        if p == 1:
+            return 0
+        with working():
+            n, tail = self._distribution.level_for_tail(p)
+        self._told(f"the tail near level_for_tail({p:g}) = {n}", tail)
+        return n
 
     @lazy
     def decay_rate(self) -> float:
         """The spectral radius of R, at which the tail decays in the end."""
-        return 1 / middle_root(self._chain, self._solution.model.phase_process, 1)
+        chain = self._distribution.layout.runs[-1].chain
+        return 1 / middle_root(chain, Phases(chain), 1)
 
     def __repr__(self) -> str:
-        return f"<Stationary distribution with {self._chain.size} phases>"
+        return f"<Stationary distribution with {self._distribution.layout.width} phases>"

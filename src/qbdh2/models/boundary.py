@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from typing import Any
 
 import numpy as np
 
 from .._gate import instance
-from ..errors import InvalidInputError, Remedy
-from ..hmatrix.blocks import Block, as_block, row_sums, scale_rows
+from ..errors import AccuracyWarning, InvalidInputError, Remedy
+from ..hmatrix.blocks import Block, as_block, plus, row_sums, scale_rows, times, zero_like
+from ..levels.runs import LevelRun
+from ..markov.jumps import JumpChain, jump_chain
+from ..markov.printing import differ_by_printing
 from ..markov.rows import TYPING, Rows, check_signs, tolerance_for
+
+# Of the rows that normalizing changes, those that it changes most are held against their digits.
+_ROWS_EXAMINED = 32
 
 
 class Boundary:
@@ -79,19 +87,18 @@ def fit_boundary(
     down = boundary.down
     if down is not None:
         check_signs("boundary.down", down, interior.scales, tolerance, interior.time)
-        found, due = row_sums(down), row_sums(interior.blocks["down"])
         if normalize:
-            near = (found > 0) & (any_amount | (np.abs(found - due) <= TYPING * interior.scales))
-            down = scale_rows(down, np.divide(due, found, out=np.ones(size), where=near))
-            found = row_sums(down)
+            down = _rescaled_down(down, interior, any_amount=any_amount)
+        found, due = row_sums(down), row_sums(interior.blocks["down"])
         excess = found - due if may_leak else np.abs(found - due)
         if (wrong := excess > tolerance * interior.scales).any():
-            row = wrong.argmax()
+            row = int(wrong.argmax())
+            is_typing = not normalize and _differs_by_printing(down, interior, row)
             raise InvalidInputError(
                 f"row {row} of boundary.down sums to {found[row]:.15g}, but level 1 is left "
                 f"downwards as often as the others, with {due[row]:.15g}",
-                Remedy.NORMALIZE,
-                place=(int(row),),
+                Remedy.NORMALIZE if is_typing else Remedy.USE_CHAIN,
+                place=(row,),
             )
     if not normalize:
         return boundary
@@ -100,3 +107,47 @@ def fit_boundary(
     return Boundary(
         local=rows.blocks["boundary.local"], up=None if unchanged else new_up, down=down
     )
+
+
+def _differs_by_printing(down: Block, interior: Rows, row: int) -> bool:
+    """Whether a row of boundary.down could be meant as that of down, as given or as normalized."""
+    unit = np.zeros(down.shape[0])
+    unit[row] = 1
+    own = times(down, unit, transpose=True)
+    others = (
+        times(b, unit, transpose=True) for b in (interior.given["down"], interior.blocks["down"])
+    )
+    return any(differ_by_printing(own, other) for other in others)
+
+
+def _rescaled_down(down: Block, interior: Rows, *, any_amount: bool) -> Block:
+    found, due = row_sums(down), row_sums(interior.blocks["down"])
+    near = (found > 0) & (any_amount | (np.abs(found - due) <= TYPING * interior.scales))
+    factors = np.divide(due, found, out=np.ones(len(due)), where=near)
+    changes = np.abs(factors - 1)
+    for row in np.argsort(-changes)[:_ROWS_EXAMINED].tolist():
+        if changes[row] > interior.tolerance and not _differs_by_printing(down, interior, row):
+            finding = (
+                f"normalizing changed row {row} of boundary.down from {found[row]:.6g} to "
+                f"{due[row]:.6g}, which is more than rounding, and so makes another model"
+            )
+            warnings.warn(AccuracyWarning(finding, Remedy.USE_CHAIN, place=(row,)), stacklevel=4)
+            break
+    return scale_rows(down, factors)
+
+
+def level_runs(chain: JumpChain, up: Block, boundary: Boundary | None) -> list[LevelRun]:
+    """Level 0, level 1 if it falls in its own way, and the rest. `up` is in the model's units."""
+    endless = LevelRun(chain, math.inf)
+    if boundary is None:
+        zero = jump_chain(
+            zero_like(chain.down), plus(chain.local, chain.down), chain.up, chain.defect
+        )
+        return [LevelRun(zero._replace(rates=zero.rates * chain.rates), 1), endless]
+    rise = up if boundary.up is None else boundary.up
+    zero = jump_chain(zero_like(boundary.local), boundary.local, rise, np.zeros(boundary.size))
+    if boundary.down is None:
+        return [LevelRun(zero, 1), endless]
+    fall = scale_rows(boundary.down, 1 / chain.rates)
+    one = chain._replace(down=fall, down_sums=row_sums(fall))
+    return [LevelRun(zero, 1), LevelRun(one, 1), endless]

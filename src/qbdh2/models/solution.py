@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from .._lazy import lazy
+from ..errors import AccuracyWarning, QbdError, Remedy
 from ..hmatrix import blas
 from ..hmatrix.matrix import HMatrix
 from ..markov.rows import DISCRETE
+from ..markov.stability import require_stable
+from ..measures import stationary
+from ..measures.layout import Layout
+from ..measures.remedies import Settings
 from ..measures.stationary import Stationary
 from ..passage.evidence import residual_norm, u_matrix
 from ..passage.rate_matrix import rate_matrix
 from ..passage.result import FirstPassage
 from ..passage.shift import NONE
 from ..reduction.history import StepRecord
+from .boundary import level_runs
 
 
 class Solution:
@@ -103,9 +110,27 @@ class Solution:
         """The minimal solution of R = up + R local + R R down (0 on the left for rates)."""
         return HMatrix.from_tree(rate_matrix(self._passage), self.eps)
 
-    def stationary(self) -> Stationary:
-        """The stationary distribution; UnstableError unless the chain is positive recurrent."""
-        return Stationary(self)
+    def stationary(self, rtol: float | None = None) -> Stationary:
+        """The stationary distribution; UnstableError unless the chain is positive recurrent.
+
+        Its numbers are checked to `rtol`: by default the larger of 1e-6 and sqrt(eps).
+        """
+        passage, boundary = self._passage, self._model.boundary
+        require_stable(passage.chain, passage.phases)
+        if (count := passage.phases.count) > 1 and boundary is None:
+            raise QbdError(
+                f"the stationary distribution is not unique: the phases are reducible, with "
+                f"{count} closed classes",
+                Remedy.JOIN_CLASSES,
+            )
+        settings = Settings(self.eps, leaf_size=self.G.leaf_size, workers=passage.workers)
+        runs = level_runs(passage.chain, self._model.up, boundary)
+        layout = Layout.plain(runs, passage.phases.exact_marginal if boundary is None else None)
+        pi = Stationary(stationary.solve(layout, settings, rtol, passage))
+        if not passage.run.finished:
+            finding = f"G has not converged: its error is estimated at {self.error_estimate:.1e}"
+            warnings.warn(AccuracyWarning(finding), stacklevel=2)
+        return pi
 
     def __repr__(self) -> str:
         return (

@@ -44,7 +44,7 @@ class Options(NamedTuple):
 
 
 def solve(chain: JumpChain, phases: Phases, engine: Engine, options: Options) -> FirstPassage:
-    """With `options.may_go_dense`, hierarchical arithmetic that falls short is not the last word."""
+    """With `options.may_go_dense`, a hierarchical run that falls short is not the last."""
     size = chain.size
     # A coarse threshold asks for speed, and has a cheaper remedy.
     wanted = size <= CHEAPLY_DENSE or (engine.eps <= _FINE_EPS and fits_densely(size))

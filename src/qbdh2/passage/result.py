@@ -79,7 +79,7 @@ class FirstPassage:
             return measure(dense).estimate
         found = measure(ar)
         # Only dense arithmetic can rule out what both runs may have truncated away.
-        looks_right = self.run.finished and found.distance <= goal < found.estimate
+        looks_right = self.run.finished and found.of_distance <= goal < found.estimate
         if looks_right and ar.leaf_size < size and fits_densely(size):
             return measure(dense).estimate
         return found.estimate

@@ -33,6 +33,11 @@ class Comparison(NamedTuple):
     # What both runs may have truncated away: escapes from deep traps.
     truncated: float
 
+    @property
+    def of_distance(self) -> float:
+        """The part of the estimate that rests on a measurement."""
+        return self.estimate - self.remaining - self.truncated
+
 
 def measure_error(
     chain: JumpChain, phases: Phases, g: Tree, run: Run, coarseness: float, ar: Arithmetic

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 
@@ -14,6 +16,23 @@ class StepRecord(NamedTuple):
     up_norm: float
     rank: int
     seconds: float
+
+
+@contextmanager
+def progress_bar(shown: bool, title: str, unit: str) -> Iterator[Callable[[int], object]]:
+    """Yields a function to call after each piece of work, with the number of pieces still known."""
+    if not shown:
+        yield lambda _: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(desc=title, unit=unit) as bar:
+
+        def tick(left: int) -> None:
+            bar.total = bar.n + 1 + left
+            bar.update()
+
+        yield tick
 
 
 class Recorder:
