@@ -95,3 +95,15 @@ def finite_chain_levels(model, levels):
     q[:, 0] = 1
     pi = np.linalg.solve(q.T, np.eye(len(q))[0])
     return [pi[: len(zero)], *pi[len(zero) :].reshape(levels, -1)]
+
+
+def whole_generator(levels):
+    """The rates of a finite chain, from {step: block} for each level; and where each begins."""
+    sizes = [next(iter(moves.values())).shape[0] for moves in levels]
+    starts = np.cumsum([0, *sizes])
+    q = np.zeros((starts[-1], starts[-1]))
+    for n, moves in enumerate(levels):
+        for step, block in moves.items():
+            q[starts[n] : starts[n + 1], starts[n + step] : starts[n + step + 1]] += dense(block)
+    np.fill_diagonal(q, 0)
+    return q, starts

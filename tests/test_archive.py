@@ -1,6 +1,7 @@
 """save, load and pickling."""
 
 import io
+import math
 import os
 import pickle
 import warnings
@@ -19,9 +20,11 @@ from qbdh2 import (
     QBD,
     AccuracyWarning,
     Boundary,
+    Chain,
     ConvergenceError,
     HMatrix,
     InvalidInputError,
+    Level,
     QbdError,
     Solution,
     TooLargeError,
@@ -32,6 +35,7 @@ from qbdh2.io.archive import load, save
 
 DATA = Path(__file__).parent / "data"
 VERSION_1 = ["v1_matrix.npz", "v1_model.npz", "v1_solution.npz"]
+VERSION_2 = ["v2_levels.npz", "v2_rules.npz"]
 ROLES = ("down", "local", "up")
 
 
@@ -154,6 +158,59 @@ def test_solution(round_trip, name, options):
     assert_same(loaded.R, solution.R)
     assert_same(loaded.U, solution.U)
     assert_array_equal(loaded.stationary().level(3), solution.stationary().level(3))
+
+
+LABELS = [None, ("busy", (1, 2.5)), b"\xff", frozenset({1, "é"}), True, math.inf, -(2**70), ""]
+
+
+def labelled(n, phase):
+    following = LABELS[LABELS.index(phase) - 1]
+    return [(n + 2, following, 0.1), (max(n - 1, 0), phase, 0.5)]
+
+
+CHAINS = {
+    "buffer": lambda: mixed_model().to_chain(top=10**9),
+    "single": lambda: converted(np.float32).to_chain(top=4),
+    "sparse": lambda: gallery.jackson(80).to_chain(),
+    "jumps": lambda: Chain([Level(None, -1, jumps={2: 1}), Level(3, -4, 1, repeat=math.inf)]),
+    "labels": lambda: Chain.from_rules(labelled, (0, None), "discrete", repeats_from=1),
+    "even levels": lambda: Chain.from_rules(
+        lambda n, k: [(n + 2, k, 1), (max(n - 2, 0), k, 3)], (0, np.int64(3)), repeats_from=2
+    ),
+    "servers": gallery.breakdowns,
+}
+
+
+@pytest.mark.parametrize("name", CHAINS)
+def test_chain(round_trip, name):
+    chain = CHAINS[name]()
+    loaded = round_trip(chain)
+    assert (type(loaded), loaded.time, loaded.top) == (Chain, chain.time, chain.top)
+    found, expected = loaded.stationary(), chain.stationary()
+    assert (found.moment(2), found.loss) == (expected.moment(2), expected.loss)
+    assert (found.phases(), found.phases(3)) == (expected.phases(), expected.phases(3))
+    assert_array_equal(found.level(4), expected.level(4))
+
+
+def test_version_2_opens():
+    buffer, rules = (load(DATA / name).stationary() for name in VERSION_2)
+    assert buffer.loss == pytest.approx(buffer.level(6).sum(), rel=1e-13)
+    assert buffer.level_probabilities(7) == pytest.approx(3.0 ** -np.arange(7) * 729 / 1093)
+    assert set(rules.phases()) == set(LABELS)
+    assert [rules.throughput, rules.moment(1)] == pytest.approx([0.2, 1], rel=1e-13)
+
+
+def test_only_chains_need_version_2(path):
+    for obj, version in ((MODELS["scalar"](), 1), (CHAINS["jumps"](), 2)):
+        save(path, obj)
+        with np.load(path) as file:
+            assert file["qbdh2_format"] == version
+
+
+def test_a_label_that_cannot_be_saved_is_named(path):
+    with pytest.raises(InvalidInputError, match=r"holds range\(0, 2\).*pickle"):
+        save(path, Chain.from_rules(lambda n, k: [(1 - n, k, 1)], (0, range(2))))
+    assert not path.exists()
 
 
 @pytest.mark.parametrize("steps", [0, 2])
@@ -286,7 +343,7 @@ def test_foreign_files(path):
 @pytest.mark.parametrize(
     ("key", "change", "message"),
     [
-        ("qbdh2_format", lambda a: a + 1, "version 2.*install a newer qbdh2"),
+        ("qbdh2_format", lambda a: a + 2, "version 3.*install a newer qbdh2"),
         ("qbdh2_format", lambda a: a - 1, "format version is 0"),
         ("history", None, "history is missing"),
         ("extra", lambda a: 1, "does not belong"),
@@ -391,13 +448,18 @@ def use(obj):
     if isinstance(obj, HMatrix):
         assert (obj @ obj.T + obj).toarray().shape == obj.inv().shape == obj.shape
         return
+    if isinstance(obj, Chain):
+        pi = obj.stationary()
+        assert len(pi.level(2)) == len(pi.phases(2))
+        assert pi.moment(1) >= 0 <= (pi.loss or 0)
+        return
     solution = obj.solve() if isinstance(obj, QBD) else obj
     assert solution.R.shape == solution.U.shape == solution.G.shape
     assert solution.stationary().level(2).shape == (solution.model.size,)
 
 
 @settings(FUZZ, max_examples=400)
-@given(name=st.sampled_from(VERSION_1), random=st.randoms(use_true_random=True))
+@given(name=st.sampled_from(VERSION_1 + VERSION_2), random=st.randoms(use_true_random=True))
 def test_altered_arrays_give_an_error_or_a_usable_object(path, name, random):
     arrays = arrays_of(name)
     for key in random.sample(sorted(arrays), random.randint(1, 2)):

@@ -85,6 +85,20 @@ def test_stationary_of_a_long_queue(ax, levels, shown):
     assert len(ax.lines[0].get_xdata()) == shown
 
 
+def test_stationary_of_a_full_buffer_shows_its_top(ax):
+    plot.stationary(QBD(down=1, local=-3, up=2).to_chain(top=10**6).stationary(), ax)
+    masses, _ = heights(ax).values()
+    assert ax.lines[0].get_xdata()[-1] == 10**6
+    assert masses == pytest.approx(0.5 ** np.arange(len(masses), 0, -1))
+
+
+def test_the_joint_distribution(ax):
+    assert plot.joint(gallery.retrial().stationary(), ax, levels=3) is ax
+    expected = [[1 / 8, 1 / 8, 3 / 32], [1 / 16, 3 / 32, 3 / 32]]
+    assert np.asarray(ax.images[0].get_array()) == pytest.approx(np.array(expected))
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["0", "1"]
+
+
 def test_decay_with_its_bound(ax):
     model = gallery.random_walk(100, [[0.1, 0.5, 0.1], [0.1, 0.09, 0.1], [0, 0.01, 0]])
     values, bound = decay.singular_values(model, 3), decay.bound(model)

@@ -27,6 +27,8 @@ from .hmatrix.matrix import HMatrix
 from .io.archive import load, save
 from .measures.stationary import Stationary
 from .models.boundary import Boundary
+from .models.chain import Chain
+from .models.level import Level
 from .models.qbd import QBD
 from .models.solution import Solution
 from .quadratic import solve_quadratic
@@ -38,11 +40,13 @@ __all__ = [
     "QBD",
     "AccuracyWarning",
     "Boundary",
+    "Chain",
     "ConvergenceError",
     "EngineUnavailableError",
     "HMatrix",
     "HighRankError",
     "InvalidInputError",
+    "Level",
     "MissingDependencyError",
     "OutOfRangeError",
     "QbdError",

@@ -5,6 +5,7 @@ Given `ax`, a function draws there and leaves pyplot alone. Otherwise it opens a
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,11 +25,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
 
-__all__ = ["convergence", "decay", "partition", "stationary"]
+__all__ = ["convergence", "decay", "joint", "partition", "stationary"]
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d95f02", "#444444"
 # By default the levels are drawn until this much probability is left, or this many are shown.
 _NEGLIGIBLE_TAIL, _MOST_LEVELS = 1e-8, 1000
+# A range further up begins where this much lies below, and is shown by this many levels.
+_NEGLIGIBLE_HEAD, _SAMPLED_LEVELS = 1e-5, 200
 
 
 def _axes(ax: Any) -> Axes:
@@ -178,21 +181,72 @@ def decay(values: ArrayLike, ax: Axes | None = None, *, bound: Bound | None = No
     return ax
 
 
+def _likely_levels(pi: Stationary, levels: int | None) -> range:
+    """The first `levels`, or else those with nearly all the probability; at most 1,000 of them."""
+    if levels is not None:
+        return range(levels)
+    left = 1 - np.cumsum(pi.level_probabilities(_MOST_LEVELS - 2))
+    if left[-1] < 1 - _NEGLIGIBLE_HEAD:
+        return range(2 + int(np.count_nonzero(left >= _NEGLIGIBLE_TAIL)))
+    first, last = pi.level_for_tail(1 - _NEGLIGIBLE_HEAD) - 1, pi.level_for_tail(_NEGLIGIBLE_TAIL)
+    return range(first, last, -(-(last - first) // _SAMPLED_LEVELS))
+
+
 def stationary(pi: Stationary, ax: Axes | None = None, *, levels: int | None = None) -> Axes:
-    """P(level = n) and P(level >= n), for `levels` levels or until 1e-8 is left (at most 1,000)."""
-    pi = instance(pi, "pi", Stationary, "the result of solution.stationary()")
+    """P(level = n) and P(level >= n), for `levels` levels or until 1e-8 is left (at most 1,000).
+
+    Where the first thousand levels are all but empty, it shows the likely ones instead.
+    """
+    pi = instance(pi, "pi", Stationary, "the result of solution.stationary() or chain.stationary()")
     levels = _gate.optional_count(levels, "levels")
     ax = _axes(ax)
-    if levels is None:
-        left = 1 - np.cumsum(pi.level_probabilities(_MOST_LEVELS - 2))
-        levels = 2 + int(np.count_nonzero(left >= _NEGLIGIBLE_TAIL))
-    masses = pi.level_probabilities(levels)
-    tails = pi.tail(levels) + np.cumsum(masses[::-1])[::-1]
-    shown = np.arange(len(masses))
+    shown = _likely_levels(pi, levels)
+    if shown.start or shown.step > 1:
+        masses, tails = np.array([(pi.level(n).sum(), pi.tail(n)) for n in shown]).T
+    else:
+        masses = pi.level_probabilities(len(shown))
+        tails = pi.tail(len(shown)) + np.cumsum(masses[::-1])[::-1]
     marker = "o" if len(shown) <= 80 else None
     _log_plot(ax, shown, masses, color=_BLUE, marker=marker, ms=3.5, label="P(level = n)")
     _log_plot(ax, shown, tails, color=_ORANGE, label="P(level ≥ n)")
     title = f"Stationary distribution: mean level {pi.moment(1):.4g}"
     _label_log_axes(ax, "level n", "probability", title)
-    ax.legend(loc="upper right")
+    ax.legend(loc="best")
+    return ax
+
+
+def joint(pi: Stationary, ax: Axes | None = None, *, levels: int | None = None) -> Axes:
+    """P(level, phase) as colours, down to 1e-8, over the levels that `stationary` shows."""
+    pi = instance(pi, "pi", Stationary, "the result of solution.stationary() or chain.stationary()")
+    levels = _gate.optional_count(levels, "levels")
+    ax = _axes(ax)
+    from matplotlib.colors import LogNorm
+
+    shown = _likely_levels(pi, levels)
+    shown = shown[:: -(-len(shown) // _SAMPLED_LEVELS)]
+    columns = []
+    for n in shown:
+        vector, phases = pi.level(n), pi.phases(n)
+        columns.append({phases[i]: vector[i] for i in np.flatnonzero(vector >= _NEGLIGIBLE_TAIL)})
+    names: list[Any] = list({phase: None for column in columns for phase in column}) or [0]
+    with suppress(TypeError):
+        names = sorted(names)
+    rows = {phase: row for row, phase in enumerate(names)}
+    table = np.full((len(names), len(shown)), np.nan)
+    for i, column in enumerate(columns):
+        table[[rows[phase] for phase in column], i] = list(column.values())
+    margin = shown.step / 2
+    image = ax.imshow(
+        table,
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+        norm=LogNorm(_NEGLIGIBLE_TAIL, np.nanmax(table, initial=10 * _NEGLIGIBLE_TAIL)),
+        extent=(shown[0] - margin, shown[-1] + margin, -0.5, len(names) - 0.5),
+    )
+    ticks = range(0, len(names), -(-len(names) // 12))
+    ax.set_yticks(ticks, [str(names[row]) for row in ticks], parse_math=False)
+    ax.set(xlabel="level", ylabel="phase", title="The joint distribution of level and phase")
+    ax.locator_params(axis="x", integer=True)
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label="probability")
     return ax

@@ -6,9 +6,10 @@ import sys
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from ..errors import ConvergenceError, EngineUnavailableError, InvalidInputError, QbdError
@@ -26,6 +27,7 @@ _LEVEL_FIGURES = (
     "level_probabilities",
     "tail_probability",
     "tail_level",
+    "loss",
 )
 
 
@@ -69,7 +71,7 @@ def analyze(options: Namespace) -> Analysis:
     with analysis.collecting_warnings():
         model = build_model(options)
         analysis.figures = (
-            {"size": model.size, "time": model.time, "eps": options.eps}
+            {"size": model.size, "time": model.time, "eps": options.eps, "top": options.top}
             | {"boundary_size": None if model.boundary is None else model.boundary.size}
             | dict.fromkeys(undefined)
             | {"converged": False}
@@ -80,11 +82,18 @@ def analyze(options: Namespace) -> Analysis:
                 analysis.figures[name] = getattr(model, name)
             except QbdError as error:
                 analysis.warn(reworded(error))
-        if analysis.failure or analysis.solution is None:
+        if options.top is not None:
+            if analysis.failure:
+                analysis.warn(
+                    f"the finite buffer does not need G, whose solve failed: {analysis.failure}"
+                )
+                analysis.failure = None
+            _find_levels(analysis, partial(_finite_buffer, model, options), options)
+        elif analysis.failure or analysis.solution is None:
             analysis.no_stationary = "the solve failed"
         else:
-            _find_levels(analysis, analysis.solution, options)
-    if not (analysis.figures["converged"] or analysis.failure):
+            _find_levels(analysis, analysis.solution.stationary, options)
+    if analysis.solution and not (analysis.figures["converged"] or analysis.failure):
         estimate = analysis.figures["error_estimate"]
         analysis.warn(f"G has not converged: its error is estimated at {estimate:.1e}")
     return analysis
@@ -95,7 +104,7 @@ def _solve(analysis: Analysis, model: QBD, options: Namespace) -> None:
     settings = {name: value for name in names if (value := getattr(options, name)) is not None}
     settings |= {
         "shift": SHIFTS[options.shift],
-        "progress": bool(sys.stderr and sys.stderr.isatty()),
+        "progress": _on_terminal(),
     }
     start = time.perf_counter()
     try:
@@ -112,18 +121,30 @@ def _solve(analysis: Analysis, model: QBD, options: Namespace) -> None:
         analysis.figures["G_rank"] = solution.G.rank
 
 
-def _find_levels(analysis: Analysis, solution: Solution, options: Namespace) -> None:
+def _on_terminal() -> bool:
+    return bool(sys.stderr and sys.stderr.isatty())
+
+
+def _finite_buffer(model: QBD, options: Namespace) -> Stationary:
+    settings = {name: getattr(options, name) for name in ("eps", "engine", "leaf_size", "workers")}
+    return model.to_chain(options.top).stationary(**settings, progress=_on_terminal())
+
+
+def _find_levels(
+    analysis: Analysis, stationary: Callable[[], Stationary], options: Namespace
+) -> None:
     count = options.levels
     if count is None:
         count = STORED_LEVELS if options.json or options.output else SHOWN_LEVELS
     try:
-        pi = solution.stationary()
+        pi = stationary()
         figures = (
             pi.moment(1),
             pi.moment(1, with_error=True)[1],
             pi.level_probabilities(count).tolist(),
             pi.tail(count),
             None if options.tail is None else pi.level_for_tail(options.tail),
+            pi.loss,
         )
     except MemoryError as error:
         analysis.no_stationary = analysis.failure = cause_of(error)

@@ -11,6 +11,7 @@ from .._gate import DEFAULT_EPS, UNDERFLOW
 from ..engines.select import ENGINES
 from ..io.export import DENSE_LIMIT
 from ..markov.rows import CONTINUOUS, DISCRETE
+from ..models.level import MOST_REPEATS
 from .examples import DEFAULT_SIZE, EXAMPLES
 
 ROLES = ("down", "local", "up")
@@ -60,6 +61,12 @@ def _add_model(parser: ArgumentParser) -> None:
     add("--boundary-down", metavar="B", help="the moves from level 1 to 0 (default: down)")
     add("--time", choices=(DISCRETE, CONTINUOUS), help="default: as the row sums imply")
     add("--normalize", action="store_true", help="repair row sums that typing has rounded")
+    add(
+        "--top",
+        type=_integer(0, MOST_REPEATS - 1),
+        metavar="K",
+        help="a finite buffer: level K is the last",
+    )
 
 
 def _add_example(parser: ArgumentParser) -> None:

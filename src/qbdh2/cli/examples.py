@@ -53,7 +53,7 @@ def example_model(options: Namespace) -> QBD:
 
 def exact_mean_level(options: Namespace) -> float | None:
     """The Jackson example's product form, unless the cut of the second queue changes the mean."""
-    if options.example != "jackson":
+    if options.example != "jackson" or options.top is not None:
         return None
     (l1, l2), (mu1, mu2), (p, q) = _ARRIVAL, _SERVICE, _ROUTING
     first, second = (l1 + q * l2) / ((1 - p * q) * mu1), (l2 + p * l1) / ((1 - p * q) * mu2)

@@ -10,6 +10,7 @@ from ..hmatrix.matrix import HMatrix
 from ..io.archive import is_saved, load
 from ..io.read import read_block, read_model, split_source
 from ..models.boundary import Boundary
+from ..models.chain import Chain
 from ..models.qbd import QBD
 from .arguments import BOUNDARY_ROLES, ROLES
 from .examples import example_model
@@ -60,6 +61,10 @@ def _saved_model(path: str) -> QBD:
     if isinstance(saved := load(path), HMatrix):
         raise InvalidInputError(
             f"{path}: is one matrix, but a model has three; give each with --down, --local and --up"
+        )
+    if isinstance(saved, Chain):
+        raise InvalidInputError(
+            f"{path}: holds a Chain, not a QBD", "solve it in Python, after qbdh2.load"
         )
     return saved if isinstance(saved, QBD) else saved.model
 

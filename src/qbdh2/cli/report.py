@@ -71,10 +71,11 @@ def _model_rows(analysis: Analysis) -> list[tuple[str, str]]:
         analysis.figures.get, ("size", "time", "drift", "recurrence")
     )
     unit = "step" if time == "discrete" else "unit of time"
-    own = analysis.figures["boundary_size"]
+    own, top = analysis.figures["boundary_size"], analysis.figures["top"]
     return [
         ("model", f"{size:,} phase{'s' * (size != 1)}, in {time} time"),
         ("level 0", f"a boundary of size {own:,}" if own else "reflects, with local + down"),
+        *([] if top is None else [("last level", f"{top:,}; the recurrence and G ignore it")]),
         ("recurrence", recurrence or "undefined"),
         ("drift", "undefined" if drift is None else f"{drift:.6g} levels per {unit}"),
     ]
@@ -106,6 +107,7 @@ def _level_rows(analysis: Analysis, exact_mean: float | None, shown: int) -> lis
     return [
         ("mean queue length", mean),
         ("error of the mean", f"at most {figures['mean_level_error']:.1e}, by estimate"),
+        *([] if figures["loss"] is None else [("arrivals lost", f"{figures['loss']:.6g}")]),
         *((f"P(level = {n})", f"{p:.6g}") for n, p in enumerate(probabilities[:shown])),
         (f"P(level >= {shown})", f"{tail:.6g}"),
     ]

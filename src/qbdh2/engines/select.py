@@ -38,17 +38,26 @@ def available_engines() -> tuple[str, ...]:
     return ("hodlr", "dense") if h2lib.unavailable_reason() else ("hodlr", "dense", "h2lib")
 
 
+def check_options(
+    *, eps: Any, engine: Any, leaf_size: Any, workers: Any
+) -> tuple[float, str, int | None, int]:
+    """Those that all solvers share."""
+    eps, name = _gate.threshold(eps), _gate.choice(engine, "engine", ENGINES)
+    leaf, threads = _gate.optional_count(leaf_size, "leaf_size"), _gate.thread_count(workers)
+    if name == "h2lib" and (reason := h2lib.unavailable_reason()):
+        raise EngineUnavailableError(reason)
+    return eps, name, leaf, threads
+
+
 def select_engine(
     blocks: Sequence[Block], *, eps: Any, engine: Any, leaf_size: Any, workers: Any
 ) -> Engine:
-    """Check the options that all solvers share, and make the engine for these blocks."""
+    """Check the options, and make the engine for these blocks."""
     size: int = blocks[0].shape[0]
-    eps, name = _gate.threshold(eps), _gate.choice(engine, "engine", ENGINES)
-    leaf = _gate.optional_count(leaf_size, "leaf_size")
-    threads = _gate.thread_count(workers)
+    eps, name, leaf, threads = check_options(
+        eps=eps, engine=engine, leaf_size=leaf_size, workers=workers
+    )
     if name == "h2lib":
-        if reason := h2lib.unavailable_reason():
-            raise EngineUnavailableError(reason)
         leaf = leaf or h2lib.DEFAULT_LEAF_SIZE
     elif name == "dense" or (name == "auto" and not leaf and size <= _ALWAYS_DENSE):
         leaf = size

@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from copy import copy
+from itertools import chain
 from typing import Any, TypeAlias, cast
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 
 from .. import _gate
-from .._types import Floats
+from .._machine import MAX_SIZE
+from .._types import Floats, Indices
 from ..errors import InvalidInputError, OutOfRangeError
 from .convert import DEFAULT_LEAF_SIZE, matrix_tree
+from .entries import sparse_form
 from .matrix import HMatrix
 from .native import Tree
 from .norms import EXACT_AREA
 
 Block: TypeAlias = Floats | csr_array | HMatrix
+
+_ENTRIES_AT_ONCE = 1 << 19
 
 
 def as_block(value: Any, name: str, *, square: bool = True) -> Block:
@@ -61,15 +68,63 @@ def scale_rows(block: Block, factors: Floats) -> Block:
         return HMatrix.from_tree(block.tree.scaled(factors), block.eps)
     if isinstance(block, np.ndarray):
         return factors[:, np.newaxis] * block
-    scaled = block.copy()
-    scaled.data *= np.repeat(factors, np.diff(block.indptr))
+    # No block's pattern is ever changed, so the two may share it.
+    scaled = copy(block)
+    scaled.data = block.data * np.repeat(factors, np.diff(block.indptr))
     return scaled
 
 
-def zero_like(block: Block) -> Block:
-    return (
-        np.zeros(block.shape) if max(block.shape) <= DEFAULT_LEAF_SIZE else csr_array(block.shape)
-    )
+def zeros(shape: tuple[int, ...]) -> Block:
+    """Within one leaf, structure brings nothing but overhead."""
+    return np.zeros(shape) if max(shape) <= DEFAULT_LEAF_SIZE else csr_array((shape[0], shape[1]))
+
+
+def compact(block: Block) -> Block:
+    """Dense if it fits a leaf."""
+    is_small = max(block.shape) <= DEFAULT_LEAF_SIZE
+    return block.toarray() if is_small and not isinstance(block, np.ndarray) else block
+
+
+def is_zero(block: Block) -> bool:
+    if isinstance(block, HMatrix):
+        return not block.tree.abs_row_sums().any()
+    return not (block if isinstance(block, np.ndarray) else block.data).any()
+
+
+def triplets(block: Block) -> tuple[Indices, Indices, Floats]:
+    """The rows, columns and values of the entries that are not zero."""
+    if isinstance(block, HMatrix):
+        sparse = sparse_form(block.tree, _gate.ROUNDOFF)
+        block = block.toarray() if sparse is None else sparse
+    if isinstance(block, np.ndarray):
+        rows, cols = block.nonzero()
+        return rows, cols, block[rows, cols]
+    rows = np.repeat(np.arange(block.shape[0]), np.diff(block.indptr))
+    return rows, block.indices.astype(np.int64), block.data
+
+
+def from_triplets(entries: Iterable[Any], shape: tuple[int, int]) -> Block:
+    """From the rows, columns and values. Entries at one place add up."""
+    rows, cols, values = map(np.asarray, entries)
+    if max(shape) > DEFAULT_LEAF_SIZE:
+        return csr_array((values, (rows.astype(np.int32), cols.astype(np.int32))), shape)
+    flat = np.bincount(rows * shape[1] + cols, values, shape[0] * shape[1])
+    return np.asarray(flat, float).reshape(shape)
+
+
+def added(blocks: Iterable[Block], size: int) -> csr_array:
+    """The sum of the positive entries of many square blocks."""
+    total, waiting, count = csr_array((size, size)), [], 0
+    for block in chain(blocks, [None]):
+        if block is not None:
+            waiting.append(triplets(block))
+            count += len(waiting[-1][2])
+        if waiting and (block is None or count > _ENTRIES_AT_ONCE):
+            rows, cols, values = map(np.concatenate, zip(*waiting, strict=True))
+            kept = values > 0
+            total = total + csr_array(from_triplets((rows[kept], cols[kept], values[kept]), (size, size)))
+            waiting, count = [], 0
+    return total
 
 
 def plus(a: Block, b: Block) -> Block:
@@ -117,7 +172,15 @@ def with_diagonal(block: Block, values: Floats) -> Block:
         changed = block.copy()
         np.fill_diagonal(changed, values)
         return changed
-    return csr_array(block - diags_array(block.diagonal()) + diags_array(values))
+    rows, cols, entries = triplets(block)
+    size, beside, (on,) = len(values), rows != cols, values.nonzero()
+    # Both lists of places ascend, which a stable sort merges in linear time.
+    places = np.concatenate([(rows * size + cols)[beside], on * (size + 1)])
+    order = np.argsort(places, kind="stable")
+    places, entries = places[order], np.concatenate([entries[beside], values[on]])[order]
+    starts = np.searchsorted(places, size * np.arange(size + 1))
+    kind = np.int32 if len(places) <= MAX_SIZE else np.int64
+    return csr_array((entries, (places % size).astype(kind), starts.astype(kind)), block.shape)
 
 
 def freeze(block: Block) -> Block:

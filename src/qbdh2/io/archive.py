@@ -1,4 +1,4 @@
-"""Save and load matrices, models and solutions. docs/format.md describes the file."""
+"""Save and load matrices, models, solutions and chains. docs/format.md describes the file."""
 
 from __future__ import annotations
 
@@ -10,30 +10,35 @@ import numpy as np
 from qbdh2.errors import InvalidInputError
 from qbdh2.hmatrix.matrix import HMatrix
 from qbdh2.io.atomic import replacing
+from qbdh2.io.chains import decode_chain, encode_chain
 from qbdh2.io.checks import damaged, reporting
 from qbdh2.io.decode import decode
 from qbdh2.io.encode import encode
 from qbdh2.io.fields import Fields
 from qbdh2.io.numpy_files import VERSION_NAME
 from qbdh2.io.read import read_head
+from qbdh2.models.chain import Chain
 from qbdh2.models.qbd import QBD
 from qbdh2.models.solution import Solution
 
-_VERSION = 1
+# The version in which each content first appeared. A file has the lowest that can hold it.
+_VERSIONS = {"matrix": 1, "model": 1, "solution": 1, "chain": 2}
+_VERSION = max(_VERSIONS.values())
 _ZIP_SIGNATURE = b"PK"
 
 
-def save(path: str | os.PathLike[str], obj: HMatrix | QBD | Solution) -> None:
+def save(path: str | os.PathLike[str], obj: HMatrix | QBD | Solution | Chain) -> None:
     """Write `obj` at exactly `path`, as .npz. If this fails, a file already there is unchanged."""
     path = _file_name(path)
     with replacing(path) as stream:
-        arrays = {VERSION_NAME: np.int64(_VERSION), **encode(obj)}
-        if not isinstance(obj, HMatrix):
+        content = encode_chain(obj) if isinstance(obj, Chain) else encode(obj)
+        arrays = {VERSION_NAME: np.int64(_VERSIONS[content["content"]]), **content}
+        if isinstance(obj, QBD | Solution):
             _check_restorable(obj if isinstance(obj, QBD) else obj.model)
         np.savez(stream, **arrays)
 
 
-def load(path: str | os.PathLike[str]) -> HMatrix | QBD | Solution:
+def load(path: str | os.PathLike[str]) -> HMatrix | QBD | Solution | Chain:
     """Read what `save` wrote. Nothing is unpickled, and a bad file raises InvalidInputError."""
     path = _file_name(path)
     head = read_head(path)
@@ -51,7 +56,8 @@ def load(path: str | os.PathLike[str]) -> HMatrix | QBD | Solution:
             )
         if version < 1:
             raise fields.damaged(f"its format version is {version}")
-        obj = decode(fields)
+        content = fields.word("content", [c for c, first in _VERSIONS.items() if first <= version])
+        obj = decode_chain(fields) if content == "chain" else decode(fields, content)
         fields.check_all_read()
     return obj
 

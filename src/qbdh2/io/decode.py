@@ -31,16 +31,15 @@ from qbdh2.reduction.history import StepRecord
 _ROLES = ("down", "local", "up")
 
 
-def decode(fields: Fields) -> HMatrix | QBD | Solution:
-    content = fields.word("content", ("matrix", "model", "solution"))
+def decode(fields: Fields, content: str) -> HMatrix | QBD | Solution:
     if content == "matrix":
-        return _hmatrix(fields, "matrix")
+        return decode_hmatrix(fields, "matrix")
     model = _model(fields)
     return model if content == "model" else _solution(fields, model)
 
 
 @contextmanager
-def _checking(fields: Fields, name: str) -> Iterator[None]:
+def checking(fields: Fields, name: str) -> Iterator[None]:
     try:
         yield
     except TooLargeError:
@@ -49,7 +48,7 @@ def _checking(fields: Fields, name: str) -> Iterator[None]:
         raise fields.damaged(f"{name}: {error}") from None
 
 
-def _hmatrix(fields: Fields, name: str) -> HMatrix:
+def decode_hmatrix(fields: Fields, name: str) -> HMatrix:
     fields.word(f"{name}.kind", ("hierarchical",))
     return _unpack(fields, name)
 
@@ -62,7 +61,7 @@ def _unpack(fields: Fields, name: str) -> HMatrix:
         fields.array(f"{name}.values", "f", 1),
     )
     eps = fields.number(f"{name}.eps")
-    with _checking(fields, name):
+    with checking(fields, name):
         _gate.threshold(eps)
         packed.check()
         _gate.check_size(packed.size, f"{fields.path}:{name}")
@@ -94,7 +93,7 @@ def _model(fields: Fields) -> QBD:
             raise fields.damaged(f"the model has no block {role}")
         blocks[role] = block
     boundary = _boundary(fields)
-    with _checking(fields, "the model"):
+    with checking(fields, "the model"):
         return QBD(**blocks, boundary=boundary, time=time, tolerance=tolerance)
 
 
@@ -103,12 +102,12 @@ def _boundary(fields: Fields) -> Boundary | None:
     if all(block is None for block in blocks.values()):
         return None
     tolerance = fields.number("boundary.tolerance", LOOSEST_TOLERANCE)
-    with _checking(fields, "the model"):
+    with checking(fields, "the model"):
         return Boundary(**blocks, tolerance=tolerance)
 
 
 def _solution(fields: Fields, model: QBD) -> Solution:
-    g = _hmatrix(fields, "G")
+    g = decode_hmatrix(fields, "G")
     if g.shape[0] != model.size:
         raise fields.damaged(f"G has {g.shape[0]} rows, but the model has {model.size} phases")
     engine = fields.word("engine", ("hodlr", "dense", "h2lib"))
@@ -116,7 +115,7 @@ def _solution(fields: Fields, model: QBD) -> Solution:
     converged, error = fields.flag("converged"), fields.number("error_estimate")
     if converged and error > math.sqrt(g.eps):
         raise fields.damaged(f"it claims convergence, with an error estimate of {error:.1e}")
-    with _checking(fields, "G"):
+    with checking(fields, "G"):
         seen = _visible_residual(model, g)
     # An error e in G leaves a residual of at most 4 e + e^2 in the jump chain.
     if not seen <= 10 * error * (1 + error) + 1e-10:

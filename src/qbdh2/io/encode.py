@@ -15,17 +15,17 @@ from qbdh2.models.solution import Solution
 
 def encode(obj: object) -> dict[str, Any]:
     if isinstance(obj, HMatrix):
-        return {"content": "matrix", **_block("matrix", obj)}
+        return {"content": "matrix", **encode_block("matrix", obj)}
     if isinstance(obj, QBD):
         return {"content": "model", **_model(obj)}
     if isinstance(obj, Solution):
         return {"content": "solution", **_model(obj.model), **_solution(obj)}
     raise InvalidInputError(
-        f"only an HMatrix, a QBD or a Solution can be saved, not a {type(obj).__name__}"
+        f"only an HMatrix, a QBD, a Solution or a Chain can be saved, not a {type(obj).__name__}"
     )
 
 
-def _block(name: str, block: Block | None) -> dict[str, Any]:
+def encode_block(name: str, block: Block | None) -> dict[str, Any]:
     parts: dict[str, Any]
     if block is None:
         parts = {"kind": "none"}
@@ -55,8 +55,8 @@ def _block(name: str, block: Block | None) -> dict[str, Any]:
 def _model(model: QBD) -> dict[str, Any]:
     arrays: dict[str, Any] = {"time": model.time, "tolerance": model.tolerance}
     for role in ("down", "local", "up"):
-        arrays |= _block(role, getattr(model, role))
-        arrays |= _block(f"boundary.{role}", getattr(model.boundary, role, None))
+        arrays |= encode_block(role, getattr(model, role))
+        arrays |= encode_block(f"boundary.{role}", getattr(model.boundary, role, None))
     if model.boundary is not None:
         arrays["boundary.tolerance"] = model.boundary.tolerance
     return arrays
@@ -65,7 +65,7 @@ def _model(model: QBD) -> dict[str, Any]:
 def _solution(solution: Solution) -> dict[str, Any]:
     history = [(step.down_norm, step.up_norm, step.rank, step.seconds) for step in solution.history]
     return {
-        **_block("G", solution.G),
+        **encode_block("G", solution.G),
         "engine": solution.engine,
         "shift": solution.passage.run.shift,
         "history": np.array(history, np.float64).reshape(-1, 4),

@@ -15,7 +15,7 @@ from ..hmatrix.blocks import Block
 from ..hmatrix.native import Factors, Term, Tree
 from .runs import Tick, no_tick
 
-# The share of the memory that all stations' factors may take. Beyond it they are made anew on use.
+# The share of the memory that one side's factors may take. Beyond it they are made anew on use.
 MEMORY_SHARE = 0.25
 
 

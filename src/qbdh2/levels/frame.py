@@ -11,7 +11,7 @@ from .._gate import FINEST_EPS
 from .._lazy import lazy
 from .._types import Floats, Indices
 from ..hmatrix.arithmetic import Arithmetic
-from ..hmatrix.blocks import Block, row_sums, with_diagonal
+from ..hmatrix.blocks import Block, added, compact, row_sums, with_diagonal, zeros
 from ..hmatrix.convert import DEFAULT_LEAF_SIZE
 from ..hmatrix.matrix import HMatrix
 from ..hmatrix.native import Tree
@@ -58,7 +58,7 @@ class Frame:
         new_slot[slots] = np.arange(len(slots))
         runs = []
         for run in self.runs:
-            down, local, up = (_compact(b[slots][:, slots]) for b in _explicit(run.chain))
+            down, local, up = (compact(b[slots][:, slots]) for b in _explicit(run.chain))
             exits = row_sums(down), row_sums(up)
             if len(slots) < self.size:
                 beside = with_diagonal(local, np.zeros(len(slots)))
@@ -77,13 +77,10 @@ class Frame:
     @lazy
     def union(self) -> csr_array | None:
         """The chances of all runs' moves between slots, added up; None if that is not compact."""
-        total = csr_array((self.size, self.size))
-        for run in self.runs:
-            if (blocks := explicit_blocks(run.chain)) is None:
-                return None
-            for block in blocks:
-                total += csr_array(block).maximum(0)
-        return total
+        blocks = [explicit_blocks(run.chain) for run in self.runs]
+        if any(three is None for three in blocks):
+            return None
+        return added((block for three in blocks for block in three or ()), self.size)
 
     def last_g(self, g: Tree, ar: Arithmetic) -> Tree:
         """The last run's G, from its own phases to the slots."""
@@ -101,12 +98,6 @@ def _explicit(chain: JumpChain) -> list[Floats | csr_array]:
     blocks = explicit_blocks(chain)
     assert blocks is not None  # the caller has seen the union
     return blocks
-
-
-def _compact(block: Floats | csr_array) -> Block:
-    if isinstance(block, np.ndarray):
-        return np.ascontiguousarray(block)
-    return block.toarray() if block.shape[0] <= DEFAULT_LEAF_SIZE else block
 
 
 def _nearest(places: Indices, slots: Indices) -> Indices:
@@ -138,7 +129,7 @@ def _close_places(runs: list[LevelRun]) -> list[Indices]:
 def _moved(runs: list[LevelRun], places: list[Indices], size: int) -> list[LevelRun]:
     moved = []
     for r, (chain, length) in enumerate(runs):
-        own, zero = places[r], _compact(csr_array((size, size)))
+        own, zero = places[r], zeros((size, size))
         down = _placed(chain.down, own, places[r - 1], size) if r else zero
         above = own if length > 1 else places[r + 1] if r + 1 < len(runs) else None
         up = zero if above is None else _placed(chain.up, own, above, size)

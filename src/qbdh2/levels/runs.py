@@ -20,7 +20,7 @@ def no_tick(left: int) -> None:
 class LevelRun(NamedTuple):
     """`length` levels with the same moves: an integer, or inf. If above 1, the blocks are square.
 
-    The first run's `down` and a finite chain's last `up` are zero, of any width.
+    The first run's `down` and a finite chain's last `up` are zero and square.
     """
 
     chain: JumpChain

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from .._gate import FINEST_EPS
 from .._types import Floats, Indices
 from ..errors import OutOfRangeError, SingularMatrixError
+from ..hmatrix.blocks import triplets
 from ..hmatrix.native import Factors, Tree, band_eliminate, band_null_vector
 
 # Draining every state at this rate keeps five digits, and shows where the chain spends its time.
@@ -26,7 +27,7 @@ _NARROW, _FULL = 256, 1 / 8
 
 
 class Graph(NamedTuple):
-    """Positive rates between different states, ordered by row; a pair may repeat."""
+    """Positive rates between different states, ordered by row."""
 
     size: int
     rows: Indices
@@ -35,12 +36,7 @@ class Graph(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Floats | csr_array) -> Graph:
-        if isinstance(matrix, np.ndarray):
-            rows, cols = matrix.nonzero()
-            rates = matrix[rows, cols]
-        else:
-            rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-            cols, rates = matrix.indices.astype(np.int64), matrix.data
+        rows, cols, rates = triplets(matrix)
         kept = (rows != cols) & (rates > 0)
         return cls(matrix.shape[0], rows[kept], cols[kept], rates[kept])
 

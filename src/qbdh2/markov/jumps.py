@@ -11,8 +11,7 @@ import numpy as np
 
 from .._types import Floats
 from ..errors import InvalidInputError
-from ..hmatrix.blocks import Block, row_sums, scale_rows, with_diagonal
-from ..hmatrix.convert import DEFAULT_LEAF_SIZE
+from ..hmatrix.blocks import Block, compact, row_sums, scale_rows, with_diagonal
 
 
 class JumpChain(NamedTuple):
@@ -43,11 +42,7 @@ class JumpChain(NamedTuple):
 
 def jump_chain(down: Block, local: Block, up: Block, defect: Floats) -> JumpChain:
     """The rates are sums: the given diagonal would carry the cancellation of 1 - local[i, i]."""
-    if max(*down.shape, *up.shape) <= DEFAULT_LEAF_SIZE:
-        # Within one leaf, structure brings nothing but overhead.
-        down, local, up = (
-            b if isinstance(b, np.ndarray) else b.toarray() for b in (down, local, up)
-        )
+    down, local, up = map(compact, (down, local, up))
     down_sums, up_sums = row_sums(down), row_sums(up)
     beside = with_diagonal(local, np.zeros(len(defect)))
     rates = row_sums(beside) + (down_sums + up_sums + defect)

@@ -8,7 +8,7 @@ from .phases import POSITIVE, SUBSTOCHASTIC, Phases
 from .rows import TYPING
 
 
-def require_stable(chain: JumpChain, phases: Phases) -> None:
+def require_conservative(chain: JumpChain) -> None:
     if chain.defect.any():
         row = int(chain.defect.argmax())
         raise UnstableError(
@@ -17,7 +17,12 @@ def require_stable(chain: JumpChain, phases: Phases) -> None:
             *[Remedy.NORMALIZE] * bool(chain.defect[row] <= TYPING),
             place=(row,),
         )
-    if (drift := phases.drifts.max()) >= 0:
+
+
+def require_stable(chain: JumpChain, phases: Phases, group: int = 1) -> None:
+    """`group` counts the user's levels in one of the chain's."""
+    require_conservative(chain)
+    if (drift := group * phases.drifts.max()) >= 0:
         kind = f"is {phases.recurrence}" if phases.count == 1 else "has an unstable class of phases"
         raise UnstableError(
             f"the chain {kind}, with drift {drift:.6g}; a stationary distribution needs it to be "

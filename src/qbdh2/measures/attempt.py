@@ -42,11 +42,15 @@ def rounding(size: int, levels: float = 0) -> float:
 
 
 class Estimate(NamedTuple):
-    """`size` is the mean of the absolute value, to which the tolerance is relative."""
+    """`size` is the mean of the absolute value, to which the tolerance is relative.
+
+    `of_cut` is the part of the error that comes from cutting levels off.
+    """
 
     value: float
     error: float
     size: float
+    of_cut: float = 0.0
 
     def is_within(self, rtol: float) -> bool:
         return self.error <= max(rtol * self.size, UNDERFLOW)
@@ -111,6 +115,11 @@ class Exact(Attempt):
     that bound is too weak, a second solve with nudged rates measures the sensitivity.
     """
 
+    def __init__(self, solved: Solved, group: int) -> None:
+        """`group` counts the user's levels in one of those solved."""
+        super().__init__(solved)
+        self._group = group
+
     @lazy
     def _mean_level(self) -> float:
         return self.solved.mean(Reward(1))[0]
@@ -138,21 +147,25 @@ class Exact(Attempt):
         level = min(
             self.solved.mean(reward._replace(power=reward.power + 1))[1] / size, self.solved.unit
         )
-        error = size * self._rounding(level + self._mean_level)
+        error = size * self._rounding(self._group * (level + self._mean_level))
         if error > goal and self._nudged:
             change = abs(self._nudged.mean(reward)[0] - value)
             error = min(error, size * self._rounding(change / size / _NUDGE))
         return error
 
     def vouches_for_entries(self, level: int, rtol: float, atol: float) -> bool:
-        return self._rounding(min(level, self.solved.unit) + self._mean_level) <= rtol
+        return (
+            self._rounding(self._group * (min(level, self.solved.unit) + self._mean_level)) <= rtol
+        )
 
 
 class Trimmed(Exact):
     """Exact for the likely phases alone. The flow towards the others bounds what they change."""
 
-    def __init__(self, solved: Solved, whole: Frame, kept: Indices, detour: float) -> None:
-        super().__init__(solved)
+    def __init__(
+        self, solved: Solved, group: int, whole: Frame, kept: Indices, detour: float
+    ) -> None:
+        super().__init__(solved, group)
         rate = solved.mean(Reward(weights=lambda run: whole.leaks(run, kept)))[0]
         changes = solved.mean(Reward(weights=self._level_changes))[0]
         # An escape may raise the level by the detour, and each of those levels is slow to drain.

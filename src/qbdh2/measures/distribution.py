@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -23,6 +23,9 @@ from .remedies import Attempts
 _RUNG_DIGITS = 3
 # The search for a level gives up here: doubles cannot tell such a chain from an unstable one.
 _FARTHEST = 2**200
+# The weight above a cut is extrapolated from the last two of this many bands of levels. The margin
+# also covers the levels just below, which the cut disturbs.
+_BANDS_OF_A_CUT, _CUT_MARGIN = 8, 4
 
 
 class Entries(NamedTuple):
@@ -39,15 +42,41 @@ class Distribution:
         self.layout, self.attempts, self.rtol, self.atol = layout, attempts, rtol, atol
         self._known: dict[tuple[Attempt, Hashable], Any] = {}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Distribution, (self.layout, self.attempts, self.rtol, self.atol)
-
     def _remembered(self, attempt: Attempt, key: Hashable, compute: Callable[[], Any]) -> Any:
         if (attempt, key) not in self._known:
             self._known[attempt, key] = compute()
         return self._known[attempt, key]
 
-    def _best(self, estimate: Callable[[Attempt], Estimate]) -> tuple[Estimate, Attempt]:
+    def weight_beyond(self, power: int = 0, solved: Solved | None = None) -> float:
+        """The mean of level^power above a cut, from how it decays over the last levels."""
+        layout = self.layout
+        if not layout.is_cut:
+            return 0.0
+        solved = solved or next(iter(self.attempts)).solved
+        stop = int(layout.top) // layout.group + 1
+        band = max(stop // _BANDS_OF_A_CUT, 1)
+        # The very last level may be a group that is not full.
+        lower, upper = (
+            solved.mean(
+                Reward(power, max(stop - 1 - k * band, 0), stop - 1 - (k - 1) * band + (k == 1))
+            )[0]
+            for k in (2, 1)
+        )
+        if not upper:
+            return 0.0
+        decay = upper / lower if lower > upper else 1
+        scale = np.float64(layout.group) ** power
+        return float(_CUT_MARGIN * scale * upper / (1 - decay)) if decay < 1 else math.inf
+
+    def _best(
+        self, estimate: Callable[[Attempt], Estimate], power: int = 0, largest: float = 1
+    ) -> tuple[Estimate, Attempt]:
+        """For a reward of at most `largest` times level^power."""
+        found, attempt = self._best_within_cut(estimate)
+        of_cut = largest and largest * self.weight_beyond(power, attempt.solved)
+        return found._replace(error=found.error + of_cut, of_cut=of_cut), attempt
+
+    def _best_within_cut(self, estimate: Callable[[Attempt], Estimate]) -> tuple[Estimate, Attempt]:
         found = []
         for attempt in self.attempts:
             try:
@@ -58,15 +87,28 @@ class Distribution:
                 return found[-1]
         return min(found[::-1], key=lambda pair: (not math.isfinite(pair[0].value), pair[0].error))
 
-    def mean(self, rewards: Sequence[Reward]) -> Estimate:
-        return self._best(lambda attempt: attempt.estimate(rewards, self.rtol))[0]
+    def mean(self, reward: Reward, largest: float) -> Estimate:
+        return self._best(lambda attempt: attempt.estimate([reward], self.rtol), 0, largest)[0]
+
+    def throughput(self) -> Estimate:
+        reward = self.layout.throughput()
+        return self.mean(reward, self.layout.largest_gain)
+
+    def loss(self, lost: Floats) -> Estimate:
+        turned_away, admitted = self.mean(self.layout.losses(lost), 0), self.throughput()
+        if not (offered := turned_away.value + admitted.value):
+            return Estimate(0.0, 0.0, 0.0)
+        share = turned_away.value / offered
+        return Estimate(
+            share, ((1 - share) * turned_away.error + share * admitted.error) / offered, share
+        )
 
     def moment(self, k: int) -> Estimate:
         def estimate(attempt: Attempt) -> Estimate:
             compute = partial(attempt.estimate, self.layout.moment(k), self.rtol)
             return self._remembered(attempt, ("moment", k), compute)  # type: ignore[no-any-return]
 
-        return self._best(estimate)[0]
+        return self._best(estimate, k)[0]
 
     def _unchecked_tail(self, solved: Solved, n: int) -> float:
         return sum(solved.mean(reward)[0] for reward in self.layout.tail(n))
@@ -86,8 +128,10 @@ class Distribution:
         return attempt.estimate(self.layout.tail(n), self.rtol)
 
     def tail(self, n: int) -> Estimate:
-        if not 0 < n <= self.layout.top:
-            return Estimate(float(not n), 0.0, float(not n))
+        if not n:
+            return Estimate(1.0, 0.0, 1.0)
+        if n > self.layout.top:
+            return self._best(lambda _: Estimate(0.0, 0.0, 0.0))[0]
         return self._best(partial(self._tail, n))[0]
 
     def level_for_tail(self, p: float) -> tuple[int, Estimate]:
@@ -97,7 +141,7 @@ class Distribution:
         def decisive(attempt: Attempt) -> Estimate:
             n = levels[attempt] = self._search(attempt.solved, p * (1 + 16 * ROUNDOFF))
             if n > self.layout.top:
-                return self._tail(n - 1, attempt)
+                return self._tail(n - 1, attempt) if n > 1 else Estimate(1.0, 0.0, 1.0)
             # The tail after a sudden drop need only be right beside p.
             after = self._tail(n, attempt)._replace(size=p)
             before = self._tail(n - 1, attempt) if n > 1 else after
@@ -134,7 +178,8 @@ class Distribution:
             found.append(Entries(entries, 0.0 if is_right else excess(attempt, entries)))
             if found[-1].excess <= 1:
                 break
-        return min(found[::-1], key=lambda entries: entries.excess)
+        best = min(found[::-1], key=lambda entries: entries.excess)
+        return best._replace(excess=max(best.excess, self.weight_beyond() / self.atol))
 
     def _probe(self, probabilities: Floats) -> Floats:
         """Weights under which an error of 1 in the mean is one tolerance in some entry."""
@@ -152,7 +197,7 @@ class Distribution:
 
     def expect(self, values: Floats) -> Estimate:
         if (marginal := self.layout.marginal) is None:
-            return self.mean([self.layout.phase_mean(values)])
+            return self.mean(self.layout.phase_mean(values), float(np.abs(values).max()))
         size = float(marginal @ np.abs(values))
         return Estimate(float(marginal @ values), size * rounding(len(values)), size)
 
@@ -175,7 +220,7 @@ class Distribution:
     def level(self, n: int) -> Entries:
         level, _, phases = self.layout.locate(n)
         if n > self.layout.top:
-            return Entries(np.zeros(len(phases)), 0.0)
+            return Entries(np.zeros(len(phases)), self.weight_beyond() / self.atol)
         return self._entries(
             lambda solved: solved.level(level)[phases],
             level,
@@ -217,7 +262,7 @@ class Distribution:
             if by_phase:
                 return self._probe(least)
             offsets = layout.offset(run)
-            return self._probe(np.bincount(offsets, least).astype(float))[offsets]
+            return self._probe(np.bincount(offsets + 1, least).astype(float))[offsets + 1]
 
         # An endless run is summed to its end, which only makes the estimate larger.
         is_endless = math.isinf(layout.top) and stop > layout.firsts[-1]

@@ -37,6 +37,8 @@ class Layout:
     lost: Floats | None = None
     # The phase marginal, where the phases move alike in all levels and so fix it alone.
     marginal: Floats | None = None
+    # Whether the chain goes on above the last level, and is only held back there.
+    is_cut: bool = False
 
     @classmethod
     def plain(cls, runs: list[LevelRun], marginal: Floats | None = None) -> Layout:
@@ -68,6 +70,12 @@ class Layout:
         run = bisect_right(self.firsts, level) - 1
         return int(level), run, np.flatnonzero(self.offset(run) == offset)
 
+    def phases(self, n: int) -> list[Hashable]:
+        _, run, places = self.locate(n)
+        if self.labels is None:
+            return list(range(len(places)))
+        return [self.labels[column] for column in self.columns[run][places]]
+
     def at_offset(self, low: int, high: int, run: int) -> Floats:
         return ((low <= self.offset(run)) & (self.offset(run) < high)).astype(float)
 
@@ -91,12 +99,16 @@ class Layout:
         padded = np.append(values, 0.0)
         return Reward(weights=lambda run: padded[self.columns[run]])
 
-    def throughput(self) -> Reward:
-        def gains(run: int) -> Floats:
-            chain = self.runs[run].chain
-            return chain.up_sums * chain.rates if self.gains is None else self.gains[run]
+    def _gain(self, run: int) -> Floats:
+        chain = self.runs[run].chain
+        return chain.up_sums * chain.rates if self.gains is None else self.gains[run]
 
-        return Reward(weights=gains)
+    def throughput(self) -> Reward:
+        return Reward(weights=self._gain)
+
+    @property
+    def largest_gain(self) -> float:
+        return max(float(self._gain(run).max()) for run in range(len(self.runs)))
 
     def losses(self, lost: Floats) -> Reward:
         return Reward(

@@ -10,7 +10,7 @@ from scipy.sparse import csc_array, csr_array, diags_array
 from scipy.sparse.csgraph import dijkstra
 
 from .._types import Floats
-from ..hmatrix.blocks import row_sums, scale_rows, with_diagonal
+from ..hmatrix.blocks import added, row_sums, scale_rows, with_diagonal
 from ..levels.frame import Frame
 from ..markov.balance import Graph, eliminate_in_order
 from ..markov.phases import explicit_blocks
@@ -32,11 +32,12 @@ class Likelihood(NamedTuple):
 
 def likelihood(frame: Frame) -> Likelihood | None:
     """From the phases alone, with the rates of all runs averaged. None if that cannot tell."""
-    moves, fastest = csr_array((frame.size, frame.size)), 0.0
-    for chain, _ in frame.runs:
-        for block in explicit_blocks(chain) or ():
-            moves += csr_array(scale_rows(block, chain.rates / len(frame.runs))).maximum(0)
-        fastest = max(fastest, float(np.max((chain.up_sums + chain.down_sums) * chain.rates)))
+    chains = [run.chain for run in frame.runs]
+    in_time = (
+        scale_rows(b, c.rates / len(chains)) for c in chains for b in explicit_blocks(c) or ()
+    )
+    moves = added(in_time, frame.size)
+    fastest = max(float(np.max((c.up_sums + c.down_sums) * c.rates)) for c in chains)
     beside = with_diagonal(moves, np.zeros(frame.size))
     rates = row_sums(beside)
     if not rates.all():

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 from .. import _gate
 from .._gate import FINEST_EPS, ROUNDOFF
@@ -62,10 +61,6 @@ class Attempts:
     def __init__(self, layout: Layout, settings: Settings, given: FirstPassage | None) -> None:
         self._layout, self._settings, self._given = layout, settings, given
         self._made: dict[int, Attempt | QbdError | None] = {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Factors cannot be pickled, and come out the same again.
-        return Attempts, (self._layout, self._settings, self._given)
 
     def __iter__(self) -> Iterator[Attempt]:
         trims = [
@@ -147,7 +142,11 @@ class Attempts:
         solved = self._solved(
             frame, Arithmetic(engine.eps, engine.leaf_size, self._workers), engine.name
         )
-        return Truncated(solved) if engine.leaf_size < frame.size else Exact(solved)
+        return (
+            Truncated(solved)
+            if engine.leaf_size < frame.size
+            else Exact(solved, self._layout.group)
+        )
 
     def _from_given(self, given: FirstPassage) -> Attempt | None:
         frame, ar = self._frame, given.arithmetic
@@ -208,13 +207,14 @@ class Attempts:
         solved = self._solved(
             self._frame.selected(kept), Arithmetic(FINEST_EPS, size, self._workers)
         )
-        return Trimmed(solved, self._frame, kept, self._likelihood.detour)
+        return Trimmed(solved, self._layout.group, self._frame, kept, self._likelihood.detour)
 
     def _dense(self) -> Attempt | None:
         if not self.may_go_dense or isinstance(self._made[0], Exact):
             return None
         frame = self._frame
-        return Exact(self._solved(frame, Arithmetic(FINEST_EPS, frame.size, self._workers)))
+        solved = self._solved(frame, Arithmetic(FINEST_EPS, frame.size, self._workers))
+        return Exact(solved, self._layout.group)
 
 
 def _rank(frame: Frame) -> int:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -16,40 +15,18 @@ from .._gate import UNDERFLOW
 from .._lazy import lazy
 from .._machine import require_memory
 from .._types import Floats
-from ..errors import AccuracyWarning, InvalidInputError, OutOfRangeError, Remedy
-from ..hmatrix import blas
+from ..errors import AccuracyWarning, InvalidInputError, OutOfRangeError, QbdError, Remedy
 from ..markov.phases import Phases
 from ..markov.roots import middle_root
-from ..passage.result import FirstPassage
 from .attempt import Estimate
+from .cuts import Cuts, working
 from .distribution import Distribution, Entries
-from .layout import Layout
-from .remedies import Attempts, Settings
 
-_LEAST_DEFAULT_RTOL = 1e-6
-# An entry of a vector may be off by this many times eps, however small it is.
-_ENTRY_NOISE = 100
 _HIGHEST_MOMENT = 150
+# The vectors of levels are taken from a cut that is this many times as high.
+_CLEAR_OF_CUT = 1.5
 
 PhaseFunction = Callable[[Any], float] | ArrayLike
-
-
-@contextmanager
-def working() -> Iterator[None]:
-    """Overflow and underflow are met on the way, and judged by what they do to the result."""
-    with blas.single_threaded(), np.errstate(all="ignore"):
-        yield
-
-
-def solve(
-    layout: Layout, settings: Settings, rtol: Any, given: FirstPassage | None = None
-) -> Distribution:
-    default = max(_LEAST_DEFAULT_RTOL, math.sqrt(settings.eps))
-    rtol = default if rtol is None else _gate.threshold(rtol, "rtol")
-    attempts = Attempts(layout, settings, given)
-    with working():
-        attempts.require_one()
-    return Distribution(layout, attempts, rtol, _ENTRY_NOISE * settings.eps)
 
 
 class Stationary:
@@ -59,49 +36,94 @@ class Stationary:
     an estimate from above of its absolute error, and never warns.
     """
 
-    def __init__(self, distribution: Distribution) -> None:
-        self._distribution = distribution
+    def __init__(self, cuts: Cuts) -> None:
+        self._cuts = cuts
+
+    @property
+    def _distribution(self) -> Distribution:
+        return self._cuts.first
 
     @property
     def rtol(self) -> float:
         return self._distribution.rtol
 
-    def _warn(self, number: str, error: float, extent: str, stacklevel: int = 4) -> None:
-        is_dense = self._distribution.attempts.may_go_dense
-        cause = "the rates do not fix it more closely in double precision"
-        remedies: list[Remedy | str] = [cause, Remedy.LOOSER]
-        if not is_dense:
+    def _warn(
+        self, number: str, error: float, extent: str, *, by_cut: bool, stacklevel: int
+    ) -> None:
+        remedies: list[Remedy | str]
+        if by_cut:
+            cause = "it depends on levels beyond the limit, or beyond those that were saved"
+            remedies = [cause, "if the levels repeat from some point on, say so"]
+        elif self._distribution.attempts.may_go_dense:
+            remedies = ["the rates do not fix it more closely in double precision", Remedy.LOOSER]
+        else:
             remedies = ["truncation hides rare events that it depends on", Remedy.DENSE]
         finding = f"{number} may be off by {extent}, beyond rtol = {self.rtol:g}"
         warning = AccuracyWarning(finding, *remedies, number=number, error=error)
         warnings.warn(warning, stacklevel=stacklevel)
 
-    def _told(self, number: str, found: Estimate, with_error: Any = False) -> Any:
+    def _ask(self, question: Callable[[Distribution], Estimate]) -> Estimate:
+        """From the lowest cut that changes the answer by no more than truncation would."""
+        with working():
+            for distribution in self._cuts:
+                found = question(distribution)
+                if found.of_cut <= max(distribution.atol * found.size, UNDERFLOW):
+                    break
+        return found
+
+    def _reaching(self, n: int, *, or_negligible: bool = False) -> Distribution:
+        """The lowest cut that is well above level n."""
+        for distribution in self._cuts:
+            if _CLEAR_OF_CUT * n <= distribution.layout.top:
+                break
+            if or_negligible and distribution.weight_beyond() <= UNDERFLOW:
+                break
+        return distribution
+
+    def _told(self, number: str, found: Estimate, with_error: Any = False, depth: int = 0) -> Any:
         if not math.isfinite(found.value):
             raise OutOfRangeError(f"{number} overflows double precision")
         if _gate.flag(with_error, "with_error"):
             return found.value, found.error
         if not found.is_within(self.rtol):
             extent = f"{found.error:.1e}" if math.isfinite(found.error) else "any amount"
-            self._warn(number, found.error, f"{extent} (it is {found.value:.6g})")
+            extent += f" (it is {found.value:.6g})"
+            by_cut = 2 * found.of_cut >= found.error
+            self._warn(number, found.error, extent, by_cut=by_cut, stacklevel=4 + depth)
         return found.value
 
     def _vector(self, number: str, found: Entries) -> Floats:
         if found.excess > 1:
-            error = min(
-                found.excess
-                * max(self.rtol * found.values.max(initial=0), self._distribution.atol),
-                1,
-            )
-            self._warn(f"an entry of {number}", error, f"{error:.1e}")
+            atol = self._distribution.atol
+            error = min(found.excess * max(self.rtol * found.values.max(initial=0), atol), 1)
+            with working():
+                by_cut = self._distribution.weight_beyond() > atol
+            self._warn(f"an entry of {number}", error, f"{error:.1e}", by_cut=by_cut, stacklevel=4)
         return found.values
 
+    def _require_common_phases(self) -> None:
+        if not self._distribution.layout.width:
+            raise QbdError(
+                "the levels differ so much in size that a phase's index has no meaning across them",
+                "add up level(n), or state the chain by rules, which label its phases",
+            )
+
     def level(self, n: int) -> Floats:
-        """The probabilities of the phases of level n."""
+        """The probabilities of the phases of level n. Above a last level they are zero."""
         n = _gate.count(n, "n", 0)
         with working():
-            found = self._distribution.level(n)
+            found = self._reaching(n).level(n)
         return self._vector(f"level({n})", found)
+
+    def phases(self, n: int | None = None) -> list[Hashable]:
+        """The labels of the entries of `level(n)`, or without n those of `phase_marginal()`."""
+        if n is None:
+            self._require_common_phases()
+            layout = self._distribution.layout
+            return list(layout.labels or range(layout.width))
+        n = _gate.count(n, "n", 0)
+        with working():
+            return self._reaching(n).layout.phases(n)
 
     def level_probabilities(self, count: int) -> Floats:
         """P(level = n) for n = 0, ..., count - 1."""
@@ -110,11 +132,12 @@ class Stationary:
         if not count:
             return np.zeros(0)
         with working():
-            found = self._distribution.level_probabilities(count)
+            found = self._reaching(count, or_negligible=True).level_probabilities(count)
         return self._vector(f"level_probabilities({count})", found)
 
     def phase_marginal(self) -> Floats:
-        """The distribution of the phase. A level 0 of another size has no part in it."""
+        """The distribution of the phase. Without labels, levels of an unusual size have no part."""
+        self._require_common_phases()
         with working():
             found = self._distribution.marginal()
         return self._vector("phase_marginal()", found)
@@ -126,8 +149,7 @@ class Stationary:
     def tail(self, n: int, *, with_error: bool = False) -> Any:
         """P(level >= n), summed upwards so that a small tail suffers no cancellation."""
         n = _gate.count(n, "n", 0)
-        with working():
-            found = self._distribution.tail(n)
+        found = self._ask(lambda distribution: distribution.tail(n))
         found = found._replace(value=min(found.value, 1.0), error=min(found.error, 1.0))
         return self._told(f"tail({n})", found, with_error)
 
@@ -138,8 +160,7 @@ class Stationary:
     def moment(self, k: int, *, with_error: bool = False) -> Any:
         """E[level ** k]."""
         k = _gate.count(k, "k", 0, _HIGHEST_MOMENT)
-        with working():
-            found = self._distribution.moment(k) if k else Estimate(1.0, 0.0, 1.0)
+        found = self._ask(lambda d: d.moment(k)) if k else Estimate(1.0, 0.0, 1.0)
         return self._told(f"moment({k})", found, with_error)
 
     @overload
@@ -147,31 +168,57 @@ class Stationary:
     @overload
     def expect(self, f: PhaseFunction, *, with_error: Literal[True]) -> tuple[float, float]: ...
     def expect(self, f: PhaseFunction, *, with_error: bool = False) -> Any:
-        """The mean of f(phase), for a function or a vector over the phases of `phase_marginal`."""
-        layout = self._distribution.layout
-        if callable(f):
-            f = [f(phase) for phase in layout.labels or range(layout.width)]
-        values = _gate.shaped_array(f, "f", (layout.width,))
-        with working():
-            found = self._distribution.expect(values)
-        return self._told("expect(f)", found, with_error)
+        """The mean of f(phase), for a function or a vector over `phases()`."""
+        phases = self.phases()
+        if not callable(f):
+            vector = dict(zip(phases, _gate.shaped_array(f, "f", (len(phases),)), strict=True))
+
+        def question(distribution: Distribution) -> Estimate:
+            # A higher cut may have further phases.
+            own = distribution.layout.labels or phases
+            values = [f(phase) if callable(f) else vector.get(phase, 0) for phase in own]
+            return distribution.expect(_gate.shaped_array(values, "f", (len(own),)))
+
+        return self._told("expect(f)", self._ask(question), with_error)
 
     def level_for_tail(self, p: float) -> int:
         """The least n with P(level >= n) <= p."""
         if not UNDERFLOW <= (p := _gate.real_number(p, "p")) <= 1:
             raise InvalidInputError(f"p must be a probability from {UNDERFLOW:g} to 1, not {p!r}")
-        if p == 1:
-            return 0
-        with working():
-            n, tail = self._distribution.level_for_tail(p)
-        self._told(f"the tail near level_for_tail({p:g}) = {n}", tail)
-        return n
+        levels = [0]
+
+        def question(distribution: Distribution) -> Estimate:
+            levels[0], tail = distribution.level_for_tail(p)
+            return tail
+
+        if p < 1:
+            tail = self._ask(question)
+            self._told(f"the tail near level_for_tail({p:g}) = {levels[0]}", tail)
+        return levels[0]
+
+    @lazy
+    def throughput(self) -> float:
+        """The levels gained per unit of time, or per step: the rate of admitted arrivals."""
+        return float(self._told("throughput", self._ask(Distribution.throughput), depth=1))
+
+    @lazy
+    def loss(self) -> float | None:
+        """The share of arrivals that are lost, after `to_chain(top=)`; otherwise None."""
+        if (lost := self._distribution.layout.lost) is None:
+            return None
+        return float(self._told("loss", self._ask(lambda d: d.loss(lost)), depth=1))
 
     @lazy
     def decay_rate(self) -> float:
-        """The spectral radius of R, at which the tail decays in the end."""
-        chain = self._distribution.layout.runs[-1].chain
-        return 1 / middle_root(chain, Phases(chain), 1)
+        """The spectral radius of R, at which the tail decays in the end; 0 for a finite chain."""
+        layout = self._distribution.layout
+        if layout.is_cut:
+            raise QbdError("levels that never repeat have no R, and so no rate of decay")
+        chain, length = layout.runs[-1]
+        if length < math.inf:
+            return 0.0
+        return float((1 / middle_root(chain, Phases(chain), 1)) ** (1 / layout.group))
 
     def __repr__(self) -> str:
-        return f"<Stationary distribution with {self._distribution.layout.width} phases>"
+        layout = self._distribution.layout
+        return f"<Stationary distribution with {layout.width or 'varying'} phases>"

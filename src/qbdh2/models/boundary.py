@@ -10,11 +10,12 @@ import numpy as np
 
 from .._gate import instance
 from ..errors import AccuracyWarning, InvalidInputError, Remedy
-from ..hmatrix.blocks import Block, as_block, plus, row_sums, scale_rows, times, zero_like
+from ..hmatrix.blocks import Block, as_block, plus, row_sums, scale_rows, times, zeros
 from ..levels.runs import LevelRun
 from ..markov.jumps import JumpChain, jump_chain
 from ..markov.printing import differ_by_printing
 from ..markov.rows import TYPING, Rows, check_signs, tolerance_for
+from .description import Description, Stretch, merged
 
 # Of the rows that normalizing changes, those that it changes most are held against their digits.
 _ROWS_EXAMINED = 32
@@ -141,13 +142,37 @@ def level_runs(chain: JumpChain, up: Block, boundary: Boundary | None) -> list[L
     endless = LevelRun(chain, math.inf)
     if boundary is None:
         zero = jump_chain(
-            zero_like(chain.down), plus(chain.local, chain.down), chain.up, chain.defect
+            zeros(chain.down.shape), plus(chain.local, chain.down), chain.up, chain.defect
         )
         return [LevelRun(zero._replace(rates=zero.rates * chain.rates), 1), endless]
     rise = up if boundary.up is None else boundary.up
-    zero = jump_chain(zero_like(boundary.local), boundary.local, rise, np.zeros(boundary.size))
+    zero = jump_chain(zeros(boundary.local.shape), boundary.local, rise, np.zeros(boundary.size))
     if boundary.down is None:
         return [LevelRun(zero, 1), endless]
     fall = scale_rows(boundary.down, 1 / chain.rates)
     one = chain._replace(down=fall, down_sums=row_sums(fall))
     return [LevelRun(zero, 1), LevelRun(one, 1), endless]
+
+
+def describe(
+    blocks: dict[int, Block], boundary: Boundary | None, time: str, top: int | None
+) -> Description:
+    """A QBD whose repeating levels have these moves, with a last level if there is a `top`."""
+    zero, one = {0: plus(blocks[0], blocks[-1]), 1: blocks[1]}, blocks
+    if boundary is not None:
+        zero = {0: boundary.local, 1: blocks[1] if boundary.up is None else boundary.up}
+        one = blocks if boundary.down is None else blocks | {-1: boundary.down}
+
+    def stretch(moves: dict[int, Block], length: int = 1) -> Stretch:
+        return Stretch(moves, np.arange(moves[0].shape[0]), length)
+
+    if top is None:
+        return Description(
+            [stretch(zero), *[stretch(one)] * (one is not blocks), stretch(blocks)], time, 1
+        )
+    last = dict((zero, one, blocks)[min(top, 2)])
+    lost = last.pop(1)
+    if lost.shape == last[0].shape:
+        last[0] = plus(last[0], lost)
+    below = [stretch(zero), stretch(one), stretch(blocks, top - 2)][:top]
+    return Description(merged([*below, stretch(last)]), time, lost=row_sums(lost))

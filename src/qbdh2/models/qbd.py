@@ -17,9 +17,12 @@ from ..hmatrix.blocks import Block, as_blocks, freeze
 from ..markov.jumps import JumpChain, jump_chain
 from ..markov.phases import Phases
 from ..markov.rows import CONTINUOUS, DISCRETE, Rows, tolerance_for
+from ..markov.stability import require_conservative
 from ..passage import policy
 from ..passage.iterates import State, iterate
-from .boundary import Boundary, fit_boundary
+from .boundary import Boundary, describe, fit_boundary
+from .chain import Chain
+from .level import MOST_REPEATS
 from .solution import Solution
 
 
@@ -121,6 +124,14 @@ class QBD:
     def recurrence(self) -> str:
         """One of "positive recurrent", "null recurrent", "transient" and "substochastic"."""
         return self._phases.recurrence
+
+    def to_chain(self, top: int | None = None) -> Chain:
+        """The model as a Chain. A `top` level has local + up, so that arrivals are lost there."""
+        if top is not None:
+            top = _gate.count(top, "top", 0, MOST_REPEATS - 1)
+        require_conservative(self._chain)
+        blocks = {-1: self._down, 0: self._local, 1: self._up}
+        return Chain.from_source(describe(blocks, self._boundary, self._time, top))
 
     def __repr__(self) -> str:
         return f"<QBD with {self.size} phases, in {self.time} time>"

@@ -13,7 +13,7 @@ from ..hmatrix import blas
 from ..hmatrix.matrix import HMatrix
 from ..markov.rows import DISCRETE
 from ..markov.stability import require_stable
-from ..measures import stationary
+from ..measures.cuts import Cuts, Whole
 from ..measures.layout import Layout
 from ..measures.remedies import Settings
 from ..measures.stationary import Stationary
@@ -126,7 +126,7 @@ class Solution:
         settings = Settings(self.eps, leaf_size=self.G.leaf_size, workers=passage.workers)
         runs = level_runs(passage.chain, self._model.up, boundary)
         layout = Layout.plain(runs, passage.phases.exact_marginal if boundary is None else None)
-        pi = Stationary(stationary.solve(layout, settings, rtol, passage))
+        pi = Stationary(Cuts(Whole(layout), settings, rtol, passage))
         if not passage.run.finished:
             finding = f"G has not converged: its error is estimated at {self.error_estimate:.1e}"
             warnings.warn(AccuracyWarning(finding), stacklevel=2)

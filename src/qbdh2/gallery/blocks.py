@@ -1,4 +1,4 @@
-"""Models for tests, examples and benchmarks. Each function returns a QBD with sparse blocks."""
+"""Models stated by their blocks. Each function returns a QBD with sparse blocks."""
 
 from __future__ import annotations
 
@@ -8,29 +8,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, dia_array, identity, kron
 
-from . import _gate
-from ._machine import require_memory
-from ._types import Floats
-from .errors import InvalidInputError
-from .hmatrix.blocks import as_blocks, row_sums, scale_rows, with_diagonal
-from .markov.rows import CONTINUOUS, DISCRETE
-from .models.boundary import Boundary
-from .models.qbd import QBD
-
-__all__ = ["jackson", "map_map_1", "random_banded", "random_walk"]
+from .. import _gate
+from .._machine import require_memory
+from .._types import Floats
+from ..errors import InvalidInputError
+from ..hmatrix.blocks import as_blocks, row_sums, scale_rows, with_diagonal
+from ..markov.rows import CONTINUOUS, DISCRETE
+from ..models.boundary import Boundary
+from ..models.qbd import QBD
+from .arguments import nonnegative
 
 
 def _size(m: int) -> int:
     m = _gate.count(m, "m")
     _gate.check_size(m, "the model")
     return m
-
-
-def _nonnegative(value: Any, name: str, shape: tuple[int, ...]) -> Floats:
-    array = _gate.shaped_array(value, name, shape)
-    if array.min() < 0:
-        raise InvalidInputError(f"{name} holds {array.min():g}, but cannot be negative")
-    return array
 
 
 def _tridiagonal(m: int, below: float, on: float | Floats, above: float) -> csr_array:
@@ -70,7 +62,7 @@ def jackson(
     """
     m = _size(m)
     (l1, l2), (mu1, mu2), (p, q) = (
-        _nonnegative(pair, name, (2,))
+        nonnegative(pair, name, (2,))
         for name, pair in (("arrival", arrival), ("service", service), ("routing", routing))
     )
     if max(p, q) > 1:
@@ -96,7 +88,7 @@ def random_walk(m: int, probabilities: ArrayLike, *, normalize: bool = False) ->
     A step that would leave the strip keeps its phase, and one that would pass level 0 its level.
     """
     m = _size(m)
-    table = _nonnegative(probabilities, "probabilities", (3, 3))
+    table = nonnegative(probabilities, "probabilities", (3, 3))
     blocks = []
     for back, stay, forth in table:
         diagonal = np.full(m, stay)

@@ -1,0 +1,177 @@
+"""A Markov chain on levels of any sizes and rates."""
+
+from __future__ import annotations
+
+import math
+import pickle
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
+
+from .. import _gate
+from .._gate import DEFAULT_EPS
+from .._lazy import lazy
+from ..engines.select import check_options
+from ..errors import InvalidInputError, TooLargeError
+from ..markov.rows import CONTINUOUS, DISCRETE
+from ..measures.cuts import Cuts
+from ..measures.layout import Layout
+from ..measures.remedies import Settings
+from ..measures.stationary import Stationary
+from .classes import closed_classes, not_unique
+from .description import Description, checked_stretch, merged
+from .level import MOST_REPEATS, Level
+from .regroup import layout_of
+from .repeating import describe_repeating
+from .rules import MOST_LEVELS, Rule, checked_start
+from .unending import ByLevel, ByRule, Unending
+
+
+class Chain:
+    """`levels` is a sequence of Level from level 0, or a function n -> Level if they never repeat.
+
+    `time` follows from the row sums unless it is given. With time="continuous", `normalize` fills
+    the diagonals.
+    """
+
+    _source: Description | Unending
+
+    def __init__(
+        self,
+        levels: Iterable[Level] | Callable[[int], Level],
+        time: str | None = None,
+        normalize: bool = False,
+    ) -> None:
+        if time is not None:
+            _gate.choice(time, "time", (DISCRETE, CONTINUOUS))
+        normalize = _gate.flag(normalize, "normalize")
+        if callable(levels):
+            unending = ByLevel(levels, time, normalize)
+            self._source = unending.whole() or unending
+        else:
+            self._source = _described(levels, time, normalize)
+
+    @classmethod
+    def from_rules(
+        cls,
+        moves: Rule,
+        start: tuple[int, Hashable],
+        time: str = CONTINUOUS,
+        repeats_from: int | None = None,
+    ) -> Chain:
+        """The states that can be reached from `start`, which is (level, phase).
+
+        `moves(level, phase)` yields (new_level, new_phase, rate), and a phase is any hashable. In
+        discrete time the rates are probabilities, and what is left of 1 stays put. From level
+        `repeats_from` up the moves must not depend on the level, which is tested on many.
+        """
+        if not callable(moves):
+            raise InvalidInputError(
+                f"moves must be a function of (level, phase), not a {type(moves).__name__}"
+            )
+        start, time = checked_start(start), _gate.choice(time, "time", (DISCRETE, CONTINUOUS))
+        first = _gate.optional_count(repeats_from, "repeats_from", 0)
+        if max(start[0], first or 0) > MOST_LEVELS:
+            raise TooLargeError(
+                f"rules are followed up to the limit of {MOST_LEVELS:,} levels",
+                "state longer runs by Level(repeat=)",
+            )
+        source: Description | Unending | None = None
+        if first is not None:
+            source = describe_repeating(moves, start, time, first)
+        if source is None:
+            unending = ByRule(moves, start, time)
+            source = unending.whole() or unending
+        if isinstance(source, Description) and len(classes := closed_classes(source)) > 1:
+            raise not_unique(classes)
+        return cls.from_source(source)
+
+    @classmethod
+    def from_source(cls, source: Description | Unending) -> Chain:
+        """Internal: the chain of moves that are already checked."""
+        chain = object.__new__(cls)
+        chain.__setstate__({"_source": source})
+        return chain
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if isinstance(self._source, Unending):
+            try:
+                pickle.dumps(self._source)
+            except (pickle.PicklingError, AttributeError, TypeError):
+                return {"_source": self.description()}
+        return {"_source": self._source}
+
+    def description(self) -> Description:
+        """Internal: the moves. Levels without end are cut well above all that have any weight."""
+        source = self._source
+        if isinstance(source, Description):
+            return source
+        number = Cuts(self, Settings(DEFAULT_EPS), None).first_number
+        return next(filter(None, map(source.cut, (number + 2, number + 1, number))))
+
+    @property
+    def time(self) -> str:
+        """Either "discrete" or "continuous"."""
+        return self._source.time
+
+    @property
+    def top(self) -> int | None:
+        """The last level, or None if there is none."""
+        source = self._source
+        is_finite = isinstance(source, Description) and not (source.cycle or source.is_cut)
+        return int(source.top) if isinstance(source, Description) and is_finite else None
+
+    @lazy
+    def _whole_layout(self) -> Layout | None:
+        return layout_of(self._source) if isinstance(self._source, Description) else None
+
+    def layout(self, number: int) -> Layout | None:
+        """Internal: the runs of a cut, or of the whole chain as cut 0."""
+        if isinstance(self._source, Unending):
+            return self._source.layout(number)
+        return None if number else self._whole_layout
+
+    def stationary(
+        self,
+        eps: float = DEFAULT_EPS,
+        rtol: float | None = None,
+        engine: str = "auto",
+        leaf_size: int | None = None,
+        workers: int | None = None,
+        progress: bool = False,
+    ) -> Stationary:
+        """The stationary distribution; UnstableError if the level drifts upwards without end."""
+        check_options(eps=eps, engine=engine, leaf_size=leaf_size, workers=workers)
+        settings = Settings(
+            float(eps), engine, leaf_size, workers, _gate.flag(progress, "progress")
+        )
+        return Stationary(Cuts(self, settings, rtol))
+
+    def __repr__(self) -> str:
+        levels = "without end" if self.top is None else f"0 to {self.top:,}"
+        return f"<Chain with levels {levels}, in {self.time} time>"
+
+
+def _described(levels: Iterable[Level], time: str | None, normalize: bool) -> Description:
+    if not isinstance(levels, Iterable) or not (levels := list(levels)):
+        raise InvalidInputError("levels must be a list of Level that is not empty, or a function")
+    stretches, any_amount, n, previous = [], time is not None, 0, None
+    for i, level in enumerate(levels):
+        _gate.instance(level, f"levels[{i}]", Level, "a Level")
+        if math.isinf(level.repeat) and i < len(levels) - 1:
+            raise InvalidInputError(f"levels[{i}] repeats without end, but is not the last")
+        if level is not previous:
+            stretch, time = checked_stretch(
+                level, n, time, normalize=normalize, any_amount=any_amount
+            )
+        stretches.append(stretch)
+        n, previous = n + stretch.length, level
+    if n > MOST_REPEATS:
+        raise TooLargeError(f"the chain has {n:,} levels, above the limit of {MOST_REPEATS:,}")
+    cycle = int(math.isinf(levels[-1].repeat))
+    finite = len(stretches) - cycle
+    description = Description(merged(stretches[:finite]) + stretches[finite:], str(time), cycle)
+    description.check_shapes()
+    return description

@@ -1,0 +1,100 @@
+"""The moves out of one level of a chain."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from numbers import Integral
+from types import MappingProxyType
+from typing import Any
+
+from .. import _gate
+from ..errors import InvalidInputError
+from ..hmatrix.blocks import Block, as_block, freeze
+from ..markov.rows import tolerance_for
+
+_NAMES = {-1: "down", 0: "local", 1: "up"}
+# Saved files count levels in 64-bit integers.
+MOST_REPEATS = 2**62
+
+
+def block_name(step: int) -> str:
+    return _NAMES.get(step, f"jumps[{step:+}]")
+
+
+class Level:
+    """Blocks with a row for each phase of this level, and a column for each of the one reached.
+
+    None is zero. `jumps` maps other changes of level to their blocks. `repeat` counts equal
+    levels, and may be math.inf in the last.
+    """
+
+    def __init__(
+        self,
+        down: Any = None,
+        local: Any = None,
+        up: Any = None,
+        jumps: Mapping[int, Any] | None = None,
+        repeat: float = 1,
+    ) -> None:
+        given = {-1: down, 0: local, 1: up}
+        wanted = "a dictionary like {+2: block}"
+        for step, block in _gate.instance(jumps or {}, "jumps", Mapping, wanted).items():  # type: ignore[type-abstract]
+            if isinstance(step, bool) or not isinstance(step, Integral):
+                raise InvalidInputError(f"jumps has the key {step!r}, but must be {wanted}")
+            if given.get(int(step)) is not None:
+                raise InvalidInputError(f"jumps[{step:+}] and {_NAMES[int(step)]} are both given")
+            given[int(step)] = block
+        self._tolerance = tolerance_for(list(given.values()))
+        self._moves = {
+            step: freeze(as_block(block, block_name(step), square=not step))
+            for step, block in sorted(given.items())
+            if block is not None
+        }
+        rows = {block_name(step): block.shape[0] for step, block in self._moves.items()}
+        if len(set(rows.values())) != 1:
+            found = ", ".join(f"{name} has {count}" for name, count in rows.items())
+            raise InvalidInputError(
+                f"a level's blocks need a row for each of its phases, but {found or 'it has none'}"
+            )
+        is_endless = isinstance(repeat, float) and repeat == math.inf
+        self._repeat = math.inf if is_endless else _gate.count(repeat, "repeat", 1, MOST_REPEATS)
+
+    @property
+    def down(self) -> Block | None:
+        return self._moves.get(-1)
+
+    @property
+    def local(self) -> Block | None:
+        return self._moves.get(0)
+
+    @property
+    def up(self) -> Block | None:
+        return self._moves.get(1)
+
+    @property
+    def jumps(self) -> dict[int, Block]:
+        return {step: block for step, block in self._moves.items() if step not in _NAMES}
+
+    @property
+    def repeat(self) -> float:
+        return self._repeat
+
+    @property
+    def moves(self) -> Mapping[int, Block]:
+        """Internal: all blocks, by their change of level."""
+        return MappingProxyType(self._moves)
+
+    @property
+    def tolerance(self) -> float:
+        """Internal: the relative error of a row sum that counts as rounding."""
+        return self._tolerance
+
+    @property
+    def size(self) -> int:
+        """The number of phases."""
+        return int(next(iter(self._moves.values())).shape[0])
+
+    def __repr__(self) -> str:
+        times = "" if self._repeat == 1 else f", {self._repeat} times"
+        return f"<Level of {self.size} phases{times}>"
