@@ -158,10 +158,13 @@ def test_a_finite_buffer(solve):
     result, err = solve("overloaded.npz --top 10 --tail 0.5 --json -o r.mat")
     assert (result["top"], result["tail_level"], err) == (10, 10, "")
     assert result["loss"] == pytest.approx(59049 / 175099, rel=1e-13)
+    assert result["mean_sojourn_time"] == pytest.approx(47444 / 11605, rel=1e-13)
     assert read_results("r.mat")["mean_level"] == pytest.approx(1423320 / 175099, rel=1e-13)
     assert re.search(r"arrivals lost +0.337232", solve("overloaded.npz --top 10 --plot p.png")[0])
     assert "exact" not in solve("--example jackson --size 200 --top 3")[0]
-    assert [solve("model.mat --json")[0][name] for name in ("top", "loss")] == [None, None]
+    assert [
+        solve("model.mat --json")[0][name] for name in ("top", "loss", "mean_sojourn_time")
+    ] == [None] * 3
     save("chain.npz", QBD(**BLOCKS).to_chain(top=3))
     assert "holds a Chain" in solve("chain.npz", 2)[1]
 

@@ -99,6 +99,15 @@ def test_the_joint_distribution(ax):
     assert [label.get_text() for label in ax.get_yticklabels()] == ["0", "1"]
 
 
+def test_a_duration(ax):
+    assert plot.duration(QUEUE.solve().stationary().waiting_time(), ax) is ax
+    t, survival = ax.lines[0].get_data()
+    assert survival == pytest.approx(0.5 * np.exp(-t), rel=1e-6)
+    assert survival[-1] == pytest.approx(5e-4)
+    with pytest.raises(InvalidInputError, match="need not end"):
+        plot.duration(QBD(down=1, local=-3, up=2).passage_time((1, 0), 0), ax)
+
+
 def test_decay_with_its_bound(ax):
     model = gallery.random_walk(100, [[0.1, 0.5, 0.1], [0.1, 0.09, 0.1], [0, 0.01, 0]])
     values, bound = decay.singular_values(model, 3), decay.bound(model)

@@ -21,11 +21,13 @@ from .errors import (
     QbdError,
     SingularMatrixError,
     TooLargeError,
+    UndeterminedError,
     UnstableError,
 )
 from .hmatrix.matrix import HMatrix
 from .io.archive import load, save
 from .measures.stationary import Stationary
+from .measures.times.duration import Duration
 from .models.boundary import Boundary
 from .models.chain import Chain
 from .models.level import Level
@@ -42,6 +44,7 @@ __all__ = [
     "Boundary",
     "Chain",
     "ConvergenceError",
+    "Duration",
     "EngineUnavailableError",
     "HMatrix",
     "HighRankError",
@@ -54,6 +57,7 @@ __all__ = [
     "Solution",
     "Stationary",
     "TooLargeError",
+    "UndeterminedError",
     "UnstableError",
     "available_engines",
     "decay",

@@ -67,6 +67,10 @@ class UnstableError(QbdError):
     """The chain has no stationary distribution."""
 
 
+class UndeterminedError(QbdError):
+    """The blocks do not tell what was asked, as they do not say which customer leaves."""
+
+
 class EngineUnavailableError(QbdError):
     """The engine asked for cannot run in this installation."""
 

@@ -5,6 +5,7 @@ Given `ax`, a function draws there and leaves pyplot alone. Otherwise it opens a
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,7 @@ from .errors import InvalidInputError, MissingDependencyError
 from .hmatrix.matrix import HMatrix
 from .hmatrix.packed import Region, regions
 from .measures.stationary import Stationary
+from .measures.times.duration import Duration
 from .models.qbd import QBD
 from .models.solution import Solution
 
@@ -25,13 +27,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
 
-__all__ = ["convergence", "decay", "joint", "partition", "stationary"]
+__all__ = ["convergence", "decay", "duration", "joint", "partition", "stationary"]
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d95f02", "#444444"
 # By default the levels are drawn until this much probability is left, or this many are shown.
 _NEGLIGIBLE_TAIL, _MOST_LEVELS = 1e-8, 1000
 # A range further up begins where this much lies below, and is shown by this many levels.
 _NEGLIGIBLE_HEAD, _SAMPLED_LEVELS = 1e-5, 200
+# A time is drawn until this share of those that take any time is left.
+_LAST_SHARE = 1e-3
 
 
 def _axes(ax: Any) -> Axes:
@@ -249,4 +253,25 @@ def joint(pi: Stationary, ax: Axes | None = None, *, levels: int | None = None) 
     ax.set(xlabel="level", ylabel="phase", title="The joint distribution of level and phase")
     ax.locator_params(axis="x", integer=True)
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label="probability")
+    return ax
+
+
+def duration(time: Duration, ax: Axes | None = None, *, until: float | None = None) -> Axes:
+    """P(T > t), up to `until` or until a thousandth is left, with the mean marked."""
+    time = instance(time, "time", Duration, "a Duration, such as pi.sojourn_time()")
+    if until is None:
+        until = time.isf(_LAST_SHARE * time.sf(0)) or 1.0
+        if math.isinf(until):
+            raise InvalidInputError(f"the {time.name} need not end", "give `until`")
+    if (until := _gate.real_number(until, "until")) <= 0:
+        raise InvalidInputError(f"until must be a positive time, not {until:g}")
+    ax = _axes(ax)
+    times = np.linspace(0, until, _SAMPLED_LEVELS // 2 + 1)
+    _log_plot(ax, times, time.sf(times), color=_BLUE, label="P(T > t)")
+    if (mean := time.mean()) <= until:
+        ax.axvline(mean, color=_GREY, ls="--", lw=1, label=f"mean {mean:.4g}")
+    ax.update_datalim([(0, 0.5), (until, 1)])
+    ax.set(yscale="log", xlabel="time t", ylabel="probability", title=f"The {time.name}")
+    ax.grid(alpha=0.25)
+    ax.legend(loc="best")
     return ax

@@ -12,7 +12,13 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from ..errors import ConvergenceError, EngineUnavailableError, InvalidInputError, QbdError
+from ..errors import (
+    ConvergenceError,
+    EngineUnavailableError,
+    InvalidInputError,
+    QbdError,
+    UndeterminedError,
+)
 from ..measures.stationary import Stationary
 from ..models.qbd import QBD
 from ..models.solution import Solution
@@ -28,6 +34,7 @@ _LEVEL_FIGURES = (
     "tail_probability",
     "tail_level",
     "loss",
+    "mean_sojourn_time",
 )
 
 
@@ -130,6 +137,13 @@ def _finite_buffer(model: QBD, options: Namespace) -> Stationary:
     return model.to_chain(options.top).stationary(**settings, progress=_on_terminal())
 
 
+def _mean_sojourn_time(pi: Stationary) -> float | None:
+    try:
+        return pi.sojourn_time().mean()
+    except UndeterminedError:
+        return None
+
+
 def _find_levels(
     analysis: Analysis, stationary: Callable[[], Stationary], options: Namespace
 ) -> None:
@@ -145,6 +159,7 @@ def _find_levels(
             pi.tail(count),
             None if options.tail is None else pi.level_for_tail(options.tail),
             pi.loss,
+            _mean_sojourn_time(pi),
         )
     except MemoryError as error:
         analysis.no_stationary = analysis.failure = cause_of(error)

@@ -12,6 +12,7 @@ import numpy as np
 from .analysis import Analysis
 
 _LABEL_WIDTH = 20
+_IF_DEFINED = (("mean_sojourn_time", "mean sojourn time"), ("loss", "arrivals lost"))
 # A bare `load` in MATLAB or Octave would hide the functions of these names.
 _NAMES_IN_FILES = {"size": "phases", "time": "time_kind", "eps": "threshold"}
 
@@ -107,7 +108,11 @@ def _level_rows(analysis: Analysis, exact_mean: float | None, shown: int) -> lis
     return [
         ("mean queue length", mean),
         ("error of the mean", f"at most {figures['mean_level_error']:.1e}, by estimate"),
-        *([] if figures["loss"] is None else [("arrivals lost", f"{figures['loss']:.6g}")]),
+        *(
+            (label, f"{figures[name]:.6g}")
+            for name, label in _IF_DEFINED
+            if figures[name] is not None
+        ),
         *((f"P(level = {n})", f"{p:.6g}") for n, p in enumerate(probabilities[:shown])),
         (f"P(level >= {shown})", f"{tail:.6g}"),
     ]

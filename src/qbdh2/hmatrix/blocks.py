@@ -122,7 +122,9 @@ def added(blocks: Iterable[Block], size: int) -> csr_array:
         if waiting and (block is None or count > _ENTRIES_AT_ONCE):
             rows, cols, values = map(np.concatenate, zip(*waiting, strict=True))
             kept = values > 0
-            total = total + csr_array(from_triplets((rows[kept], cols[kept], values[kept]), (size, size)))
+            total = total + csr_array(
+                from_triplets((rows[kept], cols[kept], values[kept]), (size, size))
+            )
             waiting, count = [], 0
     return total
 

@@ -17,9 +17,10 @@ from qbdh2.io.decode import checking, decode_hmatrix
 from qbdh2.io.encode import encode_block
 from qbdh2.io.fields import Fields
 from qbdh2.io.labels import labels_from_text, labels_to_text
+from qbdh2.levels.description import Description, Stretch
 from qbdh2.markov.rows import CONTINUOUS, DISCRETE
 from qbdh2.models.chain import Chain
-from qbdh2.models.description import Description, Stretch
+from qbdh2.models.checks import check_rates
 from qbdh2.models.level import MOST_REPEATS
 
 _DENSE, _SPARSE, _HIERARCHICAL = range(3)
@@ -130,5 +131,5 @@ def decode_chain(fields: Fields) -> Chain:
     description = Description(stretches, time, cycle, labels, lost if len(lost) else None, is_cut)
     with checking(fields, "the chain"):
         description.check_shapes()
-        description.check_rates()
+        check_rates(description)
     return Chain.from_source(description)

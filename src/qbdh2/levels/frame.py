@@ -16,6 +16,7 @@ from ..hmatrix.convert import DEFAULT_LEAF_SIZE
 from ..hmatrix.matrix import HMatrix
 from ..hmatrix.native import Tree
 from ..markov.jumps import JumpChain
+from ..markov.order import better_order
 from ..markov.phases import explicit_blocks
 from .runs import LevelRun, first_levels
 
@@ -44,6 +45,16 @@ class Frame:
     def firsts(self) -> list[int]:
         return first_levels(self.runs)
 
+    def typical_blocks(self) -> list[Block]:
+        """Those of a few runs, from which to choose an arithmetic."""
+        count = len(self.runs)
+        runs = sorted({0, count // 2, max(count - 2, 0), count - 1})
+        return [block for run in runs for block in self.runs[run].chain.blocks]
+
+    def well_ordered(self) -> Frame:
+        order = None if self.union is None else better_order(self.union)
+        return self if order is None else self.selected(order)
+
     def on_slots(self, run: int, values: Floats) -> Floats:
         spread = np.zeros(self.size + 1)
         spread[self.places[run]] = values
@@ -62,7 +73,9 @@ class Frame:
             exits = row_sums(down), row_sums(up)
             if len(slots) < self.size:
                 beside = with_diagonal(local, np.zeros(len(slots)))
-                local = with_diagonal(local, -row_sums(beside) - exits[0] - exits[1])
+                local = with_diagonal(
+                    local, -row_sums(beside) - exits[0] - exits[1] - run.chain.defect[slots]
+                )
             rest = run.chain.defect[slots], run.chain.rates[slots]
             runs.append(LevelRun(JumpChain(down, local, up, *exits, *rest), run.length))
         return Frame(runs, [new_slot[places] for places in self.places])

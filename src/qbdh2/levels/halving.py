@@ -100,9 +100,12 @@ class Halving:
 
     def middle(self, depth: int, left: Floats, right: Floats) -> Floats:
         """The vectors halfway between the ends of segments."""
+        return np.maximum(self._between(depth, left, right), 0)
+
+    def _between(self, depth: int, left: Floats, right: Floats) -> Floats:
         ar, link = self._ar, self.links[depth - 1]
         inflow = ar.left_times(left, link.up) + ar.left_times(right, link.down)
-        return np.maximum(ar.left_times(inflow, self.factors[depth - 1]), 0)
+        return ar.left_times(inflow, self.factors[depth - 1])
 
     def split(self, segment: Segment) -> tuple[Segment, Segment]:
         start, depth, left, right = segment
@@ -146,6 +149,18 @@ class Halving:
                 shift = shift_matrix(degree, 2.0 ** (depth - 1) / unit).T
                 lefts, rights = lefts + middles @ shift, middles + rights @ shift
         return np.asarray(lefts)
+
+    def discounted_sum(self, first: Floats, gap: float) -> Floats:
+        """The sum of (1 - gap)^d times the vector d levels above a first one, of any sign.
+
+        For a run whose deepest segment is never crossed.
+        """
+        lefts, rights = first, np.zeros_like(first)
+        for depth in range(self.depth, 0, -1):
+            middles = self._between(depth, lefts, rights)
+            discount = math.exp(2.0 ** (depth - 1) * math.log1p(-gap)) if gap < 1 else 0
+            lefts, rights = lefts + discount * middles, middles + discount * rights
+        return lefts
 
     def totals_and_lasts(self, segments: list[Segment]) -> tuple[Floats, Floats]:
         """A column for each segment: the sum of its vectors, and its last one."""

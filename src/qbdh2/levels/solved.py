@@ -200,6 +200,18 @@ class Solved:
         empty = np.zeros(len(self.frame.places[self.run_of(n)]))
         return sum((vector for _, vector in self.probabilities(n, n + 1)), empty)
 
+    def levels(self, stop: int) -> Iterator[tuple[int, Floats]]:
+        """The levels below `stop` that have any weight, in no order, each with its vector."""
+        for i in self._single_levels(0, stop):
+            yield self._levels[i], self.vectors[i]
+        for run, parts in self._covers(0, stop):
+            for part in parts:
+                batches = self.plan.halvings[run].vectors(part)
+                yield from enumerate((x for batch in batches for x in batch.T), part.start)
+        if endless := self.endless:
+            for n in range(endless.first, stop):
+                yield n, endless.vector(endless.inflow(n))
+
     def masses(self, count: int, weights: Callable[[int], Floats] | None = None) -> Floats:
         """The mean weight on each of the first levels."""
         found, reward = np.zeros(count), Reward(weights=weights)

@@ -23,13 +23,13 @@ from .likely import hides_phases
 from .residual_error import ResidualError
 
 # Two solves may agree by chance, but seldom to this share of the error of the better one.
-_CHANCE_MARGIN = 30
+CHANCE_MARGIN = 30
 # Elimination without subtraction is exact for a chain whose rates differ by about this much.
 _BACKWARD_ERROR = 4 * ROUNDOFF
 # Longer sums round more: that error doubles at this many phases, and grows as their square root.
 _LONG_SUM = 64
 # A change of the rates that stands well above rounding, and is still linear in its effect.
-_NUDGE = 2.0**-42
+NUDGE = 2.0**-42
 # The rounding of sums and products that does not grow with the chain, in units of the above.
 _LEAST_SENSITIVITY = 32
 
@@ -39,6 +39,17 @@ def rounding(size: int, levels: float = 0) -> float:
     return (
         _BACKWARD_ERROR * (1 + math.sqrt(size / _LONG_SUM)) * (_LEAST_SENSITIVITY + size + levels)
     )
+
+
+def nudged_frame(frame: Frame) -> Frame:
+    """With all rises faster by one or two nudges, and the local moves changed at random."""
+    up_factors, local_factors = 1 + NUDGE * (probes(frame.size, 2) / 2 + [1.5, 0]).T
+    runs = []
+    for chain, length in frame.runs:
+        up, local = scale_rows(chain.up, up_factors), scale_rows(chain.local, local_factors)
+        nudged = chain._replace(up=up, local=local, up_sums=chain.up_sums * up_factors)
+        runs.append(LevelRun(nudged, length))
+    return replace(frame, runs=runs)
 
 
 class Estimate(NamedTuple):
@@ -104,7 +115,7 @@ class Truncated(Attempt):
         error, systematic = self._residual.of_mean(reward, value).tolist()
         if self._earlier and systematic <= goal < error:
             noise = abs(value - self._earlier.mean(reward)[0])
-            error = min(error, systematic + _CHANCE_MARGIN * noise)
+            error = min(error, systematic + CHANCE_MARGIN * noise)
         return float(error + rounding(1) * size)
 
 
@@ -129,15 +140,8 @@ class Exact(Attempt):
 
     @lazy
     def _nudged(self) -> Solved | None:
-        frame = self.solved.frame
-        up_factors, local_factors = 1 + _NUDGE * (probes(frame.size, 2) / 2 + [1.5, 0]).T
-        runs = []
-        for chain, length in frame.runs:
-            up, local = scale_rows(chain.up, up_factors), scale_rows(chain.local, local_factors)
-            nudged = chain._replace(up=up, local=local, up_sums=chain.up_sums * up_factors)
-            runs.append(LevelRun(nudged, length))
         try:
-            return Solved(replace(frame, runs=runs), self.solved.ar, None)
+            return Solved(nudged_frame(self.solved.frame), self.solved.ar, None)
         except QbdError:
             return None
 
@@ -150,7 +154,7 @@ class Exact(Attempt):
         error = size * self._rounding(self._group * (level + self._mean_level))
         if error > goal and self._nudged:
             change = abs(self._nudged.mean(reward)[0] - value)
-            error = min(error, size * self._rounding(change / size / _NUDGE))
+            error = min(error, size * self._rounding(change / size / NUDGE))
         return error
 
     def vouches_for_entries(self, level: int, rtol: float, atol: float) -> bool:

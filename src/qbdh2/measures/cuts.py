@@ -34,6 +34,12 @@ def working() -> Iterator[None]:
         yield
 
 
+def tolerance(rtol: Any, eps: float) -> float:
+    return (
+        max(_LEAST_DEFAULT_RTOL, math.sqrt(eps)) if rtol is None else _gate.threshold(rtol, "rtol")
+    )
+
+
 class Layouts(Protocol):
     def layout(self, number: int) -> Layout | None:
         """That of a cut, each higher than the one before; None past the last."""
@@ -54,16 +60,15 @@ class Cuts:
     def __init__(
         self, layouts: Layouts, settings: Settings, rtol: Any, given: FirstPassage | None = None
     ) -> None:
-        default = max(_LEAST_DEFAULT_RTOL, math.sqrt(settings.eps))
-        self._rtol = default if rtol is None else _gate.threshold(rtol, "rtol")
-        self._layouts, self._settings, self._given = layouts, settings, given
+        self._rtol = tolerance(rtol, settings.eps)
+        self._layouts, self.settings, self._given = layouts, settings, given
         self._made: dict[int, Distribution | None] = {}
         with working():
             self.first_number, self.first = self._find_first()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Factors cannot be pickled, and come out the same again.
-        return Cuts, (self._layouts, self._settings, self._rtol, self._given)
+        return Cuts, (self._layouts, self.settings, self._rtol, self._given)
 
     def _distribution(self, number: int) -> Distribution | None:
         if (layout := self._layouts.layout(number)) is None:
@@ -71,9 +76,9 @@ class Cuts:
         chain, length = layout.runs[-1]
         if math.isinf(length) and self._given is None:
             require_stable(chain, Phases(chain), layout.group)
-        attempts = Attempts(layout, self._settings, self._given)
+        attempts = Attempts(layout, self.settings, self._given)
         attempts.require_one()
-        return Distribution(layout, attempts, self._rtol, _ENTRY_NOISE * self._settings.eps)
+        return Distribution(layout, attempts, self._rtol, _ENTRY_NOISE * self.settings.eps)
 
     def _find_first(self) -> tuple[int, Distribution]:
         best, failures = None, list[SingularMatrixError]()
@@ -86,7 +91,7 @@ class Cuts:
                     break
                 continue
             best, weight = (number, found), found.weight_beyond()
-            if weight <= self._settings.eps:
+            if weight <= self.settings.eps:
                 break
         if best is None:
             raise failures[-1]

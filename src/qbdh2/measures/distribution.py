@@ -12,6 +12,7 @@ import numpy as np
 from .._gate import ROUNDOFF, UNDERFLOW
 from .._types import Floats
 from ..errors import OutOfRangeError
+from ..hmatrix.blocks import row_sums
 from ..hmatrix.norms import probes
 from ..levels.runs import Reward
 from ..levels.solved import Solved
@@ -68,7 +69,7 @@ class Distribution:
         scale = np.float64(layout.group) ** power
         return float(_CUT_MARGIN * scale * upper / (1 - decay)) if decay < 1 else math.inf
 
-    def _best(
+    def best(
         self, estimate: Callable[[Attempt], Estimate], power: int = 0, largest: float = 1
     ) -> tuple[Estimate, Attempt]:
         """For a reward of at most `largest` times level^power."""
@@ -88,7 +89,7 @@ class Distribution:
         return min(found[::-1], key=lambda pair: (not math.isfinite(pair[0].value), pair[0].error))
 
     def mean(self, reward: Reward, largest: float) -> Estimate:
-        return self._best(lambda attempt: attempt.estimate([reward], self.rtol), 0, largest)[0]
+        return self.best(lambda attempt: attempt.estimate([reward], self.rtol), 0, largest)[0]
 
     def throughput(self) -> Estimate:
         reward = self.layout.throughput()
@@ -103,12 +104,22 @@ class Distribution:
             share, ((1 - share) * turned_away.error + share * admitted.error) / offered, share
         )
 
-    def moment(self, k: int) -> Estimate:
-        def estimate(attempt: Attempt) -> Estimate:
-            compute = partial(attempt.estimate, self.layout.moment(k), self.rtol)
-            return self._remembered(attempt, ("moment", k), compute)  # type: ignore[no-any-return]
+    def leaving_zero(self) -> tuple[Estimate, Attempt]:
+        """The rate of rises from level 0."""
+        layout = self.layout
+        rates = np.zeros(layout.runs[0].chain.size)
+        for step, block in layout.description.stretches[0].moves.items():
+            rates[layout.locate(0)[2]] += row_sums(block) * (step > 0)
+        reward = Reward(0, 0, 1, lambda run: np.zeros(1) if run else rates)
+        return self.best(lambda attempt: attempt.estimate([reward], self.rtol / 4), 0, 0)
 
-        return self._best(estimate, k)[0]
+    def moment_of(self, k: int, attempt: Attempt) -> Estimate:
+        compute = partial(attempt.estimate, self.layout.moment(k), self.rtol)
+        found: Estimate = self._remembered(attempt, ("moment", k), compute)
+        return found
+
+    def moment(self, k: int) -> Estimate:
+        return self.best(partial(self.moment_of, k), k)[0]
 
     def _unchecked_tail(self, solved: Solved, n: int) -> float:
         return sum(solved.mean(reward)[0] for reward in self.layout.tail(n))
@@ -131,15 +142,15 @@ class Distribution:
         if not n:
             return Estimate(1.0, 0.0, 1.0)
         if n > self.layout.top:
-            return self._best(lambda _: Estimate(0.0, 0.0, 0.0))[0]
-        return self._best(partial(self._tail, n))[0]
+            return self.best(lambda _: Estimate(0.0, 0.0, 0.0))[0]
+        return self.best(partial(self._tail, n))[0]
 
-    def level_for_tail(self, p: float) -> tuple[int, Estimate]:
-        """The level, and the less certain of the two tails that decide it."""
+    def level_for_tail(self, p: float) -> tuple[int, Estimate, Attempt]:
+        """The level, the less certain of the two tails that decide it, and their source."""
         levels: dict[Attempt, int] = {}
 
         def decisive(attempt: Attempt) -> Estimate:
-            n = levels[attempt] = self._search(attempt.solved, p * (1 + 16 * ROUNDOFF))
+            n = levels[attempt] = self.search(attempt.solved, p * (1 + 16 * ROUNDOFF))
             if n > self.layout.top:
                 return self._tail(n - 1, attempt) if n > 1 else Estimate(1.0, 0.0, 1.0)
             # The tail after a sudden drop need only be right beside p.
@@ -147,12 +158,13 @@ class Distribution:
             before = self._tail(n - 1, attempt) if n > 1 else after
             return max(before, after, key=lambda tail: tail.error / max(tail.size, UNDERFLOW))
 
-        estimate, attempt = self._best(decisive)
+        estimate, attempt = self.best(decisive)
         if attempt not in levels:
             raise OutOfRangeError(f"the level with a tail of {p:g} is beyond double precision")
-        return levels[attempt], estimate
+        return levels[attempt], estimate, attempt
 
-    def _search(self, solved: Solved, p: float) -> int:
+    def search(self, solved: Solved, p: float) -> int:
+        """The first level whose tail is at most p, unchecked."""
         low, high = 0, 1
         while self._unchecked_tail(solved, high) > p:
             if (low := high) > _FARTHEST:

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._lazy import lazy
 from .._types import Floats, Indices
+from ..levels.description import Description
 from ..levels.runs import LevelRun, Reward, first_levels
 
 
@@ -23,6 +24,7 @@ class Layout:
     the phase marginal, which has `width` entries; -1 has no part in it. `labels` name those.
     """
 
+    description: Description
     runs: list[LevelRun]
     columns: list[Indices]
     width: int
@@ -37,16 +39,20 @@ class Layout:
     lost: Floats | None = None
     # The phase marginal, where the phases move alike in all levels and so fix it alone.
     marginal: Floats | None = None
-    # Whether the chain goes on above the last level, and is only held back there.
-    is_cut: bool = False
 
     @classmethod
-    def plain(cls, runs: list[LevelRun], marginal: Floats | None = None) -> Layout:
+    def plain(
+        cls, description: Description, runs: list[LevelRun], marginal: Floats | None = None
+    ) -> Layout:
         """The marginal covers the levels that have as many phases as the last."""
         width = runs[-1].chain.size
         same = np.arange(width)
         columns = [same if r.chain.size == width else np.full(r.chain.size, -1) for r in runs]
-        return cls(runs, columns, width, marginal=marginal)
+        return cls(description, runs, columns, width, marginal=marginal)
+
+    @property
+    def is_cut(self) -> bool:
+        return self.description.is_cut
 
     @lazy
     def firsts(self) -> list[int]:
@@ -94,6 +100,22 @@ class Layout:
             return math.comb(k, j) * float(self.group) ** j * self.offset(run) ** float(k - j)
 
         return [Reward(j, weights=partial(coefficient, j)) for j in range(k + 1)]
+
+    def excess(self, servers: int) -> list[Reward]:
+        """By how much the level exceeds this."""
+        level = servers // self.group
+
+        def near(run: int) -> Floats:
+            return np.maximum(self.offset(run) - servers % self.group, 0.0)
+
+        def constant(value: float, run: int) -> Floats:
+            return np.full(1, value)
+
+        return [
+            Reward(0, level, level + 1, near),
+            Reward(1, level + 1, weights=partial(constant, self.group)),
+            Reward(0, level + 1, weights=lambda run: (self.offset(run) - servers).astype(float)),
+        ]
 
     def phase_mean(self, values: Floats) -> Reward:
         padded = np.append(values, 0.0)

@@ -58,8 +58,8 @@ def likelihood(frame: Frame) -> Likelihood | None:
     return Likelihood(shares / shares.max(), 1 + fastest * float(times.max()))
 
 
-def hides_phases(frame: Frame, likely: int, eps: float) -> bool:
-    """Whether some phase is two droppable moves away from a likely one.
+def hides_phases(frame: Frame, likely: int, eps: float, moves: int = 2) -> bool:
+    """Whether some phase is this many droppable moves away from a likely one.
 
     One dropped move shows in the imbalance. A second, behind it, shows neither there nor in the
     potential.
@@ -72,4 +72,4 @@ def hides_phases(frame: Frame, likely: int, eps: float) -> bool:
         return False
     costs = graph._replace(rates=np.where(weak, 1, 0.5 / graph.size))
     distances = dijkstra(costs.matrix(), indices=[likely])
-    return bool(((distances >= 2) & (distances < math.inf)).any())
+    return bool(((distances >= moves) & (distances < math.inf)).any())

@@ -19,12 +19,10 @@ from ..engines.select import (
 )
 from ..errors import QbdError, Remedy, SingularMatrixError
 from ..hmatrix.arithmetic import Arithmetic
-from ..hmatrix.blocks import Block
 from ..hmatrix.convert import DEFAULT_LEAF_SIZE
 from ..levels.frame import Frame
 from ..levels.solved import NOT_UNIQUE, Solved
 from ..markov.balance import Graph
-from ..markov.order import better_order
 from ..markov.phases import Phases
 from ..passage import policy
 from ..passage.result import FirstPassage
@@ -98,9 +96,7 @@ class Attempts:
 
     @lazy
     def _ordered(self) -> Frame:
-        frame, union = self._frame, self._frame.union
-        order = None if union is None else better_order(union)
-        return frame if order is None else frame.selected(order)
+        return self._frame.well_ordered()
 
     @property
     def _workers(self) -> int:
@@ -138,7 +134,7 @@ class Attempts:
             "leaf_size": settings.leaf_size,
             "workers": settings.workers,
         }
-        engine = select_engine(_typical_blocks(frame), engine=settings.engine, **options)
+        engine = select_engine(frame.typical_blocks(), engine=settings.engine, **options)
         solved = self._solved(
             frame, Arithmetic(engine.eps, engine.leaf_size, self._workers), engine.name
         )
@@ -177,7 +173,7 @@ class Attempts:
         if self._goes_straight_to_dense:
             return None
         leaf_size = best_leaf_size(
-            _typical_blocks(frame), FINEST_EPS, may_be_dense=self.may_go_dense
+            frame.typical_blocks(), FINEST_EPS, may_be_dense=self.may_go_dense
         )
         earlier = first.solved if isinstance(first, Truncated) else None
         if earlier and earlier.ar.eps < 10 * ROUNDOFF and earlier.ar.leaf_size == leaf_size:
@@ -218,9 +214,4 @@ class Attempts:
 
 
 def _rank(frame: Frame) -> int:
-    return max(probable_rank(block, FINEST_EPS) for block in _typical_blocks(frame))
-
-
-def _typical_blocks(frame: Frame) -> list[Block]:
-    runs = {0, len(frame.runs) // 2, max(len(frame.runs) - 2, 0), len(frame.runs) - 1}
-    return [block for run in sorted(runs) for block in frame.runs[run].chain.blocks]
+    return max(probable_rank(block, FINEST_EPS) for block in frame.typical_blocks())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -21,6 +22,9 @@ from ..markov.roots import middle_root
 from .attempt import Estimate
 from .cuts import Cuts, working
 from .distribution import Distribution, Entries
+from .times.duration import Duration
+from .times.hitting import busy_period
+from .times.stay import Stay
 
 _HIGHEST_MOMENT = 150
 # The vectors of levels are taken from a cut that is this many times as high.
@@ -188,13 +192,31 @@ class Stationary:
         levels = [0]
 
         def question(distribution: Distribution) -> Estimate:
-            levels[0], tail = distribution.level_for_tail(p)
+            levels[0], tail, _ = distribution.level_for_tail(p)
             return tail
 
         if p < 1:
             tail = self._ask(question)
             self._told(f"the tail near level_for_tail({p:g}) = {levels[0]}", tail)
         return levels[0]
+
+    def sojourn_time(self) -> Duration:
+        """From an admitted arrival until its departure, first come, first served."""
+        return self._stay("sojourn time", 0)
+
+    def waiting_time(self, servers: int = 1) -> Duration:
+        """From an admitted arrival until it is among the first `servers` customers."""
+        return self._stay("waiting time", _gate.count(servers, "servers"))
+
+    def _stay(self, name: str, servers: int) -> Duration:
+        with working():
+            distribution = self._reaching(servers)
+        return Duration(name, partial(iter, [Stay(distribution, servers)]), self.rtol)
+
+    def busy_period(self) -> Duration:
+        """From a rise out of level 0 until the next return there."""
+        with working():
+            return Duration("busy period", busy_period(self._cuts), self.rtol)
 
     @lazy
     def throughput(self) -> float:

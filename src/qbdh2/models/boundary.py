@@ -11,11 +11,11 @@ import numpy as np
 from .._gate import instance
 from ..errors import AccuracyWarning, InvalidInputError, Remedy
 from ..hmatrix.blocks import Block, as_block, plus, row_sums, scale_rows, times, zeros
+from ..levels.description import Description, Stretch, merged
 from ..levels.runs import LevelRun
 from ..markov.jumps import JumpChain, jump_chain
 from ..markov.printing import differ_by_printing
 from ..markov.rows import TYPING, Rows, check_signs, tolerance_for
-from .description import Description, Stretch, merged
 
 # Of the rows that normalizing changes, those that it changes most are held against their digits.
 _ROWS_EXAMINED = 32

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import pickle
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 from .. import _gate
@@ -12,15 +13,18 @@ from .._gate import DEFAULT_EPS
 from .._lazy import lazy
 from ..engines.select import check_options
 from ..errors import InvalidInputError, TooLargeError
+from ..levels.description import Description, merged
 from ..markov.rows import CONTINUOUS, DISCRETE
-from ..measures.cuts import Cuts
+from ..measures.cuts import Cuts, tolerance, working
 from ..measures.layout import Layout
+from ..measures.regroup import layout_of
 from ..measures.remedies import Settings
 from ..measures.stationary import Stationary
+from ..measures.times.duration import Duration
+from ..measures.times.hitting import passage
+from .checks import checked_stretch
 from .classes import closed_classes, not_unique
-from .description import Description, checked_stretch, merged
 from .level import MOST_REPEATS, Level
-from .regroup import layout_of
 from .repeating import describe_repeating
 from .rules import MOST_LEVELS, Rule, checked_start
 from .unending import ByLevel, ByRule, Unending
@@ -148,6 +152,25 @@ class Chain:
             float(eps), engine, leaf_size, workers, _gate.flag(progress, "progress")
         )
         return Stationary(Cuts(self, settings, rtol))
+
+    def passage_time(
+        self,
+        start: tuple[int, Hashable],
+        target: int,
+        eps: float = DEFAULT_EPS,
+        rtol: float | None = None,
+        workers: int | None = None,
+    ) -> Duration:
+        """From `start`, a (level, phase), until the level first reaches or passes `target`."""
+        start, target = checked_start(start), _gate.count(target, "target", 0, MOST_REPEATS)
+        check_options(eps=eps, engine="auto", leaf_size=None, workers=workers)
+        settings, source = Settings(float(eps), workers=workers), self._source
+        descriptions: Callable[[], Iterator[Description]] = partial(iter, [source])
+        if isinstance(source, Unending):
+            descriptions = partial(source.cuts_above, max(start[0], target))
+        with working():
+            laws = passage(descriptions, start, target, settings)
+        return Duration("passage time", laws, tolerance(rtol, settings.eps))
 
     def __repr__(self) -> str:
         levels = "without end" if self.top is None else f"0 to {self.top:,}"

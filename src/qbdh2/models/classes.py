@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 from .._types import Indices
 from ..errors import InvalidInputError
 from ..hmatrix.blocks import triplets
+from ..levels.description import Description
 from ..markov.balance import Graph
-from .description import Description
 from .rules import state_name
 
 

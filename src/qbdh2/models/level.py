@@ -11,15 +11,11 @@ from typing import Any
 from .. import _gate
 from ..errors import InvalidInputError
 from ..hmatrix.blocks import Block, as_block, freeze
+from ..levels.description import block_name
 from ..markov.rows import tolerance_for
 
-_NAMES = {-1: "down", 0: "local", 1: "up"}
 # Saved files count levels in 64-bit integers.
 MOST_REPEATS = 2**62
-
-
-def block_name(step: int) -> str:
-    return _NAMES.get(step, f"jumps[{step:+}]")
 
 
 class Level:
@@ -43,7 +39,9 @@ class Level:
             if isinstance(step, bool) or not isinstance(step, Integral):
                 raise InvalidInputError(f"jumps has the key {step!r}, but must be {wanted}")
             if given.get(int(step)) is not None:
-                raise InvalidInputError(f"jumps[{step:+}] and {_NAMES[int(step)]} are both given")
+                raise InvalidInputError(
+                    f"jumps[{step:+}] and {block_name(int(step))} are both given"
+                )
             given[int(step)] = block
         self._tolerance = tolerance_for(list(given.values()))
         self._moves = {
@@ -74,7 +72,7 @@ class Level:
 
     @property
     def jumps(self) -> dict[int, Block]:
-        return {step: block for step, block in self._moves.items() if step not in _NAMES}
+        return {step: block for step, block in self._moves.items() if abs(step) > 1}
 
     @property
     def repeat(self) -> float:

@@ -18,6 +18,7 @@ from ..markov.jumps import JumpChain, jump_chain
 from ..markov.phases import Phases
 from ..markov.rows import CONTINUOUS, DISCRETE, Rows, tolerance_for
 from ..markov.stability import require_conservative
+from ..measures.times.duration import Duration
 from ..passage import policy
 from ..passage.iterates import State, iterate
 from .boundary import Boundary, describe, fit_boundary
@@ -132,6 +133,17 @@ class QBD:
         require_conservative(self._chain)
         blocks = {-1: self._down, 0: self._local, 1: self._up}
         return Chain.from_source(describe(blocks, self._boundary, self._time, top))
+
+    def passage_time(
+        self,
+        start: tuple[int, int],
+        target: int,
+        eps: float = DEFAULT_EPS,
+        rtol: float | None = None,
+        workers: int | None = None,
+    ) -> Duration:
+        """From `start`, which is (level, phase), until the level first reaches `target`."""
+        return self.to_chain().passage_time(start, target, eps, rtol, workers)
 
     def __repr__(self) -> str:
         return f"<QBD with {self.size} phases, in {self.time} time>"

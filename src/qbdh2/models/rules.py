@@ -16,8 +16,8 @@ import numpy as np
 from .._types import Floats, Indices
 from ..errors import InvalidInputError, TooLargeError
 from ..hmatrix.blocks import from_triplets
+from ..levels.description import Stretch
 from ..markov.rows import DISCRETE
-from .description import Stretch
 
 MOST_PHASES, MOST_LEVELS, MOST_STATES = 250_000, 100_000, 10_000_000
 # Probabilities may add up to this much more than 1, by rounding.

@@ -125,7 +125,11 @@ class Solution:
             )
         settings = Settings(self.eps, leaf_size=self.G.leaf_size, workers=passage.workers)
         runs = level_runs(passage.chain, self._model.up, boundary)
-        layout = Layout.plain(runs, passage.phases.exact_marginal if boundary is None else None)
+        layout = Layout.plain(
+            self._model.to_chain().description(),
+            runs,
+            passage.phases.exact_marginal if boundary is None else None,
+        )
         pi = Stationary(Cuts(Whole(layout), settings, rtol, passage))
         if not passage.run.finished:
             finding = f"G has not converged: its error is estimated at {self.error_estimate:.1e}"

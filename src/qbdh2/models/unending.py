@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from enum import Enum, auto
 
 import numpy as np
 
 from .. import _gate
-from ..errors import InvalidInputError, QbdError, UnstableError
+from ..errors import InvalidInputError, QbdError, TooLargeError, UnstableError
 from ..hmatrix.blocks import Block, from_triplets, plus, row_sums, triplets, zeros
+from ..levels.description import Description, Stretch, merged
 from ..markov.jumps import jump_chain
 from ..markov.phases import Phases
 from ..measures.layout import Layout
+from ..measures.regroup import layout_of
+from .checks import checked_stretch
 from .classes import closed_classes, not_unique
-from .description import Description, Stretch, checked_stretch, merged
 from .level import Level
-from .regroup import layout_of
 from .rules import MOST_LEVELS, Explorer, Rule, moves_of
 
 _FIRST_CUT = 32
@@ -111,7 +112,18 @@ class Unending(ABC):
             )
         if number and self._first_cut << number - 1 >= MOST_LEVELS:
             return None
-        top = min(self._first_cut << number, MOST_LEVELS)
+        return self._cut_at(min(self._first_cut << number, MOST_LEVELS))
+
+    def cuts_above(self, level: int) -> Iterator[Description]:
+        """Ever higher ones, whether or not the chain is stable."""
+        if level >= MOST_LEVELS:
+            raise TooLargeError(f"level {level:,} is beyond the limit of {MOST_LEVELS:,} levels")
+        top = max(level + _FIRST_CUT, self._first_cut or 0, self._floor)
+        while top < 2 * MOST_LEVELS:
+            yield self._cut_at(min(top, MOST_LEVELS))
+            top *= 2
+
+    def _cut_at(self, top: int) -> Description:
         last = self._explore(top)
         stretches, labels = self._known(top)
         if last is not None and last <= top:
@@ -179,11 +191,11 @@ class ByRule(Unending):
         self._explorer.explore(top)
         return max(self._explorer.states) if self._explorer.is_complete else None
 
-    def cut(self, number: int) -> Description | None:
+    def _cut_at(self, top: int) -> Description:
         # Higher levels add states to lower ones, and a cut must not depend on those made before.
-        if self._first_cut and self._explorer.explored_to > self._first_cut << number:
+        if self._explorer.explored_to > top:
             self._explorer = self._fresh()
-        return super().cut(number)
+        return super()._cut_at(top)
 
     def _known(self, top: int) -> tuple[list[Stretch], list[Hashable] | None]:
         labels, places = self._explorer.ordered_labels()

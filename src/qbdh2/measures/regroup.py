@@ -12,10 +12,10 @@ import numpy as np
 from .._gate import check_size
 from .._types import Floats, Indices
 from ..hmatrix.blocks import Block, from_triplets, row_sums, triplets, zeros
+from ..levels.description import Description
 from ..levels.runs import LevelRun
 from ..markov.jumps import jump_chain
-from ..measures.layout import Layout
-from .description import Description
+from .layout import Layout
 
 # Many small levels are grouped too, up to this many phases, to spare the overhead of each.
 _MANY_LEVELS, _GROUPED_PHASES = 200, 16
@@ -32,15 +32,15 @@ class _Group(NamedTuple):
     places: list[Indices]
 
 
-def layout_of(description: Description) -> Layout:
-    return _Regrouping(description).layout()
+def layout_of(description: Description, least_group: int = 1) -> Layout:
+    return _Regrouping(description, least_group).layout()
 
 
 class _Regrouping:
-    def __init__(self, description: Description) -> None:
+    def __init__(self, description: Description, least_group: int) -> None:
         self._description, stretches = description, description.stretches
         self._largest = max(stretch.size for stretch in stretches)
-        least = max(description.longest_jump, 1)
+        least = max(description.longest_jump, least_group)
         if len(stretches) > _MANY_LEVELS:
             least = max(least, _GROUPED_PHASES // self._largest)
         cycle = description.cycle or 1
@@ -115,6 +115,16 @@ class _Regrouping:
         ]
         return blocks, gains
 
+    def _exits(self, own: Members, states: _Group) -> Floats:
+        exits = np.zeros(len(states.phases))
+        for index, places in zip(own, states.places, strict=True):
+            if (
+                index is not None
+                and (rates := self._description.stretches[index].exits) is not None
+            ):
+                exits[places] = rates
+        return exits
+
     def _usual_size(self) -> int | None:
         """Without labels, the marginal is of the levels that have the size of most."""
         description = self._description
@@ -147,7 +157,7 @@ class _Regrouping:
             kinds = (below, self._kind(own), above)
             groups = [self._states(kind if set(kind) != {None} else kinds[1]) for kind in kinds]
             (down, local, up), gain = self._blocks(own, groups)
-            runs.append(LevelRun(jump_chain(down, local, up, np.zeros(len(gain))), length))
+            runs.append(LevelRun(jump_chain(down, local, up, self._exits(own, groups[1])), length))
             gains.append(gain)
             columns.append(self._columns(own, groups[1], width))
             all_states.append(groups[1])
@@ -156,6 +166,7 @@ class _Regrouping:
             lost = np.zeros(len(gains[-1]))
             lost[all_states[-1].places[int(description.top) % self._group]] = description.lost
         return Layout(
+            description,
             runs,
             columns,
             width or 0,
@@ -165,7 +176,6 @@ class _Regrouping:
             [states.offsets for states in all_states],
             gains,
             lost,
-            is_cut=description.is_cut,
         )
 
     def _slots(self, all_states: list[_Group]) -> list[Indices] | None:

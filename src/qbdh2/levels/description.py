@@ -15,20 +15,26 @@ from scipy.sparse import csr_array
 from .._lazy import lazy
 from .._types import Floats, Indices
 from ..errors import InvalidInputError
-from ..hmatrix.blocks import Block, compact, is_zero, zeros
-from ..markov.rows import CONTINUOUS, LOOSEST_TOLERANCE, Rows
-from .level import Level, block_name
+from ..hmatrix.blocks import Block
+
+_NAMES = {-1: "down", 0: "local", 1: "up"}
+
+
+def block_name(step: int) -> str:
+    return _NAMES.get(step, f"jumps[{step:+}]")
 
 
 class Stretch(NamedTuple):
     """`length` equal levels. `moves` has their blocks by change of level; diagonals are ignored.
 
     `phases` ascends. It holds places in the chain's labels, or 0, 1, 2, ... if there are none.
+    `exits` are the rates at which each phase leaves the chain for good.
     """
 
     moves: dict[int, Block]
     phases: Indices
     length: int = 1
+    exits: Floats | None = None
 
     @property
     def size(self) -> int:
@@ -85,20 +91,6 @@ class Description:
                 for target in self._targets(index, step):
                     self._check_shape(block, stretch.size, target - step, target)
 
-    def check_rates(self) -> None:
-        """For moves from a file, whose diagonals say nothing."""
-        for first, stretch in zip(self.firsts, self.stretches, strict=False):
-            if stretch.size:
-                level = Level(jumps={0: zeros((stretch.size,) * 2)} | stretch.moves)
-                checked_stretch(
-                    level,
-                    first,
-                    CONTINUOUS,
-                    normalize=True,
-                    any_amount=True,
-                    tolerance=LOOSEST_TOLERANCE,
-                )
-
     def _check_shape(self, block: Block, rows: int, level: int, target: int) -> None:
         name = f"level {level}: {block_name(target - level)}"
         if target < 0:
@@ -114,39 +106,6 @@ class Description:
             raise InvalidInputError(
                 f"{name} must have shape {shape} to reach level {target}, but has {block.shape}"
             )
-
-
-def checked_stretch(
-    level: Level,
-    n: int,
-    time: str | None,
-    *,
-    normalize: bool,
-    any_amount: bool,
-    tolerance: float = 0,
-) -> tuple[Stretch, str]:
-    """The stretch, and the kind of time that it has."""
-    moves = {0: zeros((level.size, level.size))} | {k: compact(b) for k, b in level.moves.items()}
-    if time is None and all(map(is_zero, moves.values())):
-        time = CONTINUOUS
-    try:
-        rows = Rows(
-            {block_name(step): moves[step] for step in sorted(moves)},
-            "local",
-            time,
-            max(level.tolerance, tolerance),
-        )
-        if normalize:
-            rows.normalize(any_amount=any_amount)
-        rows.defect(may_leak=False)
-    except InvalidInputError as error:
-        raise InvalidInputError(
-            f"level {n}: {error.finding}", *error.remedies, place=error.place
-        ) from None
-    blocks = zip(sorted(moves), rows.blocks.values(), strict=True)
-    kept = {step: block for step, block in blocks if not is_zero(block)}
-    length = 1 if math.isinf(level.repeat) else int(level.repeat)
-    return Stretch(kept, np.arange(level.size), length), rows.time
 
 
 def _same_block(a: Block, b: Block) -> bool:
