@@ -98,6 +98,17 @@ def test_a_second_likely_range_far_above_the_first_is_found(top):
     assert chain.stationary().moment(1) == close(weights @ np.arange(1501) / weights.sum())
 
 
+def test_a_queue_that_is_cleared_from_any_level():
+    pi = Chain.from_rules(lambda n, k: [(n + 1, k, 1), (0, k, 0.5)], (0, None)).stationary()
+    assert [pi.moment(1), pi.tail(150)] == close([2, (2 / 3) ** 150])
+
+
+def test_a_tail_that_decays_like_a_power():
+    chain = birth_death(lambda n: 1, lambda n: n and 1 + 9 / n)
+    value, error = chain.stationary().moment(1, with_error=True)
+    assert abs(value - 1 / 7) <= error < 1e-10
+
+
 def test_rules_that_make_no_sense_above_their_last_level():
     chain = birth_death(lambda n: (200 - n) * 0.001, lambda n: n)
     assert (chain.top, chain.stationary().moment(1)) == (200, close(200 * 0.001 / 1.001))

@@ -14,6 +14,7 @@ from qbdh2 import (
     InvalidInputError,
     OutOfRangeError,
     SingularMatrixError,
+    Stationary,
     UnstableError,
     gallery,
 )
@@ -229,6 +230,10 @@ def test_a_healthy_model_is_solved_once(monkeypatch):
 def test_bad_questions(call, message):
     with pytest.raises(InvalidInputError, match=message):
         call(gallery.jackson(2).solve())
+
+
+def test_the_constructor_takes_a_solution():
+    assert Stationary(QBD(down=2, local=-3, up=1).solve()).tail(3) == pytest.approx(1 / 8)
 
 
 def test_the_highest_moments():

@@ -1,6 +1,7 @@
 """Sojourn times, waits, busy periods and passage times."""
 
 import math
+import pickle
 
 import gth
 import hard_models as hard
@@ -335,6 +336,12 @@ def test_instant_transitions_cost_no_digits():
     flips = hard.birth_death(np.full(3, 1e11), np.full(3, 1e11))
     time = hard.modulated(flips, 1.0, 0.999).solve().stationary().sojourn_time()
     assert (time.moment(2), time.sf(3000)) == (close(2e6, 1e-7), near(math.exp(-3)))
+
+
+def test_durations_can_be_pickled():
+    pi = ME2.solve().stationary()
+    for time in (pi.waiting_time(), pi.busy_period(), ME2.passage_time((1, 1), 4)):
+        assert time.sf(1) == pickle.loads(pickle.dumps(time)).sf(1)
 
 
 def test_a_probability_too_small_to_place_warns():

@@ -97,9 +97,18 @@ static void apply_whole(Worker *w, void *argument) {
     if (!isfinite(qh_kernels->norm(1, count, job->y.at, count))) qh_fail(w, QH_NOT_FINITE);
 }
 
+/* A stationary vector has often underflowed on most phases, which then cost nothing. */
+static Span rows_in_use(const double *x, idx size, idx width) {
+    idx first = 0, stop = size * width;
+    while (first < stop && x[first] == 0) first++;
+    while (first < stop && x[stop - 1] == 0) stop--;
+    return (Span){first / width, (stop + width - 1) / width};
+}
+
 qh_status qh_apply(qh_control *control, const qh_matrix *a, int transpose, const double *x,
                    int64_t width, double *y) {
     Span all = {0, a->size};
-    Application job = {a, 0, transpose, {(double *)x, all, width, width}, {y, all, width, width}};
+    Panel used = within((Panel){(double *)x, all, width, width}, rows_in_use(x, a->size, width));
+    Application job = {a, 0, transpose, used, {y, all, width, width}};
     return qh_run(control, apply_whole, &job, NULL);
 }

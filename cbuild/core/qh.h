@@ -116,6 +116,17 @@ qh_status qh_band_eliminate(qh_control *control, int64_t size, int64_t lower, in
 void qh_band_null_vector(int64_t size, int64_t lower, int64_t upper, const double *band,
                          double *fraction, int64_t *exponent);
 
+/* A band with `count` complex numbers in each entry: their real parts, then their imaginary ones. */
+typedef struct {
+    int64_t size, lower, upper, count;
+} qh_shifts;
+
+/* As qh_band_eliminate, for each of the numbers. QH_SINGULAR at a zero pivot. */
+qh_status qh_shifted_eliminate(qh_control *control, qh_shifts shape, double *band, double *slack);
+
+/* Overwrite x, which has one entry in each row, with the solutions. */
+qh_status qh_shifted_solve(qh_control *control, qh_shifts shape, const double *band, double *x);
+
 /* For benchmarks: the floating-point operations of all products and truncations so far. */
 int64_t qh_operations(void);
 

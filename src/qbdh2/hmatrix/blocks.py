@@ -115,8 +115,11 @@ def from_triplets(entries: Iterable[Any], shape: tuple[int, int]) -> Block:
 def added(blocks: Iterable[Block], size: int) -> csr_array:
     """The sum of the positive entries of many square blocks."""
     total, waiting, count = csr_array((size, size)), [], 0
+    full: Any = 0
     for block in chain(blocks, [None]):
-        if block is not None:
+        if isinstance(block, np.ndarray):
+            full = full + np.maximum(block, 0)
+        elif block is not None:
             waiting.append(triplets(block))
             count += len(waiting[-1][2])
         if waiting and (block is None or count > _ENTRIES_AT_ONCE):
@@ -126,7 +129,7 @@ def added(blocks: Iterable[Block], size: int) -> csr_array:
                 from_triplets((rows[kept], cols[kept], values[kept]), (size, size))
             )
             waiting, count = [], 0
-    return total
+    return total + csr_array(full) if np.ndim(full) else total
 
 
 def plus(a: Block, b: Block) -> Block:

@@ -340,3 +340,24 @@ def band_null_vector(band: Floats, lower: int) -> Floats:
     with np.errstate(under="ignore"):
         shifts = np.maximum(exponent - exponent.max(), -2000).astype(np.intc)
         return np.asarray(np.ldexp(fraction, shifts))
+
+
+def _split(x: Any) -> Floats:
+    return np.stack([x.real, x.imag], axis=1)
+
+
+def shifted_band_solver(rates: Floats, lower: int, slack: Any) -> Callable[[Any], Any]:
+    """For a band as `band_eliminate` takes it, and a column of complex row sums for each system."""
+    (size, width), count = rates.shape, slack.shape[1]
+    shape, band = (size, lower, width - 1 - lower, count), np.zeros((size, width, 2, count))
+    band[:, :, 0] = rates[:, :, np.newaxis]
+    arguments = (shape, _doubles(band), _doubles(_split(slack)))
+    _call(lib.qh_shifted_eliminate, arguments, 0, band.size * width, 1, None)
+
+    def solve(b: Any) -> Any:
+        x, solution = np.ascontiguousarray(_split(b)), np.empty(b.shape, complex)
+        _call(lib.qh_shifted_solve, (shape, _doubles(band), _doubles(x)), 0, band.size, 1, None)
+        solution.real, solution.imag = x[:, 0], x[:, 1]
+        return solution
+
+    return solve

@@ -48,33 +48,29 @@ class Distribution:
             self._known[attempt, key] = compute()
         return self._known[attempt, key]
 
-    def weight_beyond(self, power: int = 0, solved: Solved | None = None) -> float:
+    def weight_beyond(self, power: int = 0, attempt: Attempt | None = None) -> float:
         """The mean of level^power above a cut, from how it decays over the last levels."""
-        layout = self.layout
-        if not layout.is_cut:
+        if not self.layout.is_cut:
             return 0.0
-        solved = solved or next(iter(self.attempts)).solved
-        stop = int(layout.top) // layout.group + 1
-        band = max(stop // _BANDS_OF_A_CUT, 1)
-        # The very last level may be a group that is not full.
-        lower, upper = (
-            solved.mean(
-                Reward(power, max(stop - 1 - k * band, 0), stop - 1 - (k - 1) * band + (k == 1))
-            )[0]
-            for k in (2, 1)
-        )
-        if not upper:
+        attempt, stop = attempt or next(iter(self.attempts)), int(self.layout.top) + 1
+        band, solved = max(stop // _BANDS_OF_A_CUT, 1), attempt.solved
+
+        def tails() -> list[float]:
+            return [self._unchecked_tail(solved, max(stop - k * band, 0)) for k in (2, 1)]
+
+        both, last = self._remembered(attempt, "last tails", tails)
+        if not last:
             return 0.0
-        decay = upper / lower if lower > upper else 1
-        scale = np.float64(layout.group) ** power
-        return float(_CUT_MARGIN * scale * upper / (1 - decay)) if decay < 1 else math.inf
+        decay = last / np.float64(both - last) * np.float64(stop / max(stop - band, 1)) ** power
+        weight = _CUT_MARGIN * last * np.float64(stop) ** power / (1 - decay)
+        return float(weight) if 0 <= decay < 1 else math.inf
 
     def best(
         self, estimate: Callable[[Attempt], Estimate], power: int = 0, largest: float = 1
     ) -> tuple[Estimate, Attempt]:
         """For a reward of at most `largest` times level^power."""
         found, attempt = self._best_within_cut(estimate)
-        of_cut = largest and largest * self.weight_beyond(power, attempt.solved)
+        of_cut = largest and largest * self.weight_beyond(power, attempt)
         return found._replace(error=found.error + of_cut, of_cut=of_cut), attempt
 
     def _best_within_cut(self, estimate: Callable[[Attempt], Estimate]) -> tuple[Estimate, Attempt]:
@@ -145,8 +141,8 @@ class Distribution:
             return self.best(lambda _: Estimate(0.0, 0.0, 0.0))[0]
         return self.best(partial(self._tail, n))[0]
 
-    def level_for_tail(self, p: float) -> tuple[int, Estimate, Attempt]:
-        """The level, the less certain of the two tails that decide it, and their source."""
+    def level_for_tail(self, p: float) -> tuple[int, Estimate]:
+        """The level, and the less certain of the two tails that decide it."""
         levels: dict[Attempt, int] = {}
 
         def decisive(attempt: Attempt) -> Estimate:
@@ -161,7 +157,15 @@ class Distribution:
         estimate, attempt = self.best(decisive)
         if attempt not in levels:
             raise OutOfRangeError(f"the level with a tail of {p:g} is beyond double precision")
-        return levels[attempt], estimate, attempt
+        return levels[attempt], estimate
+
+    def last_tail_above(self, p: float) -> tuple[Estimate, Attempt]:
+        """The smallest tail above p, and the attempt that has it right."""
+
+        def estimate(attempt: Attempt) -> Estimate:
+            return self._tail(max(self.search(attempt.solved, p) - 1, 1), attempt)
+
+        return self.best(estimate)
 
     def search(self, solved: Solved, p: float) -> int:
         """The first level whose tail is at most p, unchecked."""

@@ -19,6 +19,8 @@ from ..markov.phases import explicit_blocks
 _DRAIN = 1e-12
 # Elimination that subtracts cannot measure a longer way back, in jumps.
 _LONGEST_RETURN = 1e13
+# Past both of these a sparse LU would cost about as much as the dense solve that it is to spare.
+_MOST_MOVES, _MOVES_PER_PHASE = 500_000, 100
 # A move with a chance below this many times eps may be truncated away altogether.
 _DROPPABLE = 10
 
@@ -32,6 +34,8 @@ class Likelihood(NamedTuple):
 
 def likelihood(frame: Frame) -> Likelihood | None:
     """From the phases alone, with the rates of all runs averaged. None if that cannot tell."""
+    if frame.union is None or frame.union.nnz > max(_MOST_MOVES, _MOVES_PER_PHASE * frame.size):
+        return None
     chains = [run.chain for run in frame.runs]
     in_time = (
         scale_rows(b, c.rates / len(chains)) for c in chains for b in explicit_blocks(c) or ()

@@ -77,7 +77,8 @@ class Attempts:
 
     def require_one(self) -> None:
         """Raise unless the chain has one stationary distribution, as far as can be told."""
-        union = self._frame.union
+        # Dense elimination finds a second closed class by itself.
+        union = self._frame.union if self._frame.size > DEFAULT_LEAF_SIZE else None
         if union is not None and Graph.of(union).closed_classes().max() > 0:
             raise SingularMatrixError(NOT_UNIQUE)
         for attempt in self:
@@ -186,8 +187,7 @@ class Attempts:
 
     @lazy
     def _likelihood(self) -> Likelihood | None:
-        frame = self._frame
-        return None if self._goes_straight_to_dense or frame.union is None else likelihood(frame)
+        return None if self._goes_straight_to_dense else likelihood(self._frame)
 
     def _trimmed(self, share: float, *, quick: bool) -> Attempt | None:
         if self._likelihood is None:

@@ -40,8 +40,9 @@ class Stationary:
     an estimate from above of its absolute error, and never warns.
     """
 
-    def __init__(self, cuts: Cuts) -> None:
-        self._cuts = cuts
+    def __init__(self, solution: Any) -> None:
+        """From a Solution, as its `stationary()` does, or from the cuts of a chain."""
+        self._cuts: Cuts = solution if isinstance(solution, Cuts) else solution.cuts(None)
 
     @property
     def _distribution(self) -> Distribution:
@@ -192,7 +193,7 @@ class Stationary:
         levels = [0]
 
         def question(distribution: Distribution) -> Estimate:
-            levels[0], tail, _ = distribution.level_for_tail(p)
+            levels[0], tail = distribution.level_for_tail(p)
             return tail
 
         if p < 1:
@@ -211,12 +212,17 @@ class Stationary:
     def _stay(self, name: str, servers: int) -> Duration:
         with working():
             distribution = self._reaching(servers)
-        return Duration(name, partial(iter, [Stay(distribution, servers)]), self.rtol)
+        return Duration(
+            name,
+            partial(iter, [Stay(distribution, servers)]),
+            self.rtol,
+            partial(self._stay, name, servers),
+        )
 
     def busy_period(self) -> Duration:
         """From a rise out of level 0 until the next return there."""
         with working():
-            return Duration("busy period", busy_period(self._cuts), self.rtol)
+            return Duration("busy period", busy_period(self._cuts), self.rtol, self.busy_period)
 
     @lazy
     def throughput(self) -> float:

@@ -170,7 +170,8 @@ class Chain:
             descriptions = partial(source.cuts_above, max(start[0], target))
         with working():
             laws = passage(descriptions, start, target, settings)
-        return Duration("passage time", laws, tolerance(rtol, settings.eps))
+        again = partial(self.passage_time, start, target, eps, rtol, workers)
+        return Duration("passage time", laws, tolerance(rtol, settings.eps), again)
 
     def __repr__(self) -> str:
         levels = "without end" if self.top is None else f"0 to {self.top:,}"

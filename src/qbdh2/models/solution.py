@@ -115,6 +115,10 @@ class Solution:
 
         Its numbers are checked to `rtol`: by default the larger of 1e-6 and sqrt(eps).
         """
+        return Stationary(self.cuts(rtol))
+
+    def cuts(self, rtol: float | None) -> Cuts:
+        """Internal: what a Stationary answers from."""
         passage, boundary = self._passage, self._model.boundary
         require_stable(passage.chain, passage.phases)
         if (count := passage.phases.count) > 1 and boundary is None:
@@ -130,11 +134,11 @@ class Solution:
             runs,
             passage.phases.exact_marginal if boundary is None else None,
         )
-        pi = Stationary(Cuts(Whole(layout), settings, rtol, passage))
+        cuts = Cuts(Whole(layout), settings, rtol, passage)
         if not passage.run.finished:
             finding = f"G has not converged: its error is estimated at {self.error_estimate:.1e}"
-            warnings.warn(AccuracyWarning(finding), stacklevel=2)
-        return pi
+            warnings.warn(AccuracyWarning(finding), stacklevel=3)
+        return cuts
 
     def __repr__(self) -> str:
         return (

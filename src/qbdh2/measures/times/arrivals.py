@@ -37,11 +37,15 @@ _LEFT_OVER, _STALLED, _MOST_TERMS = 1e-13, 1e-10, 3000
 
 
 class Term(NamedTuple):
-    """Weights for the positions of one group of levels, and of the next."""
+    """Weights for the positions of one group of levels, and of the next.
+
+    `left` is the rate of arrivals that later terms stand for, at most; inf where it is not known.
+    """
 
     gap: float
     own: Floats
     next: Floats
+    left: float = math.inf
 
 
 class Arrivals:
@@ -162,6 +166,7 @@ class Arrivals:
                 term, inflow = self._term(inflow, gap)
                 terms.append(term)
             sizes = np.cumsum(self._sizes(inflow, power))
+            terms[-1] = terms[-1]._replace(left=float(self.waiting * sizes[0] / whole[0]))
             # B' is as steep as this power of B, which moves the rest that much further up.
             delay = np.float64(sum(2 / term.gap for term in terms))
             before, left = left, float(np.polyval(sizes[:-1], delay) / whole[-2])

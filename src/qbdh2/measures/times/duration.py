@@ -26,16 +26,28 @@ _AIM = 0.1
 # The octaves in which doubles can hold both a time and its reciprocal.
 _LOWEST_OCTAVE, _HIGHEST_OCTAVE = -900, 900
 _HIGHEST_MOMENT = 20
+# Over an octave, a survival function that falls by less than this shows no tail yet.
+_FALLING = 1.05
 
 
 class Duration:
     """A moment is within `rtol`, and a probability within `rtol` or 1e-10, or the call warns."""
 
-    def __init__(self, name: str, laws: Callable[[], Iterator[Law]], rtol: float) -> None:
-        """`laws` gives the same ones each time, from the cheapest to the surest."""
-        self._name, self._laws, self._rtol = name, laws, rtol
+    def __init__(
+        self,
+        name: str,
+        laws: Callable[[], Iterator[Law]],
+        rtol: float,
+        again: Callable[[], Duration],
+    ) -> None:
+        """`laws` gives the same ones each time, cheapest first. `again` repeats the user's call."""
+        self._name, self._laws, self._rtol, self._again = name, laws, rtol, again
         self._octaves: dict[tuple[Law, int], Octave] = {}
         self._moments: dict[int, Estimate] = {0: Estimate(1.0, 0.0, 1.0)}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Factors cannot be pickled, and come out the same again.
+        return self._again, ()
 
     @property
     def name(self) -> str:
@@ -162,7 +174,7 @@ class Duration:
         guess = self._moment(1).value / first.positive * -math.log(p / first.positive)
         octave = octave_of(guess if 0 < guess < math.inf else 1, discrete=False)
         if (
-            ends := _bracket(lambda t: survival(t)[0] > p, octave, discrete=first.is_discrete)
+            ends := _bracket(lambda t: survival(t)[0] / p, octave, discrete=first.is_discrete)
         ) is None:
             return math.inf, 0.0
         low, high = ends
@@ -190,9 +202,9 @@ def _times(t: ArrayLike) -> Floats:
 
 
 def _bracket(
-    is_early: Callable[[float], bool], octave: int, *, discrete: bool
+    excess: Callable[[float], float], octave: int, *, discrete: bool
 ) -> tuple[float, float] | None:
-    """An early time and one that is not, at the ends of one octave. None if all times are early."""
+    """The ends of the octave in which a falling function passes 1; None if it never does."""
 
     def ends(k: int) -> tuple[float, float]:
         # Both lie within the octave, so that they cost no other's terms.
@@ -202,9 +214,13 @@ def _bracket(
     while above - below > 1:
         octave = octave if below < octave < above else (below + above) // 2
         low, high = ends(octave)
-        if is_early(high):
-            below, octave = octave, octave + stride
-        elif is_early(low):
+        if (last := excess(high)) > 1:
+            below, octave = octave, octave + (stride + 1) // 2
+            # Each octave is costly, so aim where an exponential tail would pass, if it is falling.
+            if (ratio := excess(low) / last) > _FALLING:
+                aim = high + (high - low) * math.log(last) / math.log(ratio)
+                octave = max(octave, octave_of(aim, discrete=False))
+        elif excess(low) > 1:
             return low, high
         else:
             above, octave = octave, octave - stride

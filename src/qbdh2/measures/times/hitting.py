@@ -34,11 +34,11 @@ from .region import region
 from .rings import DensePoints, HierarchicalPoint, Ring, Series
 
 # Up to these sizes dense arithmetic comes first, for a transform and for moments.
-_DENSE_TRANSFORM, _DENSE_MOMENTS = 130, 500
+_DENSE_TRANSFORM, _DENSE_MOMENTS = 130, 600
 # The entries of one dense matrix at all the points that are taken together.
 _BATCH = 1 << 19
-# Phases with these shares of the time are left out in turn: for probabilities, and for moments.
-_TRIMS = (1e-18, 1e-45)
+# Phases with these shares of the time are left out in turn: the last for rare events.
+_TRIMS = (1e-18, 1e-45, 1e-100)
 # A rate of stopping that nothing but a target out of reach can make likely.
 _FAINT_STOP = 1e-250
 
@@ -228,32 +228,33 @@ def _laws(
             **options,
         )
 
-    size = whole.size
-    if size <= _DENSE_TRANSFORM:
-        yield law(whole, size)
-        return
-    if whole.union is not None and (likely := likelihood(whole)):
-        for share in _TRIMS:
+    def trimmed(least: int, most: int) -> Iterator[Hitting]:
+        for share in _TRIMS if likely else ():
             (kept,) = (likely.shares > share).nonzero()
+            if not (least < len(kept) <= min(most, 2 * size // 3) and fits_densely(len(kept))):
+                continue
             frame = whole.selected(kept)
-            is_started = frame.on_slots(run, weights).sum() > 1 - 1e-12
-            if 3 * len(kept) <= 2 * size and is_started and len(kept) <= _DENSE_MOMENTS:
+            if frame.on_slots(run, weights).sum() > 1 - 1e-12:
                 leaks = [
                     frame.on_slots(r, whole.leaks(r, kept)) / own.chain.rates
                     for r, own in enumerate(frame.runs)
                 ]
-                leaf_size = len(kept)
+                is_small = len(kept) <= 2 * _DENSE_TRANSFORM
                 yield law(
-                    frame,
-                    leaf_size,
-                    strays=leaks,
-                    detour=likely.detour,
-                    serves_transform=leaf_size <= 2 * _DENSE_TRANSFORM,
+                    frame, len(kept), strays=leaks, detour=likely.detour, serves_transform=is_small
                 )
+
+    size = whole.size
+    if size <= _DENSE_TRANSFORM:
+        yield law(whole, size)
+        return
+    likely: Any = likelihood(whole)
+    yield from trimmed(0, _DENSE_MOMENTS)
     if size <= _DENSE_MOMENTS:
         yield law(whole, size, serves_transform=False)
     leaf_size = best_leaf_size(whole.typical_blocks(), FINEST_EPS, may_be_dense=fits_densely(size))
     yield law(whole, leaf_size)
+    yield from trimmed(_DENSE_MOMENTS, size)
     if leaf_size < size and fits_densely(size):
         yield law(whole, size, serves_transform=size <= _DENSE_MOMENTS)
 

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 from scipy.sparse import csc_array, csr_array, diags_array, eye_array, kron
 
 from ..._gate import FINEST_EPS, ROUNDOFF
@@ -18,13 +17,13 @@ from ...hmatrix.arithmetic import Arithmetic
 from ...hmatrix.blocks import Block, row_sums, times, triplets, with_diagonal
 from ...hmatrix.complex import doubled, from_pairs, scalars, to_pairs
 from ...hmatrix.matrix import HMatrix
-from ...hmatrix.native import Tree
+from ...hmatrix.native import Tree, shifted_band_solver
 from ...markov.balance import Band, Graph, eliminate_in_order
 
 # A dense block above this size is taken to have structure.
 _LARGEST_EXPLICIT = 200
 # Systems are solved together, up to about this many entries.
-_BATCH = 2_000_000
+_BATCH = 1_000_000
 _REFINEMENTS = 4
 
 Solve = Callable[[Any], Any]
@@ -33,6 +32,9 @@ Solve = Callable[[Any], Any]
 def applied(block: Block, x: Any) -> Any:
     if isinstance(block, HMatrix) and np.iscomplexobj(x):
         return times(block, x.real) + 1j * times(block, x.imag)
+    if isinstance(block, csr_array) and np.iscomplexobj(x):
+        # Real arithmetic on both parts at once is the quicker.
+        return (block @ np.ascontiguousarray(x).view(float)).view(complex)
     return block @ x
 
 
@@ -60,37 +62,22 @@ class Family:
         differences = x[self._graph.rows] - x[self._graph.cols]
         return (self.slack[:, np.newaxis] + s) * x + self._flows @ differences
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether its pivots come from row sums, so that no solve needs refining."""
+        return self._graph is not None and self._band is not None
+
     def factor(self, s: Any) -> Solve:
         """For arrays with a column for each s."""
-        diagonals = self._diagonal[:, np.newaxis] + s
         if self._graph is None:
-            return self._hierarchical(diagonals[:, 0])
-        return (
-            self._banded(self._graph, self._band, diagonals)
-            if self._band
-            else self._sparse(self._graph, diagonals)
-        )
-
-    def _banded(self, graph: Graph, band: Band, diagonals: Any) -> Solve:
-        # Stored by rows, the band is LAPACK's of the transpose, which needs no exchange of rows.
-        size, count = diagonals.shape
-        order = np.argsort(band.places)
-        stored = np.zeros((count, size, band.upper + band.width), diagonals.dtype)
-        stored[:, :, band.upper :] = -band.store(graph)
-        stored[:, :, band.upper + band.lower] = diagonals[order].T
-        routines: Any = get_lapack_funcs(("gbtrf", "gbtrs"), (stored,))
-        widths = band.upper, band.lower
-        factors, pivots, info = routines[0](
-            stored.reshape(count * size, -1).T, *widths, overwrite_ab=True
-        )
-        if info:
-            raise SingularMatrixError("from some phase no departure ever comes")
-
-        def solve(b: Any) -> Any:
-            x = routines[1](factors, *widths, b[order].T.reshape(-1, 1), pivots, trans=1)[0]
-            return x.reshape(count, size).T[band.places]
-
-        return solve
+            return self._hierarchical(self._diagonal + s)
+        if self._band is None:
+            return self._sparse(self._graph, self._diagonal[:, np.newaxis] + s)
+        places, order = self._band.places, np.argsort(self._band.places)
+        slack = self.slack[order, np.newaxis] + s
+        solve = shifted_band_solver(self._band.store(self._graph), self._band.lower, slack)
+        in_order = solve if (np.diff(places) > 0).all() else lambda b: solve(b[order])[places]
+        return in_order if np.iscomplexobj(s) else lambda b: in_order(b).real
 
     def _sparse(self, graph: Graph, diagonals: Any) -> Solve:
         stacked = diags_array(diagonals.T.ravel()) - kron(
@@ -128,7 +115,7 @@ class Shifted:
 
     def __init__(self, family: Family, s: Any) -> None:
         self._family, self._s, self._solve = family, s, family.factor(s)
-        self._refinements: int | None = None
+        self._refinements = 0 if family.is_exact else None
         self.noise: Floats = np.zeros(len(s))
 
     def _correction(self, b: Any, x: Any) -> Any:

@@ -87,10 +87,17 @@ class Stay:
         terms = arrivals.terms(power)[0]
         if terms:
             values = np.stack(list(latest), axis=1).reshape(-1, start.shape[1])
-        for gap, own, following in terms:
+        for gap, own, following, left in terms:
             later = solver(arrivals.group > 1, gap)(applied(self._grouped.fall, values))
             total = total + own @ (values + (1 - gap) * later) + following @ later
             values = gap * (2 - gap) * later - (1 - gap) * values
+            # At high frequencies the departures' side dies out first.
+            if (
+                not power
+                and left < math.inf
+                and left * np.abs(values).max() < ROUNDOFF * arrivals.waiting
+            ):
+                break
         return total
 
     @lazy
@@ -157,8 +164,10 @@ class Stay:
     def _for_probabilities(self) -> tuple[Arrivals, float]:
         """The arrivals, and the relative error of the distribution that they come from."""
         _ = self._service, self._throughput
-        _, tail, attempt = self._distribution.level_for_tail(_DECISIVE_TAIL)
-        relative = tail.error / tail.size + self._throughput.error / self._throughput.value
+        tail, attempt = self._distribution.last_tail_above(_DECISIVE_TAIL)
+        relative = (
+            tail.error / max(tail.size, UNDERFLOW) + self._throughput.error / self._throughput.value
+        )
         return self._arrivals_of(attempt), relative
 
     @lazy
