@@ -44,11 +44,6 @@ def close(value, rel=1e-11):
     return pytest.approx(value, rel=rel, abs=0)
 
 
-@pytest.fixture
-def beyond_dense(monkeypatch):
-    monkeypatch.setattr(select, "DENSE_REACH", 0)
-
-
 @pytest.mark.parametrize("options", OPTIONS)
 @pytest.mark.parametrize(
     ("blocks", "empty", "loss", "mean", "sojourn"),
@@ -286,6 +281,13 @@ def test_estimates_cover_the_errors_of_truncation(name, by_level, eps, monkeypat
     for call, argument in questions:
         value, error = getattr(pi, call)(argument, with_error=True)
         assert abs(value - getattr(exact, call)(argument)) <= error or error > 0.5 * value
+
+
+def test_a_tail_near_underflow_keeps_its_error():
+    chain = hard.polling(40, 1e9, 0.3).to_chain(top=900)
+    right = chain.stationary(engine="dense").tail(499)
+    assert 0 < right < 1e-200
+    assert chain.stationary(eps=1e-10, leaf_size=16).tail(499) == close(right, 1e-5)
 
 
 def test_a_long_stiff_buffer_matches_elimination_level_by_level():

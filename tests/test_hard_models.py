@@ -150,6 +150,26 @@ def test_without_a_dense_remedy_nothing_is_wrong_in_silence(name, eps, beyond_de
         assert warned == (call(argument, with_error=True)[1] > 1e-6 * value)
 
 
+@pytest.mark.parametrize("name", MODELS)
+def test_nor_is_any_entry_of_a_vector(name, beyond_dense):
+    model = MODELS[name]()
+    right = gth.Reference(model)
+    solution, _ = stress.with_warnings(lambda: model.solve(leaf_size=16, steps=45))
+    pi, _ = stress.with_warnings(solution.stationary)
+    outcomes = [stress.judge_vector(lambda n=n: pi.level(n), right.level(n)) for n in (0, 1, 40)]
+    masses = np.array([right.level(n).sum() for n in range(50)])
+    outcomes.append(stress.judge_vector(lambda: pi.level_probabilities(50), masses))
+    outcomes.append(stress.judge_vector(pi.phase_marginal, right.marginal))
+    assert stress.SILENT not in {outcome.verdict for outcome in outcomes}
+
+
+def test_levels_in_heavy_traffic_raise_no_alarm(beyond_dense):
+    load = 1 - 1e-5
+    pi = hard.erlang_service(100, load).solve().stationary()
+    assert pi.level_probabilities(50)[0] == pytest.approx(1 - load, rel=1e-6)
+    assert pi.level(1).sum() == pytest.approx((1 - load) * ((1 + load / 100) ** 100 - 1), rel=1e-6)
+
+
 def test_a_warning_names_the_number_its_error_and_a_remedy(beyond_dense):
     pi = hard.heavy_tailed(120).solve().stationary()
     with pytest.warns(

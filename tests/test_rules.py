@@ -290,19 +290,18 @@ def test_unstable_rules(arrival, first):
         birth_death(lambda n: arrival, lambda n: min(n, 1), repeats_from=first).stationary()
 
 
-def impatient(n, phase):
-    return [(n + 1, phase, 5), (n - 1, phase, n)]
+def single_server(n, phase):
+    return [(n + 1, phase, 1), (n - 1, phase, 2 * (n > 0))]
 
 
 def test_rules_without_end_are_pickled_as_rules_and_saved_as_explored(tmp_path):
-    chain = Chain.from_rules(impatient, (0, None))
-    far = poisson.sf(219, 5)
-    assert pickle.loads(pickle.dumps(chain)).stationary().tail(220) == close(far, 1e-9)
+    chain = Chain.from_rules(single_server, (0, None))
+    assert pickle.loads(pickle.dumps(chain)).stationary().tail(300) == close(0.5**300)
     save(tmp_path / "chain.npz", chain)
-    unpicklable = birth_death(lambda n: 5, lambda n: n)
+    unpicklable = birth_death(lambda n: 1, lambda n: 2 * (n > 0))
     for copy in (load(tmp_path / "chain.npz"), pickle.loads(pickle.dumps(unpicklable))):
         pi = copy.stationary()
-        assert (copy.top, pi.moment(1), pi.tail(50)) == (None, close(5), close(poisson.sf(49, 5)))
+        assert (copy.top, pi.moment(1), pi.tail(120)) == (None, close(1), close(0.5**120))
         with pytest.warns(AccuracyWarning, match="beyond those that were saved"):
-            pi.tail(220)
-    assert pickle.loads(pickle.dumps(unpicklable.stationary())).moment(1) == close(5)
+            pi.tail(300)
+    assert pickle.loads(pickle.dumps(unpicklable.stationary())).moment(1) == close(1)

@@ -26,7 +26,7 @@ from qbdh2 import (
     UndeterminedError,
     gallery,
 )
-from qbdh2.measures.times import hitting
+from qbdh2.measures.times import passages
 
 ME2 = QBD(
     down=[[0, 0], [4, 0]],
@@ -281,7 +281,7 @@ def test_the_busy_period_with_batches():
 @pytest.mark.parametrize(("size", "second"), [(80, 1.01), (2000, 3)])
 def test_the_busy_period_of_a_large_model(size, second, monkeypatch):
     for name in ("_DENSE_TRANSFORM", "_DENSE_MOMENTS"):
-        monkeypatch.setattr(hitting, name, 70)
+        monkeypatch.setattr(passages, name, 70)
     time = gallery.jackson(size, (1, 0), (2, second), (1, 0)).solve().stationary().busy_period()
 
     def density(t):

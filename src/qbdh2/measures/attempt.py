@@ -63,6 +63,10 @@ class Estimate(NamedTuple):
     size: float
     of_cut: float = 0.0
 
+    @property
+    def relative_error(self) -> float:
+        return self.error / max(self.size, UNDERFLOW)
+
     def is_within(self, rtol: float) -> bool:
         return self.error <= max(rtol * self.size, UNDERFLOW)
 

@@ -12,7 +12,6 @@ import numpy as np
 from .._gate import ROUNDOFF, UNDERFLOW
 from .._types import Floats
 from ..errors import OutOfRangeError
-from ..hmatrix.blocks import row_sums
 from ..hmatrix.norms import probes
 from ..levels.runs import Reward
 from ..levels.solved import Solved
@@ -100,15 +99,6 @@ class Distribution:
             share, ((1 - share) * turned_away.error + share * admitted.error) / offered, share
         )
 
-    def leaving_zero(self) -> tuple[Estimate, Attempt]:
-        """The rate of rises from level 0."""
-        layout = self.layout
-        rates = np.zeros(layout.runs[0].chain.size)
-        for step, block in layout.description.stretches[0].moves.items():
-            rates[layout.locate(0)[2]] += row_sums(block) * (step > 0)
-        reward = Reward(0, 0, 1, lambda run: np.zeros(1) if run else rates)
-        return self.best(lambda attempt: attempt.estimate([reward], self.rtol / 4), 0, 0)
-
     def moment_of(self, k: int, attempt: Attempt) -> Estimate:
         compute = partial(attempt.estimate, self.layout.moment(k), self.rtol)
         found: Estimate = self._remembered(attempt, ("moment", k), compute)
@@ -131,7 +121,7 @@ class Distribution:
                 return further
             if further.value > UNDERFLOW / self.rtol:
                 value = self._unchecked_tail(attempt.solved, n)
-                return Estimate(value, value * further.error / further.value, value)
+                return Estimate(value, value * (further.error / further.value), value)
         return attempt.estimate(self.layout.tail(n), self.rtol)
 
     def tail(self, n: int) -> Estimate:
@@ -152,7 +142,7 @@ class Distribution:
             # The tail after a sudden drop need only be right beside p.
             after = self._tail(n, attempt)._replace(size=p)
             before = self._tail(n - 1, attempt) if n > 1 else after
-            return max(before, after, key=lambda tail: tail.error / max(tail.size, UNDERFLOW))
+            return max(before, after, key=lambda tail: tail.relative_error)
 
         estimate, attempt = self.best(decisive)
         if attempt not in levels:
@@ -280,7 +270,7 @@ class Distribution:
             offsets = layout.offset(run)
             return self._probe(np.bincount(offsets + 1, least).astype(float))[offsets + 1]
 
-        # An endless run is summed to its end, which only makes the estimate larger.
-        is_endless = math.isinf(layout.top) and stop > layout.firsts[-1]
+        # Beyond a walk, an endless run is summed to its end. That only makes the estimate larger.
+        is_endless = solved.endless is not None and stop >= solved.endless.first_leap
         probe = Reward(0, start, math.inf if is_endless else stop, weights)
         return self._excess(attempt, (octave, by_phase), lambda: probe)

@@ -17,6 +17,7 @@ from .._gate import ROUNDOFF, UNDERFLOW
 from .._lazy import lazy
 from .._types import Floats
 from ..levels.endless import Endless
+from ..levels.runs import Reward
 from ..levels.solved import binomial_coefficients
 from .imbalance import centres, doubts, net_rise
 
@@ -31,18 +32,23 @@ class EndlessError:
     def __init__(self, endless: Endless) -> None:
         self._endless, self._ar, self._chain = endless, endless.ar, endless.chain
 
-    def of_reward(self, power: int, start: int, earnings: Floats) -> tuple[Floats, Floats]:
+    def of_reward(self, reward: Reward, earnings: Floats) -> tuple[Floats, Floats]:
         """The error, apart from the last station's potential, and g at the first level."""
         endless = self._endless
-        start = max(start, endless.first)
+        start = end = max(reward.start, endless.first)
+        error, value = np.zeros(2), np.zeros_like(earnings)
         if endless.vanishes_before(start):
-            return np.zeros(2), np.zeros_like(earnings)
-        inflow = endless.inflow(start)
-        error, value = self._from_level(inflow, binomial_coefficients(power, start), earnings)
-        if start == endless.first:
             return error, value
-        on_the_way, value, spread = self._on_the_way(start, value)
-        return error + on_the_way + self._total_doubts(inflow) @ spread, value
+        if reward.stop < endless.first_leap and not reward.power:
+            end = int(reward.stop)
+        else:
+            # Levels past `stop` only make the estimate larger.
+            coefficients = binomial_coefficients(reward.power, start)
+            error, value = self._from_level(endless.inflow(start), coefficients, earnings)
+        if end == endless.first:
+            return error, value
+        on_the_way, value, spread = self._on_the_way(end, value, start, earnings)
+        return error + on_the_way + self._total_doubts(endless.inflow(end)) @ spread, value
 
     def of_potential_below(self, potential: Floats, centre: float) -> Floats:
         spread = self._spread(potential[:, np.newaxis], np.array([centre]))
@@ -92,16 +98,21 @@ class EndlessError:
         error = np.sum(doubts(imbalance, after + own) * self._spread(values, centre), axis=(1, 2))
         return error + net_rise(rising, chain.down_sums @ own) @ np.abs(centre), values[:, 0]
 
-    def _on_the_way(self, start: int, value: Floats) -> tuple[Floats, Floats, Floats]:
-        """For the levels below `start`, where g is `value`.
+    def _on_the_way(
+        self, end: int, value: Floats, start: int, earnings: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """For the levels below `end`, where g is `value`. Those from `start` have these earnings.
 
         Returns their error, g at the first of them, and the spread of the potential at the last.
         """
         ar, chain, endless = self._ar, self._chain, self._endless
-        levels, leaps = self._samples(start), start >= endless.first_leap
-        values = np.empty((len(value), len(levels)))
-        for i, gap in reversed(list(enumerate(np.diff(np.array([*levels, start], object))))):
-            values[:, i] = value = endless.earlier_value(value, gap, leap=leaps)
+        levels, leaps = self._samples(end), end >= endless.first_leap
+        values, at = np.empty((len(value), len(levels))), end
+        for i, level in reversed(list(enumerate(levels))):
+            while at > max(level, start):
+                at, value = at - 1, ar.times(endless.visits, earnings + ar.times(chain.up, value))
+            values[:, i] = value = endless.earlier_value(value, at - level, leap=leaps)
+            at = level
         inflows = np.stack([endless.inflow(level) for level in levels], axis=1)
         vectors = endless.vector(inflows)
         falls = ar.left_times(endless.vector(ar.left_times(vectors, chain.up)), chain.down)
@@ -110,6 +121,7 @@ class EndlessError:
         # The terms of the potential shrink as g does from each level to the one below.
         sizes, earlier = np.abs(values), np.abs(endless.earlier_value(np.abs(values), 1))
         ratios = np.fmax(earlier / sizes, centres(earlier, inflows) / centres(sizes, inflows))
+        ratios = ratios if start == end else np.ones_like(ratios)
         heights = np.array([float(level - endless.first + 1) for level in levels])
         terms = np.fmin(1 / np.maximum(1 - ratios, 0), heights)
         centre = centres(values, vectors)
@@ -119,7 +131,7 @@ class EndlessError:
         error = errors[:, -1] + np.maximum(errors[:, :-1], errors[:, 1:]) @ np.diff(heights)
         if leaps:
             size = float(np.sum(inflows * sizes, axis=0).max())
-            lost = self._error_of_powers(start, inflows, sizes)
+            lost = self._error_of_powers(end, inflows, sizes)
             error += size * lost if lost < _LOST else math.inf
         return error, value, spread[:, -1]
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._lazy import lazy
 from .._types import Floats, Indices
+from ..hmatrix.blocks import row_sums
 from ..levels.description import Description
 from ..levels.runs import LevelRun, Reward, first_levels
 
@@ -131,6 +132,12 @@ class Layout:
     @property
     def largest_gain(self) -> float:
         return max(float(self._gain(run).max()) for run in range(len(self.runs)))
+
+    def rises_from_zero(self) -> Reward:
+        rates = np.zeros(self.runs[0].chain.size)
+        for step, block in self.description.stretches[0].moves.items():
+            rates[self.locate(0)[2]] += row_sums(block) * (step > 0)
+        return Reward(0, 0, 1, lambda run: np.zeros(1) if run else rates)
 
     def losses(self, lost: Floats) -> Reward:
         return Reward(

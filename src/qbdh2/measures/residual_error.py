@@ -103,9 +103,8 @@ class ResidualError:
         solved = self._solved
         error, beyond = np.zeros(2), np.zeros(solved.frame.size)
         if self._endless and reward.stop > solved.frame.firsts[-1]:
-            # Levels past `stop` only make the estimate larger.
             earnings = solved.earnings(reward, len(solved.frame.runs) - 1)
-            error, value = self._endless.of_reward(reward.power, reward.start, earnings)
+            error, value = self._endless.of_reward(reward, earnings)
             beyond = solved.ar.times(
                 solved.frame.runs[solved.plan.stations[-1].run].chain.up, value
             )

@@ -23,7 +23,7 @@ from .attempt import Estimate
 from .cuts import Cuts, working
 from .distribution import Distribution, Entries
 from .times.duration import Duration
-from .times.hitting import busy_period
+from .times.passages import busy_period
 from .times.stay import Stay
 
 _HIGHEST_MOMENT = 150

@@ -21,7 +21,7 @@ from ..measures.regroup import layout_of
 from ..measures.remedies import Settings
 from ..measures.stationary import Stationary
 from ..measures.times.duration import Duration
-from ..measures.times.hitting import passage
+from ..measures.times.passages import passage
 from .checks import checked_stretch
 from .classes import closed_classes, not_unique
 from .level import MOST_REPEATS, Level

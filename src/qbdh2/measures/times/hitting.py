@@ -3,42 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from scipy.special import stirling2
 
 from ... import _gate
-from ..._gate import FINEST_EPS, UNDERFLOW
 from ..._lazy import lazy
 from ..._types import Floats
-from ...engines.select import best_leaf_size, fits_densely
-from ...errors import InvalidInputError, OutOfRangeError, SingularMatrixError, UndeterminedError
+from ...errors import OutOfRangeError, SingularMatrixError
 from ...hmatrix.arithmetic import Arithmetic
-from ...hmatrix.blocks import times
-from ...levels.description import Description
 from ...levels.frame import Frame
 from ...markov.phases import Phases
-from ...markov.rows import DISCRETE
 from ..attempt import CHANCE_MARGIN, NUDGE, Estimate, nudged_frame, rounding
-from ..cuts import Cuts
-from ..likely import hides_phases, likelihood
-from ..regroup import layout_of
-from ..remedies import Settings
+from ..likely import hides_phases
 from .elimination import outcomes
-from .law import Complexes, Law, Rhythm
-from .region import region
+from .law import Complexes, Rhythm
 from .rings import DensePoints, HierarchicalPoint, Ring, Series
 
-# Up to these sizes dense arithmetic comes first, for a transform and for moments.
-_DENSE_TRANSFORM, _DENSE_MOMENTS = 130, 600
 # The entries of one dense matrix at all the points that are taken together.
 _BATCH = 1 << 19
-# Phases with these shares of the time are left out in turn: the last for rare events.
-_TRIMS = (1e-18, 1e-45, 1e-100)
+# The start of a busy period is judged by this moment of the level, unless a higher one is asked.
+DECISIVE_MOMENT = 2
 # A rate of stopping that nothing but a target out of reach can make likely.
 _FAINT_STOP = 1e-250
 
@@ -56,8 +44,9 @@ class Hitting:
     weights: Floats
     ar: Arithmetic
     is_discrete: bool
-    # The relative error of the weights, and the user's levels in one of the frame's.
-    doubt: float
+    # The relative error that the weights give to moment k.
+    doubt: Callable[[int], float]
+    # The user's levels in one of the frame's.
     group: int
     strays: list[Floats] | None = None
     detour: float = 1.0
@@ -121,7 +110,7 @@ class Hitting:
             return infinite if is_lost and self.strays is None else None
         except OutOfRangeError:
             return None
-        error += self.doubt + self._strayed * np.float64(self.detour) ** (k + 1)
+        error += self.doubt(k) + self._strayed * np.float64(self.detour) ** (k + 1)
         return (
             Estimate(float(value), float(error * size), float(value))
             if math.isfinite(value)
@@ -164,7 +153,7 @@ class Hitting:
 
     def bias(self, survival: Floats) -> Floats:
         unsure = np.minimum(survival, 1 - survival)
-        error = self.doubt + rounding(self.frame.size)
+        error = self.doubt(DECISIVE_MOMENT) + rounding(self.frame.size)
         if not self._is_dense:
             error += self._error_of_the_mean
         return np.asarray(
@@ -178,7 +167,7 @@ class Hitting:
         return math.inf if mean is None else mean.error / mean.value if mean.error else 0.0
 
 
-class _AtOnce:
+class AtOnce:
     """The time to reach the level where the chain starts."""
 
     is_discrete, positive, rhythm = False, 0.0, Rhythm(0, 0.0, 1)
@@ -191,143 +180,3 @@ class _AtOnce:
 
     def bias(self, survival: Floats) -> Floats:
         return 0 * survival
-
-
-def _laws(
-    description: Description,
-    starts: dict[int, Floats],
-    target: int,
-    doubt: float,
-    settings: Settings,
-) -> Iterator[Law]:
-    """`starts` has weights by level, all on one side of the target; if several, next to it."""
-    part, low = region(description, target, is_above=min(starts) > target)
-    layout = layout_of(part, max(starts) - low + 1 if len(starts) > 1 else 1)
-    start, run, _ = layout.locate(min(starts) - low)
-    weights = np.zeros(layout.runs[run].chain.size)
-    for level, own in starts.items():
-        weights[layout.locate(level - low)[2]] = own
-    whole = Frame.of(layout.runs, layout.slots).well_ordered()
-    workers = _gate.thread_count(settings.workers)
-
-    def law(frame: Frame, leaf_size: int, **options: Any) -> Hitting:
-        if part.is_cut:
-            strays = options.setdefault("strays", [np.zeros(frame.size)] * len(frame.runs))
-            strays[-1] = strays[-1] + 1
-            options["detour"] = max(options.get("detour", 1), float(part.top))
-        ar = Arithmetic(FINEST_EPS, leaf_size, workers)
-        is_discrete = description.time == DISCRETE
-        return Hitting(
-            frame,
-            start,
-            frame.on_slots(run, weights),
-            ar,
-            is_discrete,
-            doubt,
-            layout.group,
-            **options,
-        )
-
-    def trimmed(least: int, most: int) -> Iterator[Hitting]:
-        for share in _TRIMS if likely else ():
-            (kept,) = (likely.shares > share).nonzero()
-            if not (least < len(kept) <= min(most, 2 * size // 3) and fits_densely(len(kept))):
-                continue
-            frame = whole.selected(kept)
-            if frame.on_slots(run, weights).sum() > 1 - 1e-12:
-                leaks = [
-                    frame.on_slots(r, whole.leaks(r, kept)) / own.chain.rates
-                    for r, own in enumerate(frame.runs)
-                ]
-                is_small = len(kept) <= 2 * _DENSE_TRANSFORM
-                yield law(
-                    frame, len(kept), strays=leaks, detour=likely.detour, serves_transform=is_small
-                )
-
-    size = whole.size
-    if size <= _DENSE_TRANSFORM:
-        yield law(whole, size)
-        return
-    likely: Any = likelihood(whole)
-    yield from trimmed(0, _DENSE_MOMENTS)
-    if size <= _DENSE_MOMENTS:
-        yield law(whole, size, serves_transform=False)
-    leaf_size = best_leaf_size(whole.typical_blocks(), FINEST_EPS, may_be_dense=fits_densely(size))
-    yield law(whole, leaf_size)
-    yield from trimmed(_DENSE_MOMENTS, size)
-    if leaf_size < size and fits_densely(size):
-        yield law(whole, size, serves_transform=size <= _DENSE_MOMENTS)
-
-
-class _Remembered:
-    """The laws of an iterator, made on first need and the same on every pass."""
-
-    def __init__(self, laws: Iterator[Law]) -> None:
-        self._laws, self._known = laws, [next(laws)]
-
-    def __call__(self) -> Iterator[Law]:
-        index = 0
-        while True:
-            if index == len(self._known):
-                if (law := next(self._laws, None)) is None:
-                    return
-                self._known.append(law)
-            yield self._known[index]
-            index += 1
-
-
-def _start_vector(description: Description, level: int, phase: Hashable) -> Floats:
-    if (index := description.index_at(level)) is None:
-        raise InvalidInputError(
-            f"start is in level {level}, but the last level is {description.top}"
-        )
-    stretch, labels = description.stretches[index], description.labels
-    names = range(stretch.size) if labels is None else [labels[k] for k in stretch.phases]
-    if phase not in names or (labels is None and not isinstance(phase, Integral)):
-        known = f"0 to {stretch.size - 1}" if labels is None else "those that the rules reach"
-        raise InvalidInputError(f"level {level} has no phase {phase!r}; its phases are {known}")
-    vector = np.zeros(stretch.size)
-    vector[list(names).index(phase)] = 1
-    return vector
-
-
-def passage(
-    descriptions: Callable[[], Iterator[Description]],
-    start: tuple[int, Hashable],
-    target: int,
-    settings: Settings,
-) -> Callable[[], Iterator[Law]]:
-    """`descriptions` gives the chain, or ever higher cuts of it."""
-
-    def laws() -> Iterator[Law]:
-        for description in descriptions():
-            starts = {start[0]: _start_vector(description, *start)}
-            if target > description.top:
-                raise InvalidInputError(
-                    f"target is {target}, but the last level is {description.top}"
-                )
-            if target == start[0]:
-                yield _AtOnce()
-                return
-            yield from _laws(description, starts, target, 0.0, settings)
-            if target > start[0] or not description.is_cut:
-                return
-
-    return _Remembered(laws())
-
-
-def busy_period(cuts: Cuts) -> Callable[[], Iterator[Law]]:
-    def laws() -> Iterator[Law]:
-        for distribution in cuts:
-            description = distribution.layout.description
-            rises = {k: b for k, b in description.stretches[0].moves.items() if k > 0}
-            rate, attempt = distribution.leaving_zero()
-            if rate.value <= UNDERFLOW:
-                raise UndeterminedError("the chain never, or almost never, rises from level 0")
-            empty = attempt.solved.level(0)[distribution.layout.locate(0)[2]]
-            starts = {
-                k: times(block, empty, transpose=True) / rate.value for k, block in rises.items()
-            }
-            yield from _laws(description, starts, 0, rate.error / rate.value, cuts.settings)
-
-    return _Remembered(laws())

@@ -146,7 +146,7 @@ class Stay:
             attempt.estimate(distribution.layout.tail(self._servers + 1), distribution.rtol),
             distribution.moment_of(k, attempt),
         ]
-        relative = sum(level.error / max(level.value, UNDERFLOW) for level in levels)
+        relative = sum(level.relative_error for level in levels)
         relative += k * abs(series[1] / max(self._little.value, UNDERFLOW) - 1)
         relative += _MARGIN * arrivals.terms(k)[1] + k * sum(noises)
         return Estimate(value, float(relative * abs(value)) if relative >= 0 else math.inf, value)
@@ -165,9 +165,7 @@ class Stay:
         """The arrivals, and the relative error of the distribution that they come from."""
         _ = self._service, self._throughput
         tail, attempt = self._distribution.last_tail_above(_DECISIVE_TAIL)
-        relative = (
-            tail.error / max(tail.size, UNDERFLOW) + self._throughput.error / self._throughput.value
-        )
+        relative = tail.relative_error + self._throughput.relative_error
         return self._arrivals_of(attempt), relative
 
     @lazy
