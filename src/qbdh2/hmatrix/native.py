@@ -1,8 +1,7 @@
-"""The one module that touches the core extension. Callers check their arguments first."""
+"""Matrices and factorizations in the core. Callers check their arguments first."""
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,33 +9,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._core import ffi, lib
-from .._machine import usable_cores
 from .._types import Floats, Indices
-from ..errors import HighRankError, OutOfRangeError, SingularMatrixError
 from . import blas
+from .calls import call, check, doubles, integers
 from .packed import Packed
 
 Generators = tuple[Floats, Floats | None, Floats]
 
-# Calls above this many operations run beside the main thread, which stays free for Ctrl-C.
-_LONG_CALL = 1e9
-# Below this size no product is large enough for BLAS to start threads.
-_UNTHREADED_SIZE = 48
-
-_DOUBLES, _INTEGERS = ffi.typeof("double[]"), ffi.typeof("int64_t[]")
-_CONTROL, _RESULT = ffi.typeof("qh_control *"), ffi.typeof("qh_matrix **")
-_TERMS = ffi.typeof("qh_term[]")
-
-
-_FAILURES: dict[int, tuple[type[Exception], str]] = {
-    lib.QH_NO_MEMORY: (MemoryError, "out of memory in hierarchical arithmetic"),
-    lib.QH_SINGULAR: (SingularMatrixError, "the matrix or one of its diagonal blocks is singular"),
-    lib.QH_NOT_FINITE: (
-        OutOfRangeError,
-        "the result overflows double precision; rescale the input",
-    ),
-    lib.QH_HIGH_RANK: (HighRankError, "an off-diagonal block does not have low rank"),
-}
+_RESULT, _TERMS = ffi.typeof("qh_matrix **"), ffi.typeof("qh_term[]")
 
 
 def select_kernels(*, allow_avx2: bool) -> bool:
@@ -47,66 +27,6 @@ select_kernels(allow_avx2=True)
 live_allocations: Callable[[], int] = lib.qh_live_allocations
 operations: Callable[[], int] = lib.qh_operations
 fail_allocation: Callable[[int], None] = lib.qh_fail_allocation
-
-
-def _doubles(array: Floats | None) -> Any:
-    if array is None:
-        return ffi.NULL
-    return ffi.from_buffer(_DOUBLES, np.ascontiguousarray(array, np.float64))
-
-
-def _integers(array: Any) -> Any:
-    if array is None:
-        return ffi.NULL
-    return ffi.from_buffer(_INTEGERS, np.ascontiguousarray(array, np.int64))
-
-
-def _check(status: int) -> None:
-    if status:
-        kind, message = _FAILURES[status]
-        raise kind(message)
-
-
-def _run_beside(function: Any, control: Any, arguments: tuple[Any, ...], owners: object) -> int:
-    statuses: list[int] = []
-    finished = threading.Event()
-
-    def work(_owners: object) -> None:
-        # The thread holds the operands, so a second Ctrl-C cannot free them under it.
-        statuses.append(function(control, *arguments))
-        finished.set()
-
-    thread = threading.Thread(target=work, args=(owners,))
-    try:
-        thread.start()
-        while not finished.wait(0.1):
-            pass
-    except RuntimeError:  # no thread to be had
-        return int(function(control, *arguments))
-    except BaseException:
-        lib.qh_cancel(control)
-        raise
-    finally:
-        if thread.is_alive():
-            thread.join()
-    return statuses[0]
-
-
-def _call(
-    function: Any,
-    arguments: tuple[Any, ...],
-    size: int,
-    cost: float,
-    workers: int | None,
-    owners: object,
-) -> None:
-    if size <= _UNTHREADED_SIZE and cost < _LONG_CALL:
-        return _check(function(ffi.new(_CONTROL), *arguments))
-    control = ffi.new(_CONTROL, (workers or usable_cores(),))
-    with blas.single_threaded():
-        if cost > _LONG_CALL and threading.current_thread() is threading.main_thread():
-            return _check(_run_beside(function, control, arguments, owners))
-        return _check(function(control, *arguments))
 
 
 class Term(NamedTuple):
@@ -138,7 +58,7 @@ class Operator:
         self.size, self.leaf_size = size, leaf_size
         # The slot owns the result from the moment C fills it, whatever interrupts us then.
         self._slot = ffi.gc(ffi.new(_RESULT), lib.qh_destroy)
-        _call(function, (*arguments, self._slot), size, cost, workers, owners)
+        call(function, (*arguments, self._slot), size, cost, workers, owners)
         summary = lib.qh_summarize(self._slot[0])
         self.rank: int = summary.rank
         self.nbytes: int = summary.bytes
@@ -155,8 +75,8 @@ class Operator:
         """op(self) @ x, for x of shape (size,) or (size, k)."""
         y = np.zeros(x.shape)
         if width := x.size // self.size:
-            arguments = (self._slot[0], transpose, _doubles(x), width, ffi.from_buffer(_DOUBLES, y))
-            _call(lib.qh_apply, arguments, self.size, self.nbytes * width, workers, self)
+            arguments = (self._slot[0], transpose, doubles(x), width, doubles(y))
+            call(lib.qh_apply, arguments, self.size, self.nbytes * width, workers, self)
         return y
 
 
@@ -184,7 +104,7 @@ class Tree(Operator):
     def from_dense(cls, a: Floats, leaf_size: int, eps: float, workers: int | None = None) -> Tree:
         size = len(a)
         leaf_size = min(leaf_size, size)
-        arguments = (size, leaf_size, _doubles(a), eps)
+        arguments = (size, leaf_size, doubles(a), eps)
         return cls(size, leaf_size, lib.qh_from_dense, arguments, size**3, workers)
 
     @classmethod
@@ -194,7 +114,7 @@ class Tree(Operator):
         """`a` is in canonical form."""
         size = a.shape[0]
         leaf_size = min(leaf_size, size)
-        rows = (_integers(a.indptr), _integers(a.indices), _doubles(a.data))
+        rows = (integers(a.indptr), integers(a.indices), doubles(a.data))
         arguments = (size, leaf_size, *rows, max_rank)
         return cls(size, leaf_size, lib.qh_from_sparse, arguments, 1e3 * a.nnz, workers)
 
@@ -209,9 +129,9 @@ class Tree(Operator):
     ) -> Tree:
         size = len(diagonal)
         leaf_size = min(leaf_size, size)
-        buffers = [(side[0].shape[1], *map(_doubles, side)) for side in (lower, upper)]
+        buffers = [(side[0].shape[1], *map(doubles, side)) for side in (lower, upper)]
         triangles = [ffi.new("qh_generators *", fields) for fields in buffers]
-        arguments = (size, leaf_size, _doubles(diagonal), *triangles)
+        arguments = (size, leaf_size, doubles(diagonal), *triangles)
         cost = 100.0 * size * (leaf_size + max(buffers[0][0], buffers[1][0]) ** 3)
         return cls(size, leaf_size, lib.qh_from_generators, arguments, cost, workers, buffers)
 
@@ -230,13 +150,13 @@ class Tree(Operator):
     def unpack(cls, packed: Packed) -> Tree:
         """`packed` comes from `pack`, or has passed its `check`."""
         size, leaf_size = packed.size, min(packed.leaf_size, packed.size)
-        arguments = (size, leaf_size, _integers(packed.table), _doubles(packed.values))
+        arguments = (size, leaf_size, integers(packed.table), doubles(packed.values))
         return cls(size, leaf_size, lib.qh_unpack, arguments, 0)
 
     def pack(self) -> Packed:
         summary = lib.qh_summarize(self._slot[0])
         table, values = np.empty((summary.blocks, 5), np.int64), np.empty(summary.values)
-        lib.qh_pack(self._slot[0], _integers(table), _doubles(values))
+        lib.qh_pack(self._slot[0], integers(table), doubles(values))
         return Packed(self.size, self.leaf_size, table, values)
 
     def embed(
@@ -252,7 +172,7 @@ class Tree(Operator):
         leaf_size = min(leaf_size, size)
         if (size, leaf_size) == (self.size, self.leaf_size):
             return self
-        arguments = (self._slot[0], _integers(places), size, leaf_size, eps)
+        arguments = (self._slot[0], integers(places), size, leaf_size, eps)
         return Tree(size, leaf_size, lib.qh_embed, arguments, self.product_cost, workers, self)
 
     def scaled(
@@ -264,7 +184,7 @@ class Tree(Operator):
         workers: int | None = None,
     ) -> Tree:
         """A copy of diag(rows) @ op(self) @ diag(cols)."""
-        arguments = (self._slot[0], transpose, _doubles(rows), _doubles(cols))
+        arguments = (self._slot[0], transpose, doubles(rows), doubles(cols))
         return Tree(self.size, self.leaf_size, lib.qh_scale, arguments, self.nbytes, workers, self)
 
     @staticmethod
@@ -287,21 +207,21 @@ class Tree(Operator):
     ) -> Factors:
         """`row_sums` replace the diagonal of an M-matrix or its negative, and spare pivoting."""
         sums = None if row_sums is None else np.array(row_sums)
-        arguments, cost = (self._slot[0], eps, _doubles(sums)), self.product_cost
+        arguments, cost = (self._slot[0], eps, doubles(sums)), self.product_cost
         return Factors(self.size, self.leaf_size, lib.qh_factor, arguments, cost, workers, self)
 
     def add_to_diagonal(self, values: Floats) -> None:
-        _check(lib.qh_add_to_diagonal(self._slot[0], _doubles(values)))
+        check(lib.qh_add_to_diagonal(self._slot[0], doubles(values)))
 
     def to_dense(self) -> Floats:
         out = np.zeros((self.size, self.size))
         cost = self.size**2 * (self.rank + 10)
-        _call(lib.qh_to_dense, (self._slot[0], _doubles(out)), self.size, cost, None, self)
+        call(lib.qh_to_dense, (self._slot[0], doubles(out)), self.size, cost, None, self)
         return out
 
     def entries(self, rows: Indices, cols: Indices) -> Floats:
         out = np.empty(len(rows))
-        lib.qh_entries(self._slot[0], len(out), _integers(rows), _integers(cols), _doubles(out))
+        lib.qh_entries(self._slot[0], len(out), integers(rows), integers(cols), doubles(out))
         return out
 
     def diagonal(self) -> Floats:
@@ -310,9 +230,9 @@ class Tree(Operator):
     def abs_row_sums(self, exact_area: int = 0, workers: int | None = None) -> Floats:
         """Row sums of |self|; an upper bound in blocks of more than `exact_area` entries."""
         out = np.zeros(self.size)
-        arguments = (self._slot[0], exact_area, ffi.from_buffer(_DOUBLES, out))
+        arguments = (self._slot[0], exact_area, doubles(out))
         cost = self.product_cost if exact_area else self.nbytes
-        _call(lib.qh_abs_row_sums, arguments, self.size, cost, workers, self)
+        call(lib.qh_abs_row_sums, arguments, self.size, cost, workers, self)
         return out
 
 
@@ -320,44 +240,3 @@ def _unpickle(*fields: Any) -> Tree:
     packed = Packed(*fields)
     packed.check()
     return Tree.unpack(packed)
-
-
-def band_eliminate(band: Floats, lower: int, slack: Floats) -> int:
-    """Overwrite a contiguous band as qh_band_eliminate does, and count its positive pivots."""
-    size, width = band.shape
-    positive = ffi.new("int64_t *")
-    arguments = (size, lower, width - 1 - lower, _doubles(band), _doubles(slack.copy()), positive)
-    _call(lib.qh_band_eliminate, arguments, 0, size * width**2, 1, None)
-    return int(positive[0])
-
-
-def band_null_vector(band: Floats, lower: int) -> Floats:
-    """The left null vector of an eliminated band, with its largest entry near 1."""
-    size, width = band.shape
-    fraction, exponent = np.empty(size), np.empty(size, np.int64)
-    buffers = (_doubles(band), _doubles(fraction), _integers(exponent))
-    lib.qh_band_null_vector(size, lower, width - 1 - lower, *buffers)
-    with np.errstate(under="ignore"):
-        shifts = np.maximum(exponent - exponent.max(), -2000).astype(np.intc)
-        return np.asarray(np.ldexp(fraction, shifts))
-
-
-def _split(x: Any) -> Floats:
-    return np.stack([x.real, x.imag], axis=1)
-
-
-def shifted_band_solver(rates: Floats, lower: int, slack: Any) -> Callable[[Any], Any]:
-    """For a band as `band_eliminate` takes it, and a column of complex row sums for each system."""
-    (size, width), count = rates.shape, slack.shape[1]
-    shape, band = (size, lower, width - 1 - lower, count), np.zeros((size, width, 2, count))
-    band[:, :, 0] = rates[:, :, np.newaxis]
-    arguments = (shape, _doubles(band), _doubles(_split(slack)))
-    _call(lib.qh_shifted_eliminate, arguments, 0, band.size * width, 1, None)
-
-    def solve(b: Any) -> Any:
-        x, solution = np.ascontiguousarray(_split(b)), np.empty(b.shape, complex)
-        _call(lib.qh_shifted_solve, (shape, _doubles(band), _doubles(x)), 0, band.size, 1, None)
-        solution.real, solution.imag = x[:, 0], x[:, 1]
-        return solution
-
-    return solve

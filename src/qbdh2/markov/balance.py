@@ -13,8 +13,9 @@ from scipy.sparse.linalg import SuperLU, splu
 from .._gate import FINEST_EPS
 from .._types import Floats, Indices
 from ..errors import OutOfRangeError, SingularMatrixError
+from ..hmatrix.bands import band_eliminate, band_null_vector
 from ..hmatrix.blocks import triplets
-from ..hmatrix.native import Factors, Tree, band_eliminate, band_null_vector
+from ..hmatrix.native import Factors, Tree
 
 # Draining every state at this rate keeps five digits, and shows where the chain spends its time.
 _FAINT_DRAIN = 1e-11

@@ -18,7 +18,8 @@ from .._lazy import lazy
 from .._types import Floats
 from ..errors import AccuracyWarning, OutOfRangeError, SingularMatrixError
 from ..hmatrix import blas
-from ..hmatrix.native import Tree, band_eliminate
+from ..hmatrix.bands import band_eliminate
+from ..hmatrix.native import Tree
 from .balance import Band, Graph, eliminate_in_order
 from .jumps import JumpChain
 from .phases import Phases, explicit_blocks, finest_trees

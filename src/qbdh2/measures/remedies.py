@@ -82,7 +82,7 @@ class Attempts:
         if union is not None and Graph.of(union).closed_classes().max() > 0:
             raise SingularMatrixError(NOT_UNIQUE)
         for attempt in self:
-            if attempt.solved.balance.condition * self._settings.eps < _HOPELESS:
+            if attempt.solved.balance.condition * attempt.solved.ar.eps < _HOPELESS:
                 return
         last = [made for made in self._made.values() if made][-1]
         is_sure = self.may_go_dense and isinstance(last, SingularMatrixError)
@@ -130,42 +130,31 @@ class Attempts:
         if self._given is not None:
             return self._from_given(self._given)
         settings, frame = self._settings, self._ordered
-        options = {
-            "eps": settings.eps,
-            "leaf_size": settings.leaf_size,
-            "workers": settings.workers,
-        }
-        engine = select_engine(frame.typical_blocks(), engine=settings.engine, **options)
-        solved = self._solved(
-            frame, Arithmetic(engine.eps, engine.leaf_size, self._workers), engine.name
+        engine = select_engine(
+            frame.typical_blocks(),
+            eps=settings.eps,
+            engine=settings.engine,
+            leaf_size=settings.leaf_size,
+            workers=settings.workers,
         )
-        return (
-            Truncated(solved)
-            if engine.leaf_size < frame.size
-            else Exact(solved, self._layout.group)
-        )
+        ar = Arithmetic(engine.eps, engine.leaf_size, self._workers)
+        solved = self._solved(frame, ar, engine.name)
+        return Truncated(solved) if ar.leaf_size < frame.size else Exact(solved, self._layout.group)
 
     def _from_given(self, given: FirstPassage) -> Attempt | None:
         frame, ar = self._frame, given.arithmetic
         if frame.size > given.chain.size:
             ar = replace(ar, leaf_size=min(max(ar.leaf_size, DEFAULT_LEAF_SIZE), frame.size))
         is_dense = given.g.leaf_size == given.chain.size
-        if (
-            is_dense
-            and (given.run.shift == EARLY or ar.leaf_size < frame.size)
-            and self.may_go_dense
-        ):
+        # A dense G promises every entry, so it gives way where it would lose the small ones.
+        keeps_entries = is_dense and self.may_go_dense
+        if keeps_entries and (given.run.shift == EARLY or ar.leaf_size < frame.size):
             return None
         # The boundary may need another order of the phases than the one that G has.
         if not is_dense and self._ordered is not frame and _rank(frame) > 2 * ar.leaf_size:
             return None
         solved = Solved(frame, ar, frame.last_g(given.g.tree, ar))
-        if (
-            is_dense
-            and self.may_go_dense
-            and solved.endless
-            and solved.endless.cancellation > _MILD_CANCELLATION
-        ):
+        if keeps_entries and solved.endless and solved.endless.cancellation > _MILD_CANCELLATION:
             return None
         return Truncated(solved)
 
@@ -194,15 +183,11 @@ class Attempts:
             return None
         (kept,) = (self._likelihood.shares > share).nonzero()
         size = len(kept)
-        if (
-            quick != (size <= _QUICK_TRIM)
-            or 3 * size > 2 * self._frame.size
-            or not fits_densely(size)
-        ):
+        saves_work = 3 * size <= 2 * self._frame.size
+        if quick != (size <= _QUICK_TRIM) or not (saves_work and fits_densely(size)):
             return None
-        solved = self._solved(
-            self._frame.selected(kept), Arithmetic(FINEST_EPS, size, self._workers)
-        )
+        ar = Arithmetic(FINEST_EPS, size, self._workers)
+        solved = self._solved(self._frame.selected(kept), ar)
         return Trimmed(solved, self._layout.group, self._frame, kept, self._likelihood.detour)
 
     def _dense(self) -> Attempt | None:

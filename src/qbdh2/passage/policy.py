@@ -24,6 +24,7 @@ from .result import FirstPassage
 from .run import Run, find_g, useful_steps
 from .shift import EARLY, NONE, choose_shift
 
+# A coarser threshold asks for speed, and has a cheaper remedy than dense arithmetic.
 _FINE_EPS = 1e-12
 _TRAPS = (
     "the chain is too ill-conditioned for this precision. Typically its phases hold traps "
@@ -46,7 +47,6 @@ class Options(NamedTuple):
 def solve(chain: JumpChain, phases: Phases, engine: Engine, options: Options) -> FirstPassage:
     """With `options.may_go_dense`, a hierarchical run that falls short is not the last."""
     size = chain.size
-    # A coarse threshold asks for speed, and has a cheaper remedy.
     wanted = size <= CHEAPLY_DENSE or (engine.eps <= _FINE_EPS and fits_densely(size))
     if is_dense(engine, size) or options.steps is not None or not (options.may_go_dense and wanted):
         return _solve(chain, phases, engine, options)

@@ -26,6 +26,8 @@ _AIM = 0.1
 # The octaves in which doubles can hold both a time and its reciprocal.
 _LOWEST_OCTAVE, _HIGHEST_OCTAVE = -900, 900
 _HIGHEST_MOMENT = 20
+# A quantile is located this closely, relatively, which is finer than its probability fixes it.
+_RESOLUTION = 1e-13
 # Over an octave, a survival function that falls by less than this shows no tail yet.
 _FALLING = 1.05
 
@@ -173,18 +175,13 @@ class Duration:
 
         guess = self._moment(1).value / first.positive * -math.log(p / first.positive)
         octave = octave_of(guess if 0 < guess < math.inf else 1, discrete=False)
-        if (
-            ends := _bracket(lambda t: survival(t)[0] / p, octave, discrete=first.is_discrete)
-        ) is None:
+        ends = _bracket(lambda t: survival(t)[0] / p, octave, discrete=first.is_discrete)
+        if ends is None:
             return math.inf, 0.0
         low, high = ends
-        if not first.is_discrete:
-            high = (
-                brentq(lambda t: survival(t)[0] - p, low, high, xtol=1e-300, rtol=1e-13)
-                if low < high
-                else high
-            )
-        while first.is_discrete and high - low > max(1, 1e-13 * high):
+        if low < high and not first.is_discrete:
+            high = brentq(lambda t: survival(t)[0] - p, low, high, xtol=1e-300, rtol=_RESOLUTION)
+        while first.is_discrete and high - low > max(1, _RESOLUTION * high):
             middle = (low + high) // 2
             low, high = (middle, high) if survival(middle)[0] > p + ATOL * p else (low, middle)
         return float(high), survival(high)[1]

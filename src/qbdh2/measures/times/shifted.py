@@ -14,10 +14,11 @@ from ..._types import Floats
 from ...engines.select import best_leaf_size
 from ...errors import SingularMatrixError
 from ...hmatrix.arithmetic import Arithmetic
+from ...hmatrix.bands import shifted_band_solver
 from ...hmatrix.blocks import Block, row_sums, times, triplets, with_diagonal
 from ...hmatrix.complex import doubled, from_pairs, scalars, to_pairs
 from ...hmatrix.matrix import HMatrix
-from ...hmatrix.native import Tree, shifted_band_solver
+from ...hmatrix.native import Tree
 from ...markov.balance import Band, Graph, eliminate_in_order
 
 # A dense block above this size is taken to have structure.
