@@ -82,7 +82,7 @@ def test_far_tails_move_the_cut():
     pi = birth_death(lambda n: 5, lambda n: n).stationary()
     assert [pi.tail(n) for n in (30, 120)] == close(poisson.sf([29, 119], 5), 1e-10)
     assert pi.level_for_tail(1e-100) == np.argmax(poisson.sf(np.arange(-1, 200), 5) <= 1e-100)
-    assert pi.tail(10**9) == pi.level_probabilities(10**4)[-1] == 0
+    assert pi.tail(10**9) == pi.level(10**9)[0] == pi.level_probabilities(10**4)[-1] == 0
     assert pi.moment(40) == close(poisson.pmf(np.arange(300), 5) @ np.arange(300.0) ** 40, 1e-10)
 
 

@@ -272,6 +272,14 @@ def test_passages_of_rules_that_never_repeat():
     assert unstable.passage_time((0, None), 40).mean() == close(39 + 0.5**40)
 
 
+def test_a_passage_that_skips_levels():
+    chain = Chain.from_rules(
+        lambda n, k: [(n + 2, k, 1), (max(n - 2, 1), k, 2)], (1, 0), repeats_from=3
+    )
+    assert chain.passage_time((1, 0), 5).mean() == chain.passage_time((1, 0), 4).mean() == close(4)
+    assert chain.passage_time((7, 0), 2).mean() == close(3)
+
+
 def test_the_busy_period_with_batches():
     jumps = {1: 0.1, 3: 0.1}
     pi = rates([Level(jumps=jumps), Level(down=1, jumps=jumps, repeat=math.inf)]).stationary()

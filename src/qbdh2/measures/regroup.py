@@ -86,14 +86,17 @@ class _Regrouping:
             )
         return self._groups[kind]
 
-    def _blocks(self, own: Members, groups: list[_Group]) -> tuple[list[Block], Floats]:
+    def _blocks(
+        self, own: Members, groups: list[_Group], *, is_last: bool
+    ) -> tuple[list[Block], Floats]:
         """down, local and up, and the levels gained per unit of time."""
         stretches, size = self._description.stretches, len(groups[1].phases)
         shapes = [(size, len(group.phases)) for group in groups]
         gains = np.zeros(size)
         if groups[1].offsets[0] < 0:
-            leaves = from_triplets(([0], [0], [1.0]), shapes[2])
-            return [zeros(shapes[0]), zeros(shapes[1]), leaves], gains
+            blocks, way_out = list(map(zeros, shapes)), 0 if is_last else 2
+            blocks[way_out] = from_triplets(([0], [0], [1.0]), shapes[way_out])
+            return blocks, gains
         found: list[list[tuple[Indices, Indices, Floats]]] = [[], [], []]
         for offset, index in enumerate(own):
             for step, block in ({} if index is None else stretches[index].moves).items():
@@ -156,7 +159,7 @@ class _Regrouping:
             # At the ends of the chain the blocks that lead outwards are zero, and square.
             kinds = (below, self._kind(own), above)
             groups = [self._states(kind if set(kind) != {None} else kinds[1]) for kind in kinds]
-            (down, local, up), gain = self._blocks(own, groups)
+            (down, local, up), gain = self._blocks(own, groups, is_last=set(above) == {None})
             runs.append(LevelRun(jump_chain(down, local, up, self._exits(own, groups[1])), length))
             gains.append(gain)
             columns.append(self._columns(own, groups[1], width))

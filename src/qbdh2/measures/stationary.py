@@ -76,12 +76,12 @@ class Stationary:
                     break
         return found
 
-    def _reaching(self, n: int, *, or_negligible: bool = False) -> Distribution:
-        """The lowest cut that is well above level n."""
+    def _reaching(self, n: int) -> Distribution:
+        """The lowest cut that is well above level n, or above which all has underflowed."""
         for distribution in self._cuts:
             if _CLEAR_OF_CUT * n <= distribution.layout.top:
                 break
-            if or_negligible and distribution.weight_beyond() <= UNDERFLOW:
+            if distribution.weight_beyond() <= UNDERFLOW:
                 break
         return distribution
 
@@ -137,7 +137,7 @@ class Stationary:
         if not count:
             return np.zeros(0)
         with working():
-            found = self._reaching(count, or_negligible=True).level_probabilities(count)
+            found = self._reaching(count).level_probabilities(count)
         return self._vector(f"level_probabilities({count})", found)
 
     def phase_marginal(self) -> Floats:

@@ -35,7 +35,8 @@ class Level:
     ) -> None:
         given = {-1: down, 0: local, 1: up}
         wanted = "a dictionary like {+2: block}"
-        for step, block in _gate.instance(jumps or {}, "jumps", Mapping, wanted).items():  # type: ignore[type-abstract]
+        jumps = {} if jumps is None else jumps
+        for step, block in _gate.instance(jumps, "jumps", Mapping, wanted).items():  # type: ignore[type-abstract]
             if isinstance(step, bool) or not isinstance(step, Integral):
                 raise InvalidInputError(f"jumps has the key {step!r}, but must be {wanted}")
             if given.get(int(step)) is not None:

@@ -26,6 +26,8 @@ _AIM = 0.1
 # The octaves in which doubles can hold both a time and its reciprocal.
 _LOWEST_OCTAVE, _HIGHEST_OCTAVE = -900, 900
 _HIGHEST_MOMENT = 20
+# The relative accuracy of a first look for a quantile.
+_ROUGH = 0.01
 # A quantile is located this closely, relatively, which is finer than its probability fixes it.
 _RESOLUTION = 1e-13
 # Over an octave, a survival function that falls by less than this shows no tail yet.
@@ -169,13 +171,16 @@ class Duration:
             return (0.0 if p >= first.positive else math.inf), 0.0
         goal = min(self._rtol * min(p, 1 - p), max(self._rtol * p, ATOL))
 
-        def survival(t: float) -> tuple[float, float]:
-            values, errors = self._survival(np.array([t]), lambda _: np.array(max(goal, ATOL / 10)))
+        def survival(t: float, tolerance: float = max(goal, ATOL / 10)) -> tuple[float, float]:
+            values, errors = self._survival(np.array([t]), lambda _: np.array(tolerance))
             return float(values[0]), float(errors[0])
 
-        guess = self._moment(1).value / first.positive * -math.log(p / first.positive)
-        octave = octave_of(guess if 0 < guess < math.inf else 1, discrete=False)
-        ends = _bracket(lambda t: survival(t)[0] / p, octave, discrete=first.is_discrete)
+        def excess(t: float) -> float:
+            """Most times are clearly early or late, which a few terms show."""
+            rough, error = survival(t, _ROUGH * p)
+            return (rough if abs(rough - p) > _ROUGH * p + error / _AIM else survival(t)[0]) / p
+
+        ends = _bracket(excess, self._likely_octave(p, first.positive), discrete=first.is_discrete)
         if ends is None:
             return math.inf, 0.0
         low, high = ends
@@ -185,6 +190,13 @@ class Duration:
             middle = (low + high) // 2
             low, high = (middle, high) if survival(middle)[0] > p + ATOL * p else (low, middle)
         return float(high), survival(high)[1]
+
+    def _likely_octave(self, p: float, positive: float) -> int:
+        """Where an exponential tail with the moments that are known would pass p."""
+        mean = np.float64(self._moment(1).value)
+        scale = self._moments[2].value / 2 / mean if 2 in self._moments else mean / positive
+        guess = scale * max(np.log(mean / scale / p), 0.1)
+        return octave_of(guess if 0 < guess < math.inf else 1, discrete=False)
 
     def __repr__(self) -> str:
         return f"<Duration: {self._name}>"

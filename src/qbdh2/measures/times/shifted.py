@@ -31,12 +31,10 @@ Solve = Callable[[Any], Any]
 
 
 def applied(block: Block, x: Any) -> Any:
-    if isinstance(block, HMatrix) and np.iscomplexobj(x):
-        return times(block, x.real) + 1j * times(block, x.imag)
-    if isinstance(block, csr_array) and np.iscomplexobj(x):
-        # Real arithmetic on both parts at once is the quicker.
-        return (block @ np.ascontiguousarray(x).view(float)).view(complex)
-    return block @ x
+    """block @ x. A complex x goes as its two parts side by side, in real arithmetic."""
+    if not np.iscomplexobj(x):
+        return times(block, x)
+    return np.ascontiguousarray(times(block, np.ascontiguousarray(x).view(float))).view(complex)
 
 
 class Family:

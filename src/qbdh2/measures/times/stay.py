@@ -82,15 +82,18 @@ class Stay:
         total, values, latest = 0 * start[0], start, deque[Any](maxlen=arrivals.group)
         for weights in arrivals.listed:
             values = solver(False, 1.0)(applied(self._service.fall, values))
-            total = total + weights @ values
+            total = total + applied(weights, values)
             latest.append(values)
         terms = arrivals.terms(power)[0]
         if terms:
             values = np.stack(list(latest), axis=1).reshape(-1, start.shape[1])
         for gap, own, following, left in terms:
             later = solver(arrivals.group > 1, gap)(applied(self._grouped.fall, values))
-            total = total + own @ (values + (1 - gap) * later) + following @ later
-            values = gap * (2 - gap) * later - (1 - gap) * values
+            total = total + applied(own, values) + applied((1 - gap) * own + following, later)
+            # In place, as fresh arrays of this size cost more than the arithmetic.
+            values *= gap - 1
+            later *= gap * (2 - gap)
+            values += later
             # At high frequencies the departures' side dies out first.
             if (
                 not power
