@@ -124,8 +124,9 @@ class Chain:
     def top(self) -> int | None:
         """The last level, or None if there is none."""
         source = self._source
-        is_finite = isinstance(source, Description) and not (source.cycle or source.is_cut)
-        return int(source.top) if isinstance(source, Description) and is_finite else None
+        if not isinstance(source, Description) or source.cycle or source.is_cut:
+            return None
+        return int(source.top)
 
     @lazy
     def _whole_layout(self) -> Layout | None:

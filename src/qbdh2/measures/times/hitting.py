@@ -140,10 +140,12 @@ class Hitting:
     def transform(self, s: Complexes) -> tuple[Complexes, Floats] | None:
         if not self.serves_transform or self._strayed > 1e-3:
             return None
-        batch = max(_BATCH // self.frame.size**2, 1)
-        rings: list[Ring] = [HierarchicalPoint(point, self.ar) for point in s]
+        rings: list[Ring]
         if self._is_dense:
+            batch = max(_BATCH // self.frame.size**2, 1)
             rings = [DensePoints(s[i : i + batch]) for i in range(0, len(s), batch)]
+        else:
+            rings = [HierarchicalPoint(point, self.ar) for point in s]
         try:
             reached, stopped = np.concatenate([self._outcomes(ring) for ring in rings]).T
         except (SingularMatrixError, OutOfRangeError):
