@@ -41,9 +41,10 @@ typedef struct {
                     double *weights, double *norms);
     /* n values of mean 0 and variance 1, the same in every call; n is whole lanes */
     void (*noise)(idx n, double *out);
+    const struct ResolventKernels *resolvent;
 } Kernels;
 
-extern const Kernels qh_portable_kernels, qh_avx2_kernels, *qh_kernels;
+extern const Kernels qh_portable_kernels, qh_avx2_kernels, qh_avx512_kernels, *qh_kernels;
 
 /* c += alpha a b, where c is m x n. */
 void qh_multiply(Worker *w, idx m, idx n, idx k, double alpha, Operand a, Operand b, double *c,
@@ -52,5 +53,8 @@ void qh_multiply(Worker *w, idx m, idx n, idx k, double alpha, Operand a, Operan
 /* Invert an n x n array in place. Its row sums, if not NULL, replace its diagonal; they are
  * overwritten. */
 void qh_invert(Worker *w, idx n, double *a, double *row_sums);
+
+/* As qh_visits. */
+void qh_count_visits(Worker *w, idx n, const double *rates, const double *exits, double *out);
 
 #endif

@@ -1,4 +1,4 @@
-/* The bodies of the Kernels that dense.h describes. Define KERNELS and BLAS_FROM, then include. */
+/* The bodies of the Kernels that dense.h describes. Define KERNELS, BLAS_FROM and TILES first. */
 #include <math.h>
 #include <string.h>
 
@@ -6,6 +6,7 @@
 #include "lanes.h"
 
 #include "kernel_multiply.h"
+#include "kernel_resolvent.h"
 
 static void transpose(idx m, idx n, const double *a, idx lda, double *out, idx ldout) {
     if (m < LANES || n < LANES) {
@@ -149,5 +150,5 @@ static void noise(idx n, double *out) {
     }
 }
 
-const Kernels KERNELS = {BLAS_FROM,    multiply,   transpose,         add,     norm,
-                         column_sizes, weigh_rows, scale_and_measure, deflate, noise};
+const Kernels KERNELS = {BLAS_FROM,  multiply,          transpose, add,   norm,      column_sizes,
+                         weigh_rows, scale_and_measure, deflate,   noise, &resolvent};

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "dense.h"
+#include "resolvent.h"
 
 #if defined(__x86_64__)
 #ifdef __clang__
@@ -13,6 +14,7 @@
 
 #define KERNELS qh_avx2_kernels
 #define BLAS_FROM 96
+#define TILES "kernel_tiles.h"
 #include "kernels.h"
 
 #ifdef __clang__

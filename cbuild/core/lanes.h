@@ -22,6 +22,12 @@ typedef int64_t LaneBits __attribute__((vector_size(32)));
 
 /* For loops whose bounds are constants at each use, so that their arrays become registers. */
 #define SPECIALIZED static inline __attribute__((always_inline))
+#ifdef __clang__
+/* Given a count, Clang would unroll by it before the bound is known, and keep the rest as a loop.
+ */
+#define EACH(i, n) _Pragma("clang loop unroll(full)") for (int i = 0; i < (n); i++)
+#else
 #define EACH(i, n) _Pragma("GCC unroll 8") for (int i = 0; i < (n); i++)
+#endif
 
 #endif

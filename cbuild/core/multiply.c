@@ -10,17 +10,21 @@ typedef void Dgemm(const char *, const char *, const int *, const int *, const i
 static Dgemm *dgemm;
 const Kernels *qh_kernels = &qh_portable_kernels;
 
-int qh_initialize(void *routine, int allow_avx2) {
+int qh_initialize(void *routine, int widest) {
     qh_prepare_allocator();
     memcpy(&dgemm, &routine, sizeof dgemm);
     qh_kernels = &qh_portable_kernels;
 #if defined(__x86_64__)
-    if (allow_avx2 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        qh_kernels = &qh_avx2_kernels;
+    if (widest < QH_AVX2 || !__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma"))
+        return QH_PORTABLE;
+    bool has_avx512 = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
+                      __builtin_cpu_supports("avx512dq");
+    qh_kernels = widest >= QH_AVX512 && has_avx512 ? &qh_avx512_kernels : &qh_avx2_kernels;
+    return qh_kernels == &qh_avx512_kernels ? QH_AVX512 : QH_AVX2;
 #else
-    (void)allow_avx2;
+    (void)widest;
+    return QH_PORTABLE;
 #endif
-    return qh_kernels != &qh_portable_kernels;
 }
 
 typedef struct {

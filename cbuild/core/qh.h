@@ -41,8 +41,11 @@ typedef struct {
     const double *row, *link, *col;
 } qh_generators;
 
-/* Call first. dgemm is the Fortran routine with 32-bit integers. Returns 1 if AVX2 is in use. */
-int qh_initialize(void *dgemm, int allow_avx2);
+enum { QH_PORTABLE, QH_AVX2, QH_AVX512 };
+
+/* Call first. dgemm is the Fortran routine with 32-bit integers. Returns the kernels chosen: the
+ * widest that the processor has, up to those given. */
+int qh_initialize(void *dgemm, int widest);
 
 /* Make a call that is running in another thread return QH_CANCELLED soon. */
 void qh_cancel(qh_control *control);
@@ -116,7 +119,8 @@ qh_status qh_band_eliminate(qh_control *control, int64_t size, int64_t lower, in
 void qh_band_null_vector(int64_t size, int64_t lower, int64_t upper, const double *band,
                          double *fraction, int64_t *exponent);
 
-/* A band with `count` complex numbers in each entry: their real parts, then their imaginary ones. */
+/* A band with `count` complex numbers in each entry: their real parts, then their imaginary ones.
+ */
 typedef struct {
     int64_t size, lower, upper, count;
 } qh_shifts;
@@ -126,6 +130,53 @@ qh_status qh_shifted_eliminate(qh_control *control, qh_shifts shape, double *ban
 
 /* Overwrite x, which has one entry in each row, with the solutions. */
 qh_status qh_shifted_solve(qh_control *control, qh_shifts shape, const double *band, double *x);
+
+/* out += a b, for plain arrays of m x k and k x n. */
+qh_status qh_add_product(qh_control *control, int64_t m, int64_t n, int64_t k, const double *a,
+                         const double *b, double *out);
+
+/* The inverse of the matrix that has the row sums `exits`, and -rates beside its diagonal. */
+qh_status qh_visits(qh_control *control, int64_t size, const double *rates, const double *exits,
+                    double *out);
+
+typedef struct {
+    double down_norm, up_norm;
+    int landed;
+} qh_step;
+
+/* One step of cyclic reduction on a recurrent chain. `blocks` holds down, local, up and hat, the
+ * diagonals of local and hat meaning nothing. Once it has landed, hat is local + up G. */
+qh_status qh_dense_step(qh_control *control, int64_t size, double *blocks, double tolerance,
+                        qh_step *outcome);
+
+/* phi(z) = -(down / z + local + z up), for a banded chain in generator form. Both widths are 1 or
+ * more. above[i][l] holds entry (i, i + 1 + l) of down, local and up; below[i][l] holds entry
+ * (i + 1 + l, i); and sums[i] the row sum of down, the defect and the row sum of up. */
+typedef struct {
+    int64_t size, lower, upper;
+    const double *above, *below, *sums;
+} qh_pencil;
+
+/* z = exp(log_radius + i angle), with the real and imaginary parts of its weights in two sums. */
+typedef struct {
+    double log_radius, angle, weights[2][2];
+} qh_point;
+
+/* The inf-norm of inverse(phi(z)) at four values of log z; infinity unless phi is an M-matrix. */
+qh_status qh_resolvent_norms(qh_control *control, const qh_pencil *pencil, const double *logs,
+                             double *norms);
+
+/* images[k] += the real part of sum k of inverse(phi(z)), times the size x 4 probes. For each point
+ * the sketch gets the real and the imaginary part of the product, folded into sketch_rows entries;
+ * that is a multiple of 4, and may be 0. */
+qh_status qh_resolvent_probe(qh_control *control, const qh_pencil *pencil, const qh_point *points,
+                             int64_t count, const double *probes, double *images,
+                             int64_t sketch_rows, double *sketch);
+
+/* The transposes of the real parts of both sums, truncated at an absolute threshold. */
+qh_status qh_resolvent_sums(qh_control *control, const qh_pencil *pencil, const qh_point *points,
+                            int64_t count, int64_t leaf_size, double threshold, qh_matrix **second,
+                            qh_matrix **first);
 
 /* For benchmarks: the floating-point operations of all products and truncations so far. */
 int64_t qh_operations(void);

@@ -22,6 +22,7 @@ class Remedy(Enum):
     FINER = "a smaller eps may help"
     LOOSER = "a larger rtol accepts it"
     DENSE = 'use dense arithmetic (engine="dense", or a leaf_size as large as the matrix)'
+    REDUCTION = 'use method="reduction", or leave the choice to "auto"'
     SMALL_LEAVES = 'use engine="hodlr", with small leaves'
 
 

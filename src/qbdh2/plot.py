@@ -95,7 +95,7 @@ def partition(A: HMatrix, ax: Axes | None = None) -> Axes:
     places = list(regions(size, A.leaf_size))
     leaves = [place for place in places if place.rows == place.cols]
     others = [place for place in places if place.rows != place.cols]
-    ranks = A.tree.pack().table[:, 0]
+    ranks = A.unordered.tree.pack().table[:, 0]
     # Full-width borders would hide the small blocks of a deep partition.
     borders = [min(0.8, 40 * len(place.rows) / size) for place in others]
     blocks = PolyCollection(
@@ -128,20 +128,27 @@ def partition(A: HMatrix, ax: Axes | None = None) -> Axes:
 
 
 def convergence(solution: Solution, ax: Axes | None = None) -> Axes:
-    """The norms of the reduced down and up at each step, with the step's largest rank on top."""
+    """The norms of the reduced down and up at each step, with the step's largest rank on top.
+
+    After a contour solve: how much each refinement changed the two integrals.
+    """
     solution = instance(solution, "solution", Solution, "the result of QBD.solve()")
     ax = _axes(ax)
     history = solution.history
     steps = [record.step for record in history]
-    _log_plot(ax, steps, [r.down_norm for r in history], color=_BLUE, marker="v", label="down")
-    _log_plot(ax, steps, [r.up_norm for r in history], color=_ORANGE, marker="^", label="up")
+    if solution.method == "contour":
+        kind, curves, axes = "Contour integral", ("K", "H0"), ("refinement", "change")
+    else:
+        kind = "Shifted cyclic reduction" if solution.shifted else "Cyclic reduction"
+        curves, axes = ("down", "up"), ("step", "inf-norm of the reduced block")
+    _log_plot(ax, steps, [r.down_norm for r in history], color=_BLUE, marker="v", label=curves[0])
+    _log_plot(ax, steps, [r.up_norm for r in history], color=_ORANGE, marker="^", label=curves[1])
     _threshold_line(ax, solution.eps, f"eps = {solution.eps:g}")
-    kind = "Shifted cyclic reduction" if solution.shifted else "Cyclic reduction"
     outcome = "converged" if solution.converged else "not converged"
-    _label_log_axes(ax, "step", "inf-norm of the reduced block", f"{kind}: {outcome}")
+    _label_log_axes(ax, *axes, f"{kind}: {outcome}")
     # Quadratic convergence can overshoot by hundreds of decades.
     ax.set_ylim(bottom=max(ax.get_ylim()[0], solution.eps * 1e-12))
-    if any(record.rank for record in history):
+    if solution.method != "contour" and any(record.rank for record in history):
         shown = history[:: -(-len(history) // 20)]
         top = ax.secondary_xaxis("top")
         top.set_xticks([r.step for r in shown], [str(r.rank) for r in shown])

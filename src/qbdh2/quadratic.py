@@ -20,6 +20,7 @@ from .hmatrix.convert import DEFAULT_LEAF_SIZE
 from .hmatrix.matrix import HMatrix
 from .hmatrix.native import Tree
 from .hmatrix.norms import EXACT_AREA, largest_row_sum, probes
+from .hmatrix.reorder import common_order, reordered
 from .reduction.history import StepRecord
 from .reduction.signed import Outcome, run_signed
 from .reduction.step import Reduction, balancing_factor
@@ -125,7 +126,7 @@ class _Residual(NamedTuple):
 
 
 class _Equation:
-    """The equation for Z = X / 2 ** exponent, with rows of equal size. The scaling is exact."""
+    """The equation for Z = X / 2 ** exponent, with rows of equal size and in a good order."""
 
     def __init__(self, blocks: list[Block]) -> None:
         with np.errstate(divide="ignore"):
@@ -138,8 +139,9 @@ class _Equation:
         # Give constant the norm 1, unless quadratic would then be the larger one.
         exponent = min(below, (below - above) / 2) if math.isfinite(below) else -above
         self.exponent = round(exponent) if math.isfinite(exponent) else 0
+        self._order = order = common_order(blocks)
         self.blocks = [
-            shift_rows(block, power * self.exponent - rows)
+            reordered(shift_rows(block, power * self.exponent - rows), order, order)
             for power, block in zip((-1, 0, 1), blocks, strict=True)
         ]
 
@@ -175,7 +177,7 @@ class _Equation:
         exponent = self.exponent if size else 0
         halves = (exponent // 2, exponent - exponent // 2)
         rows, cols = (np.full(z.size, math.ldexp(1.0, half)) for half in halves)
-        return HMatrix.from_tree(z.scaled(rows, cols, workers=workers), eps)
+        return HMatrix.from_tree(z.scaled(rows, cols, workers=workers), eps, self._order)
 
 
 def _singular_linear(finding: str) -> ConvergenceError:

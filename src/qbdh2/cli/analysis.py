@@ -26,7 +26,15 @@ from .arguments import SHIFTS, SHOWN_LEVELS, STORED_LEVELS
 from .inputs import build_model
 from .messages import cause_of, in_flags, reworded
 
-_SOLUTION_FIGURES = ("engine", "shifted", "steps", "converged", "residual", "error_estimate")
+_SOLUTION_FIGURES = (
+    "method",
+    "engine",
+    "shifted",
+    "steps",
+    "converged",
+    "residual",
+    "error_estimate",
+)
 _LEVEL_FIGURES = (
     "mean_level",
     "mean_level_error",
@@ -107,7 +115,7 @@ def analyze(options: Namespace) -> Analysis:
 
 
 def _solve(analysis: Analysis, model: QBD, options: Namespace) -> None:
-    names = ("eps", "steps", "max_steps", "engine", "leaf_size", "workers")
+    names = ("eps", "method", "steps", "max_steps", "engine", "leaf_size", "workers")
     settings = {name: value for name in names if (value := getattr(options, name)) is not None}
     settings |= {
         "shift": SHIFTS[options.shift],

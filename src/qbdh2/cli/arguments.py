@@ -12,6 +12,7 @@ from ..engines.select import ENGINES
 from ..io.export import DENSE_LIMIT
 from ..markov.rows import CONTINUOUS, DISCRETE
 from ..models.level import MOST_REPEATS
+from ..passage.methods import METHODS
 from .examples import DEFAULT_SIZE, EXAMPLES
 
 ROLES = ("down", "local", "up")
@@ -89,6 +90,7 @@ def _add_solver(parser: ArgumentParser) -> None:
     )
     add_one("--steps", type=_integer(0), metavar="N", help="run exactly N steps")
     add_one("--max-steps", type=_integer(1), metavar="N", help="fail after N steps (default: 64)")
+    add("--method", choices=METHODS, default="auto", help="of finding G (default: auto)")
     add("--shift", choices=SHIFTS, default="auto", help="of the root at 1 (default: auto)")
     add("--engine", choices=ENGINES, default="auto", help="the arithmetic (default: auto)")
     add("--leaf-size", type=_integer(1), metavar="N", help="the most rows of a dense leaf")
@@ -150,6 +152,10 @@ def _conflict(options: Namespace) -> str | None:
         return f"a model has three blocks; give {' and '.join(missing)} as well"
     if options.example and (extra := given(*BOUNDARY_ROLES, "time", "normalize")):
         return f"{extra[0]} applies to files, not to --example"
+    if options.method == "contour":
+        named = [f"--{name}" for name in ("shift", "engine") if getattr(options, name) != "auto"]
+        if extra := given("steps", "max_steps") + named:
+            return f"{extra[0]} applies to cyclic reduction, not to --method contour"
     if options.tail is not None and options.tail < UNDERFLOW:
         return f"--tail must be at least {UNDERFLOW:g}"
     if not options.example and given("size"):

@@ -6,18 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import structural_rank
 
 from .. import _gate
 from .._machine import memory_bytes, require_memory
-from .._types import Floats
 from ..errors import EngineUnavailableError, Remedy
-from ..hmatrix import blas
 from ..hmatrix.blocks import Block, to_tree
 from ..hmatrix.convert import DEFAULT_LEAF_SIZE, no_structure
-from ..hmatrix.matrix import HMatrix
-from ..hmatrix.norms import probes
+from ..hmatrix.rank import probable_rank
 from . import h2lib
 from .base import Engine, Matrix
 from .core import CoreEngine
@@ -31,6 +26,8 @@ _ALWAYS_DENSE = 64
 DENSE_REACH, CHEAPLY_DENSE = 2500, 256
 # Past both of these a solve would take hours, so it has to be asked for.
 _LARGEST_UNSTRUCTURED, _HIGHEST_RANK = 5000, 512
+# Times size^3, the operations of a typical dense solve; and how many a core does in a second.
+_DENSE_OPERATIONS, _RATE = 150, 4e10
 
 
 def available_engines() -> tuple[str, ...]:
@@ -94,42 +91,27 @@ def best_leaf_size(
     size: int = blocks[0].shape[0]
     if size <= DEFAULT_LEAF_SIZE:
         return size
-    rank = max(probable_rank(block, eps) for block in blocks)
+    dense_from = _rank_for_dense(size)
+    rank = 0
+    for block in blocks:
+        if (rank := max(rank, probable_rank(block, dense_from, eps))) >= dense_from:
+            break
     structured = not all(isinstance(block, np.ndarray) for block in blocks)
     if structured and size > largest and rank > _HIGHEST_RANK:
-        raise no_structure(rank)
-    # Measured on banded blocks, whose iterates reach two or three times the input's rank.
-    if may_be_dense and size <= _ALWAYS_DENSE + 11 * rank:
+        raise no_structure(rank, _dense_cost(size))
+    if may_be_dense and rank >= dense_from:
         return size
     return min(max(DEFAULT_LEAF_SIZE, 10 * rank), size - size // 2)
 
 
-def probable_rank(block: Block, eps: float) -> int:
-    """The rank of the largest off-diagonal blocks, at a small part of the cost of converting."""
-    if isinstance(block, HMatrix):
-        if block.leaf_size < block.shape[0]:
-            return block.rank
-        block = block.toarray()
-    size: int = block.shape[0]
-    if not isinstance(block, np.ndarray):
-        rows = np.repeat(np.arange(size), np.diff(block.indptr))
-        bandwidth = int(np.abs(block.indices - rows).max(initial=0))
-        if bandwidth <= 4 or block.nnz >= size * bandwidth / 2:
-            return min(bandwidth, size // 2)
-    ranks = [0]
-    for start, stop in ((0, size), (0, size // 2), (size // 2, size)):
-        first, second = slice(start, (start + stop) // 2), slice((start + stop) // 2, stop)
-        ranks += [_rank(block[first, second], eps), _rank(block[second, first], eps)]
-    return max(ranks)
+def _rank_for_dense(size: int) -> int:
+    """Measured on banded blocks, whose iterates reach two or three times the input's rank."""
+    return -(-(size - _ALWAYS_DENSE) // 11)
 
 
-def _rank(part: Floats | csr_array, eps: float) -> int:
-    if not isinstance(part, np.ndarray):
-        # Older SciPy takes only 32-bit indices here.
-        pattern = (part.data, part.indices.astype(np.int32), part.indptr.astype(np.int32))
-        return int(structural_rank(csr_array(pattern, shape=part.shape)))
-    # Any rank above this width calls for the largest leaves anyway.
-    width = max(part.shape) // 8 + 1
-    with blas.single_threaded():
-        values = np.linalg.svd(part @ probes(part.shape[1], width), compute_uv=False)
-    return int(np.count_nonzero(values > max(eps, 1e-14) * values[0]))
+def _dense_cost(size: int) -> str:
+    gigabytes, minutes = 8e-9 * _LIVE_MATRICES * size**2, _DENSE_OPERATIONS * size**3 / _RATE / 60
+    return (
+        f". A dense solve would take {gigabytes:,.1f} GB of the {memory_bytes() / 1e9:,.1f} GB "
+        f"there are, and roughly {minutes:,.0f} minutes on one core"
+    )

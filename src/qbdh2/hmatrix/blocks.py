@@ -19,6 +19,7 @@ from .entries import sparse_form
 from .matrix import HMatrix
 from .native import Tree
 from .norms import EXACT_AREA
+from .order import inward, outward, permuted, places_of
 
 Block: TypeAlias = Floats | csr_array | HMatrix
 
@@ -42,18 +43,24 @@ def as_blocks(**values: Any) -> list[Block]:
     return list(blocks.values())
 
 
-def to_tree(block: Block, leaf_size: int, eps: float, workers: int | None = None) -> Tree:
+def to_tree(
+    block: Block,
+    leaf_size: int,
+    eps: float,
+    workers: int | None = None,
+    order: Indices | None = None,
+) -> Tree:
     """The result may be the block's own tree, and so must not be changed."""
     if isinstance(block, HMatrix):
-        return block.tree.embed(leaf_size, eps, workers=workers)
-    return matrix_tree(block, leaf_size, eps, workers)
+        return block.tree_in(order).embed(leaf_size, eps, workers=workers)
+    return matrix_tree(permuted(block, order, order), leaf_size, eps, workers)
 
 
 def times(
     block: Block, x: Floats, workers: int | None = None, *, transpose: bool = False
 ) -> Floats:
     if isinstance(block, HMatrix):
-        return block.tree.apply(x, workers, transpose=transpose)
+        return block.apply(x, workers, transpose=transpose)
     return np.asarray((block.T if transpose else block) @ x)
 
 
@@ -65,7 +72,7 @@ def row_sums(block: Block) -> Floats:
 
 def scale_rows(block: Block, factors: Floats) -> Block:
     if isinstance(block, HMatrix):
-        return HMatrix.from_tree(block.tree.scaled(factors), block.eps)
+        return block.like(block.unordered.tree.scaled(inward(factors, block.order)))
     if isinstance(block, np.ndarray):
         return factors[:, np.newaxis] * block
     # No block's pattern is ever changed, so the two may share it.
@@ -80,21 +87,38 @@ def zeros(shape: tuple[int, ...]) -> Block:
 
 
 def compact(block: Block) -> Block:
-    """Dense if it fits a leaf."""
+    """Dense if it fits a leaf, and sparse rather than in an order of its own."""
+    if isinstance(block, HMatrix) and block.order is not None:
+        block = block if (form := explicit(block)) is None else form
     is_small = max(block.shape) <= DEFAULT_LEAF_SIZE
     return block.toarray() if is_small and not isinstance(block, np.ndarray) else block
 
 
+def dense(block: Block) -> Floats:
+    return block if isinstance(block, np.ndarray) else block.toarray()
+
+
 def is_zero(block: Block) -> bool:
     if isinstance(block, HMatrix):
-        return not block.tree.abs_row_sums().any()
+        return not block.unordered.tree.abs_row_sums().any()
     return not (block if isinstance(block, np.ndarray) else block.data).any()
+
+
+def explicit(block: Block, noise: float | None = None) -> Floats | csr_array | None:
+    """The entries, unless that would make a structured block dense."""
+    if not isinstance(block, HMatrix):
+        return block
+    form = sparse_form(block.unordered.tree, 8 * block.eps if noise is None else noise)
+    if form is None or block.order is None:
+        return form
+    places = places_of(block.order)
+    return permuted(form, places, places)
 
 
 def triplets(block: Block) -> tuple[Indices, Indices, Floats]:
     """The rows, columns and values of the entries that are not zero."""
     if isinstance(block, HMatrix):
-        sparse = sparse_form(block.tree, _gate.ROUNDOFF)
+        sparse = explicit(block, _gate.ROUNDOFF)
         block = block.toarray() if sparse is None else sparse
     if isinstance(block, np.ndarray):
         rows, cols = block.nonzero()
@@ -136,9 +160,10 @@ def plus(a: Block, b: Block) -> Block:
     """a + b. With an HMatrix that is one too, and loses nothing but rounding errors."""
     if hierarchical := [block for block in (a, b) if isinstance(block, HMatrix)]:
         leaf_size = max(block.leaf_size for block in hierarchical)
-        terms = [(1.0, to_tree(block, leaf_size, _gate.FINEST_EPS), None) for block in (a, b)]
+        order = next((block.order for block in hierarchical if block.order is not None), None)
+        terms = [(1.0, to_tree(x, leaf_size, _gate.FINEST_EPS, order=order), None) for x in (a, b)]
         eps = max(block.eps for block in hierarchical)
-        return HMatrix.from_tree(Tree.combine(terms, _gate.FINEST_EPS), eps)
+        return HMatrix.from_tree(Tree.combine(terms, _gate.FINEST_EPS), eps, order)
     total = cast(Any, a) + b
     return total if isinstance(total, csr_array) else np.asarray(total)
 
@@ -147,7 +172,7 @@ def row_sizes(block: Block, workers: int | None = None) -> Floats:
     """The row sums of |block|; for an HMatrix, a close upper bound."""
     with np.errstate(over="ignore"):
         if isinstance(block, HMatrix):
-            sizes = block.tree.abs_row_sums(EXACT_AREA, workers)
+            sizes = outward(block.unordered.tree.abs_row_sums(EXACT_AREA, workers), block.order)
         else:
             sizes = row_sums(cast(Block, abs(block)))
     if not np.isfinite(sizes).all():
@@ -169,10 +194,10 @@ def shift_rows(block: Block, exponents: Floats) -> Block:
 def with_diagonal(block: Block, values: Floats) -> Block:
     """A copy with exactly this diagonal."""
     if isinstance(block, HMatrix):
-        tree = block.tree.scaled()
+        tree = block.unordered.tree.scaled()
         tree.add_to_diagonal(-tree.diagonal())
-        tree.add_to_diagonal(values)
-        return HMatrix.from_tree(tree, block.eps)
+        tree.add_to_diagonal(inward(values, block.order))
+        return block.like(tree)
     if isinstance(block, np.ndarray):
         changed = block.copy()
         np.fill_diagonal(changed, values)

@@ -9,12 +9,14 @@ from scipy.sparse import csr_array, dia_array
 
 from .. import _gate
 from .._machine import require_memory
-from .._types import Floats
+from .._types import Floats, Indices
 from ..errors import HighRankError, InvalidInputError, Remedy
 from .native import Generators, Tree
+from .order import Links, low_rank_order, typical_rank
 
 DEFAULT_LEAF_SIZE = 64
 MAX_SPARSE_RANK = 1024
+_HIGHEST_KEPT_RANK = 64
 
 
 def leaf_size_for(size: int, leaf_size: Any) -> int:
@@ -22,6 +24,17 @@ def leaf_size_for(size: int, leaf_size: Any) -> int:
     purpose = f"a matrix of size {size:,} with leaves of {chosen:,}"
     require_memory(size * chosen, purpose, "use smaller leaves")
     return chosen
+
+
+def own_order(a: Floats | csr_array, leaf_size: int) -> Indices | None:
+    """Only for a sparse matrix of high rank: operands in different orders are costly to combine."""
+    if isinstance(a, np.ndarray) or a.shape[0] <= leaf_size:
+        return None
+    rows, cols = a.nonzero()
+    if np.abs(rows - cols).max(initial=0) <= _HIGHEST_KEPT_RANK:
+        return None
+    links = Links.of(a.shape[0], [(rows.astype(np.int64), cols.astype(np.int64))])
+    return low_rank_order(links) if typical_rank(links, None) > _HIGHEST_KEPT_RANK else None
 
 
 def matrix_tree(
@@ -37,10 +50,10 @@ def matrix_tree(
         raise no_structure(MAX_SPARSE_RANK) from None
 
 
-def no_structure(rank: int) -> HighRankError:
+def no_structure(rank: int, cost: str = "") -> HighRankError:
     return HighRankError(
-        f"the matrix has no low-rank structure: an off-diagonal block has rank {rank:,} or more. "
-        "Reorder it towards a narrow band (scipy.sparse.csgraph.reverse_cuthill_mckee) if you can",
+        f"the matrix has no low-rank structure: an off-diagonal block has rank {rank:,} or more, "
+        f"in the best order that was found{cost}",
         Remedy.DENSE,
     )
 

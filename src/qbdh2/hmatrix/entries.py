@@ -16,12 +16,13 @@ from .packed import Leaf, LowRank
 Patch = tuple[Indices, Indices, Floats]
 
 
-def select(tree: Tree, key: Any) -> Any:
-    """tree[key], by NumPy's rules."""
+def select(tree: Tree, key: Any, places: Indices | None) -> Any:
+    """matrix[key], by NumPy's rules, where index i of the matrix is places[i] of the tree."""
     size = tree.size
     if type(key) is tuple and len(key) == 2 and all(type(i) is int and 0 <= i < size for i in key):
-        return tree.entries(np.array(key[:1]), np.array(key[1:]))[0]
-    index = np.arange(size)
+        pair = np.array(key) if places is None else places[list(key)]
+        return tree.entries(pair[:1], pair[1:])[0]
+    index = np.arange(size) if places is None else places
     rows = np.broadcast_to(index[:, np.newaxis], (size, size))[key]
     require_memory(3 * rows.size, f"a selection of shape {rows.shape}", "select fewer entries")
     cols = np.broadcast_to(index, (size, size))[key]

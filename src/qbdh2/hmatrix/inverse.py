@@ -15,10 +15,11 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from .._gate import FINEST_EPS, ROUNDOFF
-from .._types import Floats
+from .._types import Floats, Indices
 from ..errors import OutOfRangeError, SingularMatrixError
 from .native import Factors, Tree
 from .norms import probes
+from .order import outward
 from .pivoted import PivotedFactors
 
 _LARGEST_LEAF = 1024
@@ -36,10 +37,12 @@ class _Factored(NamedTuple):
 
 
 class Inverse:
-    def __init__(self, tree: Tree) -> None:
+    def __init__(self, tree: Tree, order: Indices | None) -> None:
+        """The order serves only to name a row."""
         sizes = tree.abs_row_sums()
         if not sizes.all():
-            raise SingularMatrixError(f"the matrix is singular: row {sizes.argmin()} is zero")
+            row = outward(sizes, order).argmin()
+            raise SingularMatrixError(f"the matrix is singular: row {row} is zero")
         # Rows of equal size make the checks below blind to their scales.
         self._row_scales = np.ldexp(1.0, -np.maximum(np.frexp(sizes)[1], -1000))
         self._matrix = tree.scaled(self._row_scales)

@@ -12,11 +12,13 @@ from .. import _gate
 from .._gate import DEFAULT_EPS
 from .._lazy import lazy
 from .._machine import require_memory
-from .._types import Floats
-from ..errors import InvalidInputError
+from .._types import Floats, Indices
+from ..errors import HighRankError, InvalidInputError
 from . import convert, entries, norms
 from .inverse import Inverse
 from .native import Tree
+from .order import inward, permuted, places_of, same_order
+from .permute import permuted_tree
 
 
 class HMatrix:
@@ -25,10 +27,13 @@ class HMatrix:
     It splits into halves of floor(n / 2) and ceil(n / 2) rows, down to dense leaves of at most
     `leaf_size`. Sums, products and inverses are truncated at `eps` times the scale of the whole
     matrix. Make one with `from_dense`, which truncates, or another constructor, all of them exact.
+
+    It may split in an order of its own, which shows in nothing but its rank and size.
     """
 
     _tree: Tree
     _eps: float
+    _order: Indices | None = None
 
     ndim = 2
     dtype = np.dtype(np.float64)
@@ -39,22 +44,52 @@ class HMatrix:
         raise TypeError("make an HMatrix with HMatrix.from_dense, from_sparse or their like")
 
     @classmethod
-    def from_tree(cls, tree: Tree, eps: float) -> HMatrix:
-        """Internal: take over a tree that nothing will change."""
+    def from_tree(cls, tree: Tree, eps: float, order: Indices | None = None) -> HMatrix:
+        """Internal: take over a tree that nothing will change. It is matrix[order][:, order]."""
         matrix = object.__new__(cls)
-        matrix.__setstate__({"_tree": tree, "_eps": _gate.threshold(eps)})
+        matrix.__setstate__({"_tree": tree, "_eps": _gate.threshold(eps), "_order": order})
         return matrix
 
     @property
     def tree(self) -> Tree:
-        """Internal: the matrix in the core, which must not be changed."""
-        return self._tree
+        """Internal: the matrix in the core and in the user's order; it must not be changed."""
+        return self.tree_in(None)
+
+    def tree_in(self, order: Indices | None) -> Tree:
+        """Internal: that of matrix[order][:, order], costly unless the order is its own."""
+        if same_order(order, self._order):
+            return self._tree
+        places = np.arange(self._tree.size) if self._places is None else self._places
+        return permuted_tree(self._tree, inward(places, order), self._eps)
+
+    @property
+    def order(self) -> Indices | None:
+        """Internal: the order in which it is held, unless that is the user's."""
+        return self._order
+
+    @property
+    def unordered(self) -> HMatrix:
+        """Internal: matrix[order][:, order]."""
+        return self if self._order is None else self.from_tree(self._tree, self._eps)
+
+    @lazy
+    def _places(self) -> Indices | None:
+        return None if self._order is None else places_of(self._order)
+
+    def like(self, tree: Tree) -> HMatrix:
+        """Internal: another matrix with this order and threshold."""
+        return self.from_tree(tree, self._eps, self._order)
+
+    def apply(self, x: Floats, workers: int | None = None, *, transpose: bool = False) -> Floats:
+        """Internal: op(matrix) @ x, for vectors that are already checked."""
+        image = self._tree.apply(inward(x, self._order), workers, transpose=transpose)
+        return inward(image, self._places)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
 
     def __getstate__(self) -> dict[str, object]:
-        return {"_tree": self._tree, "_eps": self._eps}
+        return {"_tree": self._tree, "_eps": self._eps, "_order": self._order}
 
     @classmethod
     def from_dense(
@@ -63,13 +98,15 @@ class HMatrix:
         """Compress a square array."""
         eps, matrix = _gate.threshold(eps), _gate.real_matrix(a, "the matrix")
         leaf_size = convert.leaf_size_for(matrix.shape[0], leaf_size)
-        return cls.from_tree(convert.matrix_tree(matrix, leaf_size, eps), eps)
+        order = convert.own_order(matrix, leaf_size)
+        tree = convert.matrix_tree(permuted(matrix, order, order), leaf_size, eps)
+        return cls.from_tree(tree, eps, order)
 
     @classmethod
     def from_sparse(
         cls, a: Any, *, eps: float = DEFAULT_EPS, leaf_size: int | None = None
     ) -> HMatrix:
-        """Convert a SciPy sparse matrix of any pattern whose off-diagonal blocks have low rank."""
+        """Convert a SciPy sparse matrix whose off-diagonal blocks have low rank in some order."""
         return cls.from_dense(a, eps=eps, leaf_size=leaf_size)
 
     @classmethod
@@ -169,7 +206,7 @@ class HMatrix:
 
     @property
     def T(self) -> HMatrix:
-        return self.from_tree(self._tree.scaled(transpose=True), self.eps)
+        return self.like(self._tree.scaled(transpose=True))
 
     def __repr__(self) -> str:
         size = self._tree.size
@@ -182,7 +219,7 @@ class HMatrix:
         size = self._tree.size
         remedy = "take the entries needed with A[rows, cols], or multiply with A @ x"
         require_memory(size**2, f"a dense {size:,} x {size:,} array", remedy)
-        return self._tree.to_dense()
+        return permuted(self._tree.to_dense(), self._places, self._places)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Any:
         if copy is False:
@@ -191,10 +228,10 @@ class HMatrix:
 
     def __getitem__(self, key: Any) -> Any:
         """Entries, by NumPy's rules of indexing; use np.ix_ for a submatrix of listed rows."""
-        return entries.select(self._tree, key)
+        return entries.select(self._tree, key, self._places)
 
     def diagonal(self) -> Floats:
-        return self._tree.diagonal()
+        return inward(self._tree.diagonal(), self._places)
 
     def trace(self) -> float:
         return float(self.diagonal().sum())
@@ -207,23 +244,32 @@ class HMatrix:
             if ord == 2:
                 return norms.spectral_norm(self._tree)
             if ord in (1, np.inf, "inf"):
-                return norms.infinity_norm((self.T if ord == 1 else self).tree)
+                return norms.infinity_norm((self.T if ord == 1 else self).unordered.tree)
         raise InvalidInputError(f'ord must be "fro", 1, 2 or numpy.inf, not {ord!r}')
 
-    def _with(self, other: Any) -> tuple[Tree, Tree, float]:
-        """Both operands on one partition, and the threshold of their result."""
+    def _with(self, other: Any) -> tuple[Tree, Tree, float, Indices | None]:
+        """Both operands on one partition, and the threshold and order of their result."""
         if not isinstance(other, HMatrix):
-            other = HMatrix.from_dense(other, eps=self.eps, leaf_size=self.leaf_size)
+            other = _gate.real_matrix(other, "the matrix")
         if other.shape != self.shape:
             raise InvalidInputError(f"the shapes {self.shape} and {other.shape} differ")
+        if not isinstance(other, HMatrix):
+            own = permuted(other, self._order, self._order)
+            other = self.like(convert.matrix_tree(own, self.leaf_size, self.eps))
         leaf_size, eps = max(self.leaf_size, other.leaf_size), max(self.eps, other.eps)
-        return self._tree.embed(leaf_size, eps), other.tree.embed(leaf_size, eps), eps
+        # A matrix has an order because the user's does not suit it.
+        order, fallback = sorted((self._order, other.order), key=lambda own: own is None)
+        try:
+            a, b = self.tree_in(order), other.tree_in(order)
+        except HighRankError:
+            a, b, order = self.tree_in(fallback), other.tree_in(fallback), fallback
+        return a.embed(leaf_size, eps), b.embed(leaf_size, eps), eps, order
 
     def _sum(self, own_sign: float, other: Any, sign: float) -> HMatrix:
         if not hasattr(other, "shape") or other.shape == ():
             return NotImplemented  # type: ignore[no-any-return]
-        a, b, eps = self._with(other)
-        return self.from_tree(Tree.combine([(own_sign, a, None), (sign, b, None)], eps), eps)
+        a, b, eps, order = self._with(other)
+        return self.from_tree(Tree.combine([(own_sign, a, None), (sign, b, None)], eps), eps, order)
 
     def __add__(self, other: Any) -> HMatrix:
         return self._sum(1.0, other, 1.0)
@@ -242,7 +288,7 @@ class HMatrix:
         size, factor = self._tree.size, _gate.real_number(factor, "the factor")
         if factor == 0:
             return self.from_tree(Tree.from_diagonal(np.zeros(size), self.leaf_size), self.eps)
-        return self.from_tree(self._tree.scaled(np.full(size, factor)), self.eps)
+        return self.like(self._tree.scaled(np.full(size, factor)))
 
     __rmul__ = __mul__
 
@@ -266,22 +312,22 @@ class HMatrix:
     def __matmul__(self, other: Any) -> HMatrix | Floats:
         if not _is_structured(other, self.shape):
             return self.matvec(other)
-        a, b, eps = self._with(other)
-        return self.from_tree(Tree.combine([(1.0, a, b)], eps), eps)
+        a, b, eps, order = self._with(other)
+        return self.from_tree(Tree.combine([(1.0, a, b)], eps), eps, order)
 
     def __rmatmul__(self, other: ArrayLike) -> Floats:
         x = _gate.real_array(other, "x")
         if x.ndim not in (1, 2) or x.shape[-1] != self._tree.size:
             raise InvalidInputError(f"x of shape {x.shape} cannot multiply a matrix {self.shape}")
-        return self._tree.apply(x.T, transpose=True).T
+        return self.apply(x.T, transpose=True).T
 
     def matvec(self, x: ArrayLike) -> Floats:
         """A @ x, under the name that `aslinearoperator` looks for."""
-        return self._tree.apply(self._vectors(x))
+        return self.apply(self._vectors(x))
 
     def rmatvec(self, x: ArrayLike) -> Floats:
         """A.T @ x."""
-        return self._tree.apply(self._vectors(x), transpose=True)
+        return self.apply(self._vectors(x), transpose=True)
 
     matmat, rmatmat = matvec, rmatvec
 
@@ -290,7 +336,7 @@ class HMatrix:
 
     @lazy
     def _inverse(self) -> Inverse:
-        return Inverse(self._tree)
+        return Inverse(self._tree, self._order)
 
     @overload
     def solve(self, b: HMatrix) -> HMatrix: ...
@@ -299,15 +345,15 @@ class HMatrix:
     def solve(self, b: Any) -> HMatrix | Floats:
         """inverse(A) @ b, checked by its backward error. The factors are kept for the next call."""
         if not _is_structured(b, self.shape):
-            return self._inverse.apply(self._vectors(b))
-        a, right, eps = self._with(b)
-        inverse = self._inverse if a is self._tree else Inverse(a)
-        return self.from_tree(inverse.times(right, eps), eps)
+            return inward(self._inverse.apply(inward(self._vectors(b), self._order)), self._places)
+        a, right, eps, order = self._with(b)
+        inverse = self._inverse if a is self._tree else Inverse(a, order)
+        return self.from_tree(inverse.times(right, eps), eps, order)
 
     def inv(self) -> HMatrix:
         """The inverse, or SingularMatrixError where it cannot be found to the threshold."""
         identity = Tree.from_diagonal(np.ones(self._tree.size), self.leaf_size)
-        return self.from_tree(Inverse(self._tree).times(identity, self.eps), self.eps)
+        return self.like(Inverse(self._tree, self._order).times(identity, self.eps))
 
 
 def _is_scalar(value: object) -> bool:

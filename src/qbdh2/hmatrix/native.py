@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -15,18 +15,27 @@ from .calls import call, check, doubles, integers
 from .packed import Packed
 
 Generators = tuple[Floats, Floats | None, Floats]
+Kind = TypeVar("Kind", bound="Operator")
 
 _RESULT, _TERMS = ffi.typeof("qh_matrix **"), ffi.typeof("qh_term[]")
 
 
-def select_kernels(*, allow_avx2: bool) -> bool:
-    return bool(lib.qh_initialize(ffi.cast("void *", blas.dgemm_address()), allow_avx2))
+def select_kernels(*, allow_avx2: bool, allow_avx512: bool = True) -> int:
+    """Returns the place in KERNELS of the widest that are allowed and that the processor has."""
+    widest = (lib.QH_AVX512 if allow_avx512 else lib.QH_AVX2) if allow_avx2 else lib.QH_PORTABLE
+    return int(lib.qh_initialize(ffi.cast("void *", blas.dgemm_address()), widest))
 
 
+KERNELS = ("portable", "AVX2", "AVX-512")
 select_kernels(allow_avx2=True)
 live_allocations: Callable[[], int] = lib.qh_live_allocations
 operations: Callable[[], int] = lib.qh_operations
 fail_allocation: Callable[[int], None] = lib.qh_fail_allocation
+
+
+def new_slot() -> Any:
+    """It owns a result from the moment C fills it, whatever interrupts us then."""
+    return ffi.gc(ffi.new(_RESULT), lib.qh_destroy)
 
 
 class Term(NamedTuple):
@@ -55,10 +64,18 @@ class Operator:
         workers: int | None = None,
         owners: object = None,
     ) -> None:
-        self.size, self.leaf_size = size, leaf_size
-        # The slot owns the result from the moment C fills it, whatever interrupts us then.
-        self._slot = ffi.gc(ffi.new(_RESULT), lib.qh_destroy)
-        call(function, (*arguments, self._slot), size, cost, workers, owners)
+        slot = new_slot()
+        call(function, (*arguments, slot), size, cost, workers, owners)
+        self._take(size, leaf_size, slot)
+
+    @classmethod
+    def from_slot(cls: type[Kind], size: int, leaf_size: int, slot: Any) -> Kind:
+        taker = object.__new__(cls)
+        taker._take(size, leaf_size, slot)
+        return taker
+
+    def _take(self, size: int, leaf_size: int, slot: Any) -> None:
+        self.size, self.leaf_size, self._slot = size, leaf_size, slot
         summary = lib.qh_summarize(self._slot[0])
         self.rank: int = summary.rank
         self.nbytes: int = summary.bytes

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import zipfile
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,7 @@ def save(path: str | os.PathLike[str], obj: HMatrix | QBD | Solution | Chain) ->
     path = _file_name(path)
     with replacing(path) as stream:
         content = encode_chain(obj) if isinstance(obj, Chain) else encode(obj)
-        arrays = {VERSION_NAME: np.int64(_VERSIONS[content["content"]]), **content}
+        arrays = {VERSION_NAME: np.int64(_version_for(content)), **content}
         if isinstance(obj, QBD | Solution):
             _check_restorable(obj if isinstance(obj, QBD) else obj.model)
         np.savez(stream, **arrays)
@@ -56,10 +57,16 @@ def load(path: str | os.PathLike[str]) -> HMatrix | QBD | Solution | Chain:
             )
         if version < 1:
             raise fields.damaged(f"its format version is {version}")
+        fields.version = version
         content = fields.word("content", [c for c, first in _VERSIONS.items() if first <= version])
         obj = decode_chain(fields) if content == "chain" else decode(fields, content)
         fields.check_all_read()
     return obj
+
+
+def _version_for(content: dict[str, Any]) -> int:
+    is_extended = any(name == "method" or name.endswith(".order") for name in content)
+    return max(_VERSIONS[content["content"]], 1 + is_extended)
 
 
 def is_saved(path: str) -> bool:

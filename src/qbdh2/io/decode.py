@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from qbdh2 import _gate
+from qbdh2._types import Indices
 from qbdh2.errors import QbdError, TooLargeError
 from qbdh2.hmatrix.blocks import Block, times
 from qbdh2.hmatrix.matrix import HMatrix
@@ -24,7 +25,7 @@ from qbdh2.models.boundary import Boundary
 from qbdh2.models.qbd import QBD
 from qbdh2.models.solution import Solution
 from qbdh2.passage.result import FirstPassage
-from qbdh2.passage.run import Run
+from qbdh2.passage.run import CONTOUR, REDUCTION, Run
 from qbdh2.passage.shift import EARLY, LATE, NONE
 from qbdh2.reduction.history import StepRecord
 
@@ -61,11 +62,21 @@ def _unpack(fields: Fields, name: str) -> HMatrix:
         fields.array(f"{name}.values", "f", 1),
     )
     eps = fields.number(f"{name}.eps")
+    order = _order(fields, f"{name}.order", packed.size)
     with checking(fields, name):
         _gate.threshold(eps)
         packed.check()
         _gate.check_size(packed.size, f"{fields.path}:{name}")
-        return HMatrix.from_tree(Tree.unpack(packed), eps)
+        return HMatrix.from_tree(Tree.unpack(packed), eps, order)
+
+
+def _order(fields: Fields, name: str, size: int) -> Indices | None:
+    if fields.version < 2 or name not in fields:
+        return None
+    order = fields.array(name, "i", 1)
+    if len(order) != size or (np.sort(order) != np.arange(size)).any():
+        raise fields.damaged(f"{name} must hold each index from 0 to {size - 1} once")
+    return order
 
 
 def _block(fields: Fields, name: str) -> Block | None:
@@ -122,8 +133,11 @@ def _solution(fields: Fields, model: QBD) -> Solution:
         raise fields.damaged(
             f"G does not solve its model to the stated {error:.1e}: the residual is {seen:.1e}"
         )
-    run = Run(engine, shift, _history(fields), error, finished=converged, broke_down=False)
-    passage = FirstPassage(model.jump_chain, model.phase_process, g, run, known_error=error)
+    is_named = fields.version > 1 and "method" in fields
+    method = fields.word("method", (REDUCTION, CONTOUR)) if is_named else REDUCTION
+    run = Run(engine, shift, _history(fields), error, converged, broke_down=False, method=method)
+    chain = model.jump_chain.in_order(g.order)
+    passage = FirstPassage(chain, model.phase_process, g.unordered, run, known_error=error)
     return Solution(model, passage, known_residual=fields.number("residual"))
 
 

@@ -11,6 +11,7 @@ from qbdh2.hmatrix.blocks import Block
 from qbdh2.hmatrix.matrix import HMatrix
 from qbdh2.models.qbd import QBD
 from qbdh2.models.solution import Solution
+from qbdh2.passage.run import REDUCTION
 
 
 def encode(obj: object) -> dict[str, Any]:
@@ -30,7 +31,7 @@ def encode_block(name: str, block: Block | None) -> dict[str, Any]:
     if block is None:
         parts = {"kind": "none"}
     elif isinstance(block, HMatrix):
-        packed = block.tree.pack()
+        packed = block.unordered.tree.pack()
         parts = {
             "kind": "hierarchical",
             "size": np.int64(packed.size),
@@ -39,6 +40,8 @@ def encode_block(name: str, block: Block | None) -> dict[str, Any]:
             "table": packed.table,
             "values": packed.values,
         }
+        if block.order is not None:
+            parts["order"] = block.order.astype(np.int64)
     elif isinstance(block, np.ndarray):
         parts = {"kind": "dense", "values": block}
     else:
@@ -66,6 +69,7 @@ def _solution(solution: Solution) -> dict[str, Any]:
     history = [(step.down_norm, step.up_norm, step.rank, step.seconds) for step in solution.history]
     return {
         **encode_block("G", solution.G),
+        **({} if solution.method == REDUCTION else {"method": solution.method}),
         "engine": solution.engine,
         "shift": solution.passage.run.shift,
         "history": np.array(history, np.float64).reshape(-1, 4),

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 from scipy.io import savemat
-from scipy.sparse import csc_array
+from scipy.sparse import csc_array, csr_array
 
+from qbdh2.hmatrix.factors import sparse_factors
 from qbdh2.hmatrix.matrix import HMatrix
+from qbdh2.hmatrix.order import permuted, places_of
 from qbdh2.io.atomic import replacing
-from qbdh2.io.factors import sparse_factors
 
 SUFFIXES = (".npz", ".mat")
 DENSE_LIMIT = 2000
@@ -36,7 +37,16 @@ def _plain(results: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
         elif value.shape[0] <= DENSE_LIMIT:
             yield name, value.toarray()
         else:
-            yield from zip((f"{name}_{part}" for part in "DUV"), sparse_factors(value), strict=True)
+            yield from zip((f"{name}_{part}" for part in "DUV"), _factors(value), strict=True)
+
+
+def _factors(matrix: HMatrix) -> tuple[csc_array, ...]:
+    d, u, v = sparse_factors(matrix.unordered.tree)
+    if matrix.order is None:
+        return d, u, v
+    places = places_of(matrix.order)
+    parts = permuted(csr_array(d), places, places), u[places], v[places]
+    return tuple(csc_array(part).sorted_indices() for part in parts)
 
 
 def _for_numpy(variables: Iterator[tuple[str, Any]]) -> Iterator[tuple[str, Any]]:

@@ -21,6 +21,8 @@ _KINDS = {"f": "float64", "i": "int64", "b": "bool", "U": "text"}
 class Fields:
     def __init__(self, path: str, archive: zipfile.ZipFile) -> None:
         self.path, self._archive = path, archive
+        # Set once it has been read. Arrays of a later version do not belong in the file.
+        self.version = 1
         self._unread = {info.filename: info for info in archive.infolist()}
         if len(self._unread) < len(archive.infolist()):
             raise self.damaged("two arrays have the same name")

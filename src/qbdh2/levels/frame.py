@@ -11,12 +11,12 @@ from .._gate import FINEST_EPS
 from .._lazy import lazy
 from .._types import Floats, Indices
 from ..hmatrix.arithmetic import Arithmetic
-from ..hmatrix.blocks import Block, added, compact, row_sums, with_diagonal, zeros
+from ..hmatrix.blocks import Block, added, compact, dense, row_sums, with_diagonal, zeros
 from ..hmatrix.convert import DEFAULT_LEAF_SIZE
 from ..hmatrix.matrix import HMatrix
 from ..hmatrix.native import Tree
+from ..hmatrix.rank import probable_rank
 from ..markov.jumps import JumpChain
-from ..markov.order import better_order
 from ..markov.phases import explicit_blocks
 from .runs import LevelRun, first_levels
 
@@ -51,9 +51,9 @@ class Frame:
         runs = sorted({0, count // 2, max(count - 2, 0), count - 1})
         return [block for run in runs for block in self.runs[run].chain.blocks]
 
-    def well_ordered(self) -> Frame:
-        order = None if self.union is None else better_order(self.union)
-        return self if order is None else self.selected(order)
+    @lazy
+    def rank(self) -> int:
+        return max(probable_rank(block, self.size // 8) for block in self.typical_blocks())
 
     def on_slots(self, run: int, values: Floats) -> Floats:
         spread = np.zeros(self.size + 1)
@@ -96,10 +96,10 @@ class Frame:
         return added((block for three in blocks for block in three or ()), self.size)
 
     def last_g(self, g: Tree, ar: Arithmetic) -> Tree:
-        """The last run's G, from its own phases to the slots."""
+        """The last run's G, from its own phases, in the order of their slots, to all slots."""
         if g.size == self.size:
             return g
-        places = self.places[-1]
+        places = np.sort(self.places[-1])
         nearest = _nearest(places, np.arange(self.size))
         rows = csr_array((np.ones(self.size), (np.arange(self.size), nearest)), (self.size,) * 2)
         return ar.sum(
@@ -148,7 +148,7 @@ def _moved(runs: list[LevelRun], places: list[Indices], size: int) -> list[Level
         up = zero if above is None else _placed(chain.up, own, above, size)
         vectors = np.zeros((4, size))
         vectors[3] = chain.rates.max()
-        vectors[:, own] = chain[3:]
+        vectors[:, own] = chain.vectors
         local = _with_idle_slots(_placed(chain.local, own, own, size), own)
         moved.append(LevelRun(JumpChain(down, local, up, *vectors), length))
     return moved
@@ -164,7 +164,7 @@ def _placed(block: Block, rows: Indices, cols: Indices, size: int) -> Block:
         block = block.toarray()
     if size <= DEFAULT_LEAF_SIZE or (isinstance(block, np.ndarray) and 4 * block.size > size**2):
         padded = np.zeros((size, size))
-        padded[np.ix_(rows, cols)] = block if isinstance(block, np.ndarray) else block.toarray()
+        padded[np.ix_(rows, cols)] = dense(block)
         return padded
     entries = coo_array(block)
     return csr_array((entries.data, (rows[entries.row], cols[entries.col])), (size, size))

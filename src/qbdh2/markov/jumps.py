@@ -9,13 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._types import Floats
+from .._types import Floats, Indices
 from ..errors import InvalidInputError
 from ..hmatrix.blocks import Block, compact, row_sums, scale_rows, with_diagonal
+from ..hmatrix.order import inward
+from ..hmatrix.reorder import reordered
 
 
 class JumpChain(NamedTuple):
-    """Blocks in generator form, whose rows sum to -defect. `local` has -1 on its diagonal."""
+    """Blocks in generator form, whose rows sum to -defect. `local` has -1 on its diagonal.
+
+    `order` lists the user's phases, where they have been reordered.
+    """
 
     down: Block
     local: Block
@@ -24,6 +29,7 @@ class JumpChain(NamedTuple):
     up_sums: Floats
     defect: Floats
     rates: Floats
+    order: Indices | None = None
 
     @property
     def size(self) -> int:
@@ -33,11 +39,31 @@ class JumpChain(NamedTuple):
     def blocks(self) -> tuple[Block, Block, Block]:
         return self.down, self.local, self.up
 
+    @property
+    def vectors(self) -> tuple[Floats, Floats, Floats, Floats]:
+        return self.down_sums, self.up_sums, self.defect, self.rates
+
     def rescaled(self, factors: Floats) -> JumpChain:
         """Another chain with the same G."""
         down, local, up = (scale_rows(block, factors) for block in self.blocks)
         sums = (factors * x for x in (self.down_sums, self.up_sums, self.defect))
-        return JumpChain(down, local, up, next(sums), next(sums), next(sums), self.rates / factors)
+        rest = next(sums), next(sums), next(sums), self.rates / factors
+        return JumpChain(down, local, up, *rest, self.order)
+
+    def reordered(
+        self, below: Indices | None, own: Indices | None, above: Indices | None
+    ) -> JumpChain:
+        """From the user's order to these, of the level itself and of its neighbours."""
+        down, local, up = map(reordered, self.blocks, (own,) * 3, (below, own, above))
+        falls, rises, defect, rates = (inward(x, own) for x in self.vectors)
+        return JumpChain(down, local, up, falls, rises, defect, rates, own)
+
+    def in_order(self, order: Indices | None) -> JumpChain:
+        return self.reordered(order, order, order)
+
+    def phase(self, place: int) -> int:
+        """The user's index of a phase."""
+        return int(place if self.order is None else self.order[place])
 
 
 def jump_chain(down: Block, local: Block, up: Block, defect: Floats) -> JumpChain:

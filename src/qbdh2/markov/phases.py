@@ -13,11 +13,12 @@ from .._gate import FINEST_EPS, ROUNDOFF
 from .._lazy import lazy
 from .._types import Floats, Indices
 from ..engines.select import best_leaf_size
-from ..errors import QbdError, Remedy
-from ..hmatrix.blocks import Block, to_tree
-from ..hmatrix.entries import sparse_form
-from ..hmatrix.matrix import HMatrix
+from ..errors import QbdError, Remedy, SingularMatrixError
+from ..hmatrix.arrays import visits
+from ..hmatrix.blocks import Block, explicit, to_tree
 from ..hmatrix.native import Tree
+from ..hmatrix.order import outward, permuted
+from ..hmatrix.reorder import LARGEST_UNORDERED, common_order, is_full
 from .balance import Band, Graph, banded_balance, pinned_balance
 from .jumps import JumpChain
 
@@ -27,14 +28,15 @@ POSITIVE, NULL, TRANSIENT, SUBSTOCHASTIC = (
     "transient",
     "substochastic",
 )
+# Visits that span more than this and its inverse may have lost digits to underflow on the way.
+_LEAST_VISITS = 1e-100
 
 
 def explicit_blocks(chain: JumpChain) -> list[Floats | csr_array] | None:
     """The blocks as arrays or sparse matrices, unless that would make a structured one dense."""
     found = []
     for block in chain.blocks:
-        form = sparse_form(block.tree, 8 * block.eps) if isinstance(block, HMatrix) else block
-        if form is None:
+        if (form := explicit(block)) is None:
             return None
         found.append(form)
     return found
@@ -51,16 +53,19 @@ class Phases:
 
     def __init__(self, chain: JumpChain) -> None:
         self._chain = chain
-        self._graph: Graph | None = None
         self.labels: Indices = np.zeros(chain.size, np.int64)
-        if blocks := explicit_blocks(chain):
-            # Negative noise in one block must not cancel an entry of another.
-            positive = (
-                np.maximum(b, 0) if isinstance(b, np.ndarray) else b.maximum(0) for b in blocks
-            )
-            self._graph = Graph.of(reduce(add, positive))
+        self._dense_visits = _dense_balance(chain)
+        if self._dense_visits is None and self._graph:
             self.labels = self._graph.closed_classes()
-        self.count = int(self.labels.max()) + 1
+        self.count = 1 if self._dense_visits is not None else int(self.labels.max()) + 1
+
+    @lazy
+    def _graph(self) -> Graph | None:
+        if not (blocks := explicit_blocks(self._chain)):
+            return None
+        # Negative noise in one block must not cancel an entry of another.
+        positive = (np.maximum(b, 0) if isinstance(b, np.ndarray) else b.maximum(0) for b in blocks)
+        return Graph.of(reduce(add, positive))
 
     @lazy
     def band(self) -> Band | None:
@@ -74,6 +79,8 @@ class Phases:
 
     @lazy
     def _balance(self) -> tuple[Floats, float]:
+        if self._dense_visits is not None:
+            return self._dense_visits, 1.0
         if self._graph is None:
             terms = [(-1.0, tree, None) for tree in finest_trees(self._chain.blocks)]
             return pinned_balance(Tree.combine(terms, FINEST_EPS), None)[:2]
@@ -108,11 +115,11 @@ class Phases:
 
     @property
     def exact_marginal(self) -> Floats | None:
-        """The share of time in each phase, if it is unique and was found without subtraction."""
+        """The share of time in the user's phases, if it is unique and needed no subtraction."""
         if self.count > 1 or self._graph is None or self._balance[1] > 1:
             return None
         shares = self.visits * (self._chain.rates.min() / self._chain.rates)
-        return np.asarray(shares / shares.sum())
+        return outward(np.asarray(shares / shares.sum()), self._chain.order)
 
     @property
     def truncation_risk(self) -> float:
@@ -129,6 +136,8 @@ class Phases:
         return 1e-3 if weakest > 1e-7 else 1.0
 
     def _means(self, values: Floats) -> Floats:
+        if self._dense_visits is not None:
+            return self._dense_visits[np.newaxis] @ values
         return np.bincount(self.labels + 1, self.visits * values).astype(float)[1:]
 
     @lazy
@@ -138,7 +147,13 @@ class Phases:
         net = self._means(chain.up_sums - chain.down_sums)
         gross = self._means(chain.up_sums + chain.down_sums)
         noise = ROUNDOFF * (8 * math.sqrt(chain.size) + min(self._balance[1], 1e4))
-        return np.where(np.abs(net) > noise * gross, net, 0.0), gross
+        return net * (np.abs(net) > noise * gross) + 0.0, gross
+
+    @lazy
+    def is_stable(self) -> bool:
+        """Whether the chain is positive recurrent, with one closed class."""
+        is_known = self.count == 1 and self.resolved and not self._chain.defect.any()
+        return is_known and bool(self._flows[0][0] < 0)
 
     @property
     def relative_drift(self) -> float:
@@ -168,7 +183,8 @@ class Phases:
 
     def _depends_on_start(self, what: str) -> QbdError:
         drifts = self.drifts
-        low, high = (int(np.argmax(self.labels == k)) for k in (drifts.argmin(), drifts.argmax()))
+        labels = outward(self.labels, self._chain.order)
+        low, high = (int(np.argmax(labels == k)) for k in (drifts.argmin(), drifts.argmax()))
         return QbdError(
             f"the {what} depends on the starting phase: the phases are reducible, with "
             f"{self.count} closed classes whose drifts run from {drifts.min():.6g} (phase {low}) "
@@ -178,7 +194,29 @@ class Phases:
         )
 
 
+def _dense_balance(chain: JumpChain) -> Floats | None:
+    """The visits of small or full blocks, if all are positive. No graph is needed then."""
+    down, local, up = chain.blocks
+    if not (
+        isinstance(down, np.ndarray)
+        and isinstance(local, np.ndarray)
+        and isinstance(up, np.ndarray)
+    ):
+        return None
+    if chain.size > LARGEST_UNORDERED and not any(map(is_full, chain.blocks)):
+        return None
+    moves, pin = down + local + up, np.zeros(chain.size)
+    moves.flat[:: chain.size + 1], pin[0] = 0, 1
+    try:
+        vector = visits(np.maximum(moves, 0), pin, None)[0]
+    except SingularMatrixError:
+        return None
+    return vector / vector.sum() if vector.min() > _LEAST_VISITS < 1 / vector.max() else None
+
+
 def _class_balance(graph: Graph, band: Band | None) -> tuple[Floats, float]:
     if band:
         return banded_balance(graph, band), 1.0
-    return pinned_balance(finest_trees((-graph.matrix(),))[0], None)[:2]
+    order = common_order([matrix := -graph.matrix()])
+    vector, condition, _ = pinned_balance(finest_trees((permuted(matrix, order, order),))[0], None)
+    return outward(vector, order), condition

@@ -142,9 +142,11 @@ def _negative_entries(block: Block) -> tuple[Any, ...]:
         rows = np.searchsorted(block.indptr, places, side="right") - 1
         return rows, block.indices[places], block.data[places]
     found = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
-    for rows, cols, entries in patches_to_screen(block.tree):
+    for rows, cols, entries in patches_to_screen(block.unordered.tree):
         if entries.min() < 0:
             # The worst entry of each row, and the worst one off the diagonal.
             beside = np.where(rows[:, np.newaxis] == cols, 0, entries)
             found += [(rows, cols[x.argmin(axis=1)], x.min(axis=1)) for x in (entries, beside)]
-    return tuple(map(np.concatenate, zip(*found, strict=True)))
+    rows, cols, values = map(np.concatenate, zip(*found, strict=True))
+    order = block.order
+    return (rows, cols, values) if order is None else (order[rows], order[cols], values)

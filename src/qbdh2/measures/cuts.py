@@ -22,7 +22,7 @@ from .remedies import Attempts, Settings
 
 _LEAST_DEFAULT_RTOL = 1e-6
 # An entry of a vector may be off by this many times eps, however small it is.
-_ENTRY_NOISE = 100
+ENTRY_NOISE = 100
 # A cut can close a class that opens further up, so this many failures are not yet the answer.
 _SINGULAR_CUTS = 4
 
@@ -78,7 +78,7 @@ class Cuts:
             require_stable(chain, Phases(chain), layout.group)
         attempts = Attempts(layout, self.settings, self._given)
         attempts.require_one()
-        return Distribution(layout, attempts, self._rtol, _ENTRY_NOISE * self.settings.eps)
+        return Distribution(layout, attempts, self._rtol, ENTRY_NOISE * self.settings.eps)
 
     def _find_first(self) -> tuple[int, Distribution]:
         best, failures = None, list[SingularMatrixError]()

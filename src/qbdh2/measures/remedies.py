@@ -14,19 +14,21 @@ from ..engines.select import (
     CHEAPLY_DENSE,
     best_leaf_size,
     fits_densely,
-    probable_rank,
     select_engine,
 )
 from ..errors import QbdError, Remedy, SingularMatrixError
 from ..hmatrix.arithmetic import Arithmetic
 from ..hmatrix.convert import DEFAULT_LEAF_SIZE
+from ..levels.arrange import following, well_ordered
 from ..levels.frame import Frame
 from ..levels.solved import NOT_UNIQUE, Solved
 from ..markov.balance import Graph
+from ..markov.jumps import JumpChain
 from ..markov.phases import Phases
-from ..passage import policy
+from ..passage import methods, policy
+from ..passage.contour.band import is_narrow
 from ..passage.result import FirstPassage
-from ..passage.shift import EARLY
+from ..passage.run import REDUCTION
 from ..reduction.history import progress_bar
 from .attempt import Attempt, Exact, Trimmed, Truncated
 from .layout import Layout
@@ -40,6 +42,10 @@ _QUICK_TRIM = 600
 _MILD_CANCELLATION = 1e4
 # An anchor that multiplies the threshold to more than this may hide a second closed class.
 _HOPELESS = 1e-3
+
+
+def _if_narrow(chain: JumpChain) -> JumpChain | None:
+    return chain if is_narrow(chain) else None
 
 
 @dataclass(frozen=True)
@@ -97,7 +103,7 @@ class Attempts:
 
     @lazy
     def _ordered(self) -> Frame:
-        return self._frame.well_ordered()
+        return well_ordered(self._frame, self._layout.runs, self._layout.slots)
 
     @property
     def _workers(self) -> int:
@@ -117,12 +123,15 @@ class Attempts:
     def _goes_straight_to_dense(self) -> bool:
         return self._asked_for_dense or (self.may_go_dense and self._frame.size <= CHEAPLY_DENSE)
 
-    def _solved(self, frame: Frame, ar: Arithmetic, engine: str = "hodlr") -> Solved:
+    def _solved(
+        self, frame: Frame, ar: Arithmetic, engine: str = "hodlr", method: str = REDUCTION
+    ) -> Solved:
         g, (chain, length) = None, frame.runs[-1]
         if math.isinf(length) and ar.leaf_size < frame.size:
             own = select_engine(chain.blocks, engine=engine, **vars(ar))
             options = policy.Options(progress=self._settings.progress)
-            g = policy.solve(chain, Phases(chain), own, options).g.tree
+            band = partial(_if_narrow, chain)
+            g = methods.solve(chain, Phases(chain), own, options, method, band).g.tree
         with progress_bar(self._settings.progress, "levels", "level") as tick:
             return Solved(frame, ar, g, tick)
 
@@ -138,20 +147,22 @@ class Attempts:
             workers=settings.workers,
         )
         ar = Arithmetic(engine.eps, engine.leaf_size, self._workers)
-        solved = self._solved(frame, ar, engine.name)
+        solved = self._solved(
+            frame, ar, engine.name, "auto" if settings.engine == "auto" else REDUCTION
+        )
         return Truncated(solved) if ar.leaf_size < frame.size else Exact(solved, self._layout.group)
 
     def _from_given(self, given: FirstPassage) -> Attempt | None:
-        frame, ar = self._frame, given.arithmetic
+        frame, ar = following(self._frame, self._layout.runs, given.chain), given.arithmetic
         if frame.size > given.chain.size:
             ar = replace(ar, leaf_size=min(max(ar.leaf_size, DEFAULT_LEAF_SIZE), frame.size))
         is_dense = given.g.leaf_size == given.chain.size
         # A dense G promises every entry, so it gives way where it would lose the small ones.
         keeps_entries = is_dense and self.may_go_dense
-        if keeps_entries and (given.run.shift == EARLY or ar.leaf_size < frame.size):
+        if keeps_entries and (given.run.subtracts or ar.leaf_size < frame.size):
             return None
         # The boundary may need another order of the phases than the one that G has.
-        if not is_dense and self._ordered is not frame and _rank(frame) > 2 * ar.leaf_size:
+        if not is_dense and frame.rank > 2 * ar.leaf_size and 2 * self._ordered.rank <= frame.rank:
             return None
         solved = Solved(frame, ar, frame.last_g(given.g.tree, ar))
         if keeps_entries and solved.endless and solved.endless.cancellation > _MILD_CANCELLATION:
@@ -196,7 +207,3 @@ class Attempts:
         frame = self._frame
         solved = self._solved(frame, Arithmetic(FINEST_EPS, frame.size, self._workers))
         return Exact(solved, self._layout.group)
-
-
-def _rank(frame: Frame) -> int:
-    return max(probable_rank(block, FINEST_EPS) for block in frame.typical_blocks())

@@ -20,7 +20,8 @@ from ..errors import AccuracyWarning, InvalidInputError, OutOfRangeError, QbdErr
 from ..markov.phases import Phases
 from ..markov.roots import middle_root
 from .attempt import Estimate
-from .cuts import Cuts, working
+from .cuts import ENTRY_NOISE, Cuts, tolerance, working
+from .direct import LONGEST_WALK, Direct
 from .distribution import Distribution, Entries
 from .times.duration import Duration
 from .times.passages import busy_period
@@ -40,9 +41,22 @@ class Stationary:
     an estimate from above of its absolute error, and never warns.
     """
 
-    def __init__(self, solution: Any) -> None:
+    def __init__(self, solution: Any, rtol: float | None = None) -> None:
         """From a Solution, as its `stationary()` does, or from the cuts of a chain."""
-        self._cuts: Cuts = solution if isinstance(solution, Cuts) else solution.cuts(None)
+        self._source, self._direct = solution, None
+        if not isinstance(solution, Cuts):
+            self._rtol = tolerance(rtol, solution.eps)
+            with working():
+                self._direct = solution.direct(self._rtol)
+        if self._direct is None:
+            # Whatever is wrong with the chain shows here, and not at the first number.
+            self._rtol = self._distribution.rtol
+
+    @lazy
+    def _cuts(self) -> Cuts:
+        source = self._source
+        cuts: Cuts = source if isinstance(source, Cuts) else source.cuts(self._rtol)
+        return cuts
 
     @property
     def _distribution(self) -> Distribution:
@@ -50,7 +64,24 @@ class Stationary:
 
     @property
     def rtol(self) -> float:
-        return self._distribution.rtol
+        return self._rtol
+
+    def _directly(self, question: Callable[[Direct], Estimate]) -> Estimate | None:
+        if self._direct is None:
+            return None
+        with working():
+            found = question(self._direct)
+        return found if found.is_within(self._rtol) else None
+
+    def _direct_levels(self, count: int, *, by_phase: bool) -> Floats | None:
+        """The phases of the last of these levels, or else the totals of all."""
+        if self._direct is None or count > LONGEST_WALK:
+            return None
+        with working():
+            vectors, errors = self._direct.levels(count)
+        values = vectors[-1] if by_phase else np.array([vector.sum() for vector in vectors])
+        allowed = np.maximum(self._rtol * values, ENTRY_NOISE * self._source.eps)
+        return values if ((errors[-1] if by_phase else errors) <= allowed).all() else None
 
     def _warn(
         self, number: str, error: float, extent: str, *, by_cut: bool, stacklevel: int
@@ -116,6 +147,8 @@ class Stationary:
     def level(self, n: int) -> Floats:
         """The probabilities of the phases of level n. Above a last level they are zero."""
         n = _gate.count(n, "n", 0)
+        if (values := self._direct_levels(n + 1, by_phase=True)) is not None:
+            return values
         with working():
             found = self._reaching(n).level(n)
         return self._vector(f"level({n})", found)
@@ -136,6 +169,8 @@ class Stationary:
         require_memory(2 * count, f"{count:,} probabilities", "use tail(n)")
         if not count:
             return np.zeros(0)
+        if (values := self._direct_levels(count, by_phase=False)) is not None:
+            return values
         with working():
             found = self._reaching(count).level_probabilities(count)
         return self._vector(f"level_probabilities({count})", found)
@@ -154,7 +189,8 @@ class Stationary:
     def tail(self, n: int, *, with_error: bool = False) -> Any:
         """P(level >= n), summed upwards so that a small tail suffers no cancellation."""
         n = _gate.count(n, "n", 0)
-        found = self._ask(lambda distribution: distribution.tail(n))
+        found = self._directly(lambda direct: direct.tail(n)) if 0 < n <= LONGEST_WALK else None
+        found = found or self._ask(lambda distribution: distribution.tail(n))
         found = found._replace(value=min(found.value, 1.0), error=min(found.error, 1.0))
         return self._told(f"tail({n})", found, with_error)
 
@@ -165,7 +201,8 @@ class Stationary:
     def moment(self, k: int, *, with_error: bool = False) -> Any:
         """E[level ** k]."""
         k = _gate.count(k, "k", 0, _HIGHEST_MOMENT)
-        found = self._ask(lambda d: d.moment(k)) if k else Estimate(1.0, 0.0, 1.0)
+        found = self._directly(lambda direct: direct.moment(k)) if k else Estimate(1.0, 0.0, 1.0)
+        found = found or self._ask(lambda distribution: distribution.moment(k))
         return self._told(f"moment({k})", found, with_error)
 
     @overload

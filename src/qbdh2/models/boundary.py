@@ -10,12 +10,14 @@ import numpy as np
 
 from .._gate import instance
 from ..errors import AccuracyWarning, InvalidInputError, Remedy
-from ..hmatrix.blocks import Block, as_block, plus, row_sums, scale_rows, times, zeros
+from ..hmatrix.blocks import Block, as_block, dense, plus, row_sums, scale_rows, times, zeros
+from ..hmatrix.reorder import LARGEST_UNORDERED
 from ..levels.description import Description, Stretch, merged
 from ..levels.runs import LevelRun
 from ..markov.jumps import JumpChain, jump_chain
 from ..markov.printing import differ_by_printing
 from ..markov.rows import TYPING, Rows, check_signs, tolerance_for
+from ..measures.direct import LevelZero
 
 # Of the rows that normalizing changes, those that it changes most are held against their digits.
 _ROWS_EXAMINED = 32
@@ -152,6 +154,19 @@ def level_runs(chain: JumpChain, up: Block, boundary: Boundary | None) -> list[L
     fall = scale_rows(boundary.down, 1 / chain.rates)
     one = chain._replace(down=fall, down_sums=row_sums(fall))
     return [LevelRun(zero, 1), LevelRun(one, 1), endless]
+
+
+def dense_level_zero(
+    down: Block, local: Block, up: Block, boundary: Boundary | None, chain: JumpChain
+) -> LevelZero | None:
+    """None if it is much larger than the levels that repeat."""
+    if boundary is None:
+        return LevelZero(dense(local) + dense(down), dense(up), None)
+    if boundary.size > max(2 * chain.size, LARGEST_UNORDERED):
+        return None
+    rise = dense(up if boundary.up is None else boundary.up)
+    fall = None if boundary.down is None else dense(scale_rows(boundary.down, 1 / chain.rates))
+    return LevelZero(dense(boundary.local), rise, fall)
 
 
 def describe(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,13 +15,16 @@ from .._lazy import lazy
 from ..engines.select import select_engine
 from ..errors import AccuracyWarning, InvalidInputError
 from ..hmatrix.blocks import Block, as_blocks, freeze
+from ..hmatrix.reorder import LARGEST_UNORDERED, common_order
 from ..markov.jumps import JumpChain, jump_chain
 from ..markov.phases import Phases
 from ..markov.rows import CONTINUOUS, DISCRETE, Rows, tolerance_for
 from ..markov.stability import require_conservative
 from ..measures.times.duration import Duration
-from ..passage import policy
+from ..passage import methods, policy
+from ..passage.contour.band import banded_chain
 from ..passage.iterates import State, iterate
+from ..passage.run import CONTOUR
 from .boundary import Boundary, describe, fit_boundary
 from .chain import Chain
 from .level import MOST_REPEATS
@@ -104,12 +108,31 @@ class QBD:
         return self._chain
 
     @lazy
+    def _ordered(self) -> JumpChain:
+        if self.size <= LARGEST_UNORDERED:
+            return self._chain
+        return self._chain.in_order(common_order([*self._chain.blocks, *self._boundary_blocks]))
+
+    @property
+    def _boundary_blocks(self) -> list[Block]:
+        """Those that will share an order with the repeating levels."""
+        boundary = self._boundary
+        if boundary is None or boundary.size != self.size:
+            return []
+        return [b for b in (boundary.down, boundary.local, boundary.up) if b is not None]
+
+    @property
+    def ordered_chain(self) -> JumpChain:
+        """Internal: the repeating levels, with the phases in an order that keeps ranks low."""
+        return self._ordered
+
+    @lazy
     def _phases(self) -> Phases:
-        return Phases(self._chain)
+        return Phases(self._ordered)
 
     @property
     def phase_process(self) -> Phases:
-        """Internal: the phases of the repeating levels."""
+        """Internal: the phases of `ordered_chain`."""
         return self._phases
 
     @property
@@ -152,34 +175,46 @@ class QBD:
         self,
         eps: float = DEFAULT_EPS,
         steps: int | None = None,
-        max_steps: int = 64,
+        max_steps: int | None = None,
         shift: bool | Literal["auto"] = "auto",
         engine: str = "auto",
         leaf_size: int | None = None,
         workers: int | None = None,
         progress: bool = False,
+        method: str = "auto",
     ) -> Solution:
         """Find the minimal solution of G = down + local G + up G G (0 on the left for rates).
 
         `steps=n` runs n steps and reports `converged` without raising. Otherwise a run that does
         not finish raises ConvergenceError, and an error estimate above sqrt(eps) gives
         AccuracyWarning. `shift=True` has no effect where there is no single root to shift.
+
+        `method` is "reduction", "contour" or "auto". Each of `steps`, `max_steps` (by default 64),
+        `shift` and `engine` belongs to the reduction, and so chooses it.
         """
         chosen = select_engine(
-            self._chain.blocks, eps=eps, engine=engine, leaf_size=leaf_size, workers=workers
+            self._ordered.blocks, eps=eps, engine=engine, leaf_size=leaf_size, workers=workers
         )
         automatic = isinstance(shift, str) and shift == "auto"
         if not automatic and not isinstance(shift, bool | np.bool_):
             raise InvalidInputError(f'shift must be True, False or "auto", not {shift!r}')
         options = policy.Options(
             steps=_gate.optional_count(steps, "steps", 0),
-            max_steps=_gate.count(max_steps, "max_steps"),
+            max_steps=_gate.optional_count(max_steps, "max_steps") or policy.DEFAULT_MAX_STEPS,
             shift=None if automatic else bool(shift),
             workers=workers,
             progress=_gate.flag(progress, "progress"),
             may_go_dense=engine == "auto" and leaf_size is None,
         )
-        found = policy.solve(self._chain, self._phases, chosen, options)
+        is_given = {
+            "steps": steps is not None,
+            "max_steps": max_steps is not None,
+            "shift": not automatic,
+            "engine": engine != "auto",
+        }
+        method = methods.checked_method(method, [name for name in is_given if is_given[name]])
+        banded = partial(self._banded, insist=method == CONTOUR)
+        found = methods.solve(self._ordered, self._phases, chosen, options, method, banded)
         solution = Solution(self, found)
         if steps is None and not found.converged:
             complaint = policy.shortfall(found, options.max_steps, solution)
@@ -187,6 +222,9 @@ class QBD:
                 raise complaint
             warnings.warn(complaint, stacklevel=2)
         return solution
+
+    def _banded(self, *, insist: bool) -> JumpChain | None:
+        return banded_chain(self._chain, self._ordered, self._boundary_blocks, insist=insist)
 
     def iterate(
         self,
@@ -197,6 +235,6 @@ class QBD:
     ) -> Iterator[State]:
         """The paper's sequences, unshifted, from step 0 (the input) onwards."""
         chosen = select_engine(
-            self._chain.blocks, eps=eps, engine=engine, leaf_size=leaf_size, workers=workers
+            self._ordered.blocks, eps=eps, engine=engine, leaf_size=leaf_size, workers=workers
         )
-        return iterate(self._chain, chosen, discrete=self._time == DISCRETE)
+        return iterate(self._ordered, chosen, discrete=self._time == DISCRETE)

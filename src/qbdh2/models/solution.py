@@ -11,18 +11,22 @@ from .._lazy import lazy
 from ..errors import AccuracyWarning, QbdError, Remedy
 from ..hmatrix import blas
 from ..hmatrix.matrix import HMatrix
+from ..hmatrix.native import Tree
+from ..hmatrix.reorder import reordered
 from ..markov.rows import DISCRETE
 from ..markov.stability import require_stable
 from ..measures.cuts import Cuts, Whole
+from ..measures.direct import Direct, direct_solution
 from ..measures.layout import Layout
 from ..measures.remedies import Settings
 from ..measures.stationary import Stationary
 from ..passage.evidence import residual_norm, u_matrix
 from ..passage.rate_matrix import rate_matrix
 from ..passage.result import FirstPassage
+from ..passage.run import REDUCTION
 from ..passage.shift import NONE
 from ..reduction.history import StepRecord
-from .boundary import level_runs
+from .boundary import dense_level_zero, level_runs
 
 
 class Solution:
@@ -43,19 +47,27 @@ class Solution:
         """Internal: G with its run and its checks."""
         return self._passage
 
-    @property
+    @lazy
     def G(self) -> HMatrix:
         """G[i, j]: from phase i, the probability of first entering the level below in phase j."""
-        return self._passage.g
+        return self._in_users_order(self._passage.g.tree)
+
+    def _in_users_order(self, tree: Tree) -> HMatrix:
+        return HMatrix.from_tree(tree, self.eps, self._passage.chain.order)
 
     @property
     def eps(self) -> float:
-        return self.G.eps
+        return self._passage.g.eps
 
     @property
     def engine(self) -> str:
         """The engine that ran."""
         return self._passage.run.engine
+
+    @property
+    def method(self) -> str:
+        """Either "reduction" or "contour". The steps of the second are its refinements."""
+        return self._passage.run.method
 
     @property
     def shifted(self) -> bool:
@@ -85,11 +97,11 @@ class Solution:
         if self._known_residual is not None:
             return self._known_residual
         model, passage = self._model, self._passage
-        discrete, rates = model.time == DISCRETE, passage.chain.rates
+        discrete, rates, order = model.time == DISCRETE, passage.chain.rates, passage.chain.order
         with blas.single_threaded():
             return residual_norm(
-                (model.down, model.local, model.up),
-                self.G.tree,
+                tuple(reordered(b, order, order) for b in (model.down, model.local, model.up)),
+                passage.g.tree,
                 passage.arithmetic,
                 np.ones(model.size) if discrete else 1 / rates,
                 passage.evidence.residual_rows * (rates if discrete else 1),
@@ -100,27 +112,41 @@ class Solution:
     def U(self) -> HMatrix:
         """local + up G, in the model's own units."""
         chain, ar = self._passage.chain, self._passage.arithmetic
-        u = ar.scaled(u_matrix(chain, self.G.tree, ar), chain.rates)
+        u = ar.scaled(u_matrix(chain, self._passage.g.tree, ar), chain.rates)
         if self._model.time == DISCRETE:
             u.add_to_diagonal(np.ones(chain.size))
-        return HMatrix.from_tree(u, self.eps)
+        return self._in_users_order(u)
 
     @lazy
     def R(self) -> HMatrix:
         """The minimal solution of R = up + R local + R R down (0 on the left for rates)."""
-        return HMatrix.from_tree(rate_matrix(self._passage), self.eps)
+        return self._in_users_order(rate_matrix(self._passage))
 
     def stationary(self, rtol: float | None = None) -> Stationary:
         """The stationary distribution; UnstableError unless the chain is positive recurrent.
 
         Its numbers are checked to `rtol`: by default the larger of 1e-6 and sqrt(eps).
         """
-        return Stationary(self.cuts(rtol))
+        pi = Stationary(self, rtol)
+        if not self._passage.run.finished:
+            finding = f"G has not converged: its error is estimated at {self.error_estimate:.1e}"
+            warnings.warn(AccuracyWarning(finding), stacklevel=2)
+        return pi
+
+    def direct(self, rtol: float) -> Direct | None:
+        """Internal: what a Stationary asks first, where G is dense."""
+        passage, model = self._passage, self._model
+        if passage.g.leaf_size < model.size or passage.chain.order is not None:
+            return None
+        if not passage.run.finished or passage.run.subtracts or not passage.evidence.dense:
+            return None
+        zero = dense_level_zero(model.down, model.local, model.up, model.boundary, passage.chain)
+        return zero and direct_solution(passage.evidence.dense, zero, rtol, passage.workers)
 
     def cuts(self, rtol: float | None) -> Cuts:
         """Internal: what a Stationary answers from."""
         passage, boundary = self._passage, self._model.boundary
-        require_stable(passage.chain, passage.phases)
+        require_stable(self._model.jump_chain, passage.phases)
         if (count := passage.phases.count) > 1 and boundary is None:
             raise QbdError(
                 f"the stationary distribution is not unique: the phases are reducible, with "
@@ -128,19 +154,14 @@ class Solution:
                 Remedy.JOIN_CLASSES,
             )
         settings = Settings(self.eps, leaf_size=self.G.leaf_size, workers=passage.workers)
-        runs = level_runs(passage.chain, self._model.up, boundary)
+        runs = level_runs(self._model.jump_chain, self._model.up, boundary)
         layout = Layout.plain(
             self._model.to_chain().description(),
             runs,
             passage.phases.exact_marginal if boundary is None else None,
         )
-        cuts = Cuts(Whole(layout), settings, rtol, passage)
-        if not passage.run.finished:
-            finding = f"G has not converged: its error is estimated at {self.error_estimate:.1e}"
-            warnings.warn(AccuracyWarning(finding), stacklevel=3)
-        return cuts
+        return Cuts(Whole(layout), settings, rtol, passage)
 
     def __repr__(self) -> str:
-        return (
-            f"<Solution with {self._model.size} phases, after {self.steps} steps of {self.engine}>"
-        )
+        work = f"steps of {self.engine}" if self.method == REDUCTION else "refinements of a contour"
+        return f"<Solution with {self._model.size} phases, after {self.steps} {work}>"

@@ -20,7 +20,8 @@ from .._gate import ROUNDOFF
 from .._types import Floats
 from ..errors import OutOfRangeError, SingularMatrixError
 from ..hmatrix.arithmetic import Arithmetic
-from ..hmatrix.blocks import Block
+from ..hmatrix.arrays import plus_product, visits
+from ..hmatrix.blocks import Block, dense
 from ..hmatrix.native import Tree
 from ..hmatrix.norms import EXACT_AREA, largest_row_sum
 from ..markov.jumps import JumpChain
@@ -31,11 +32,25 @@ _UNSEEN = 16 * ROUNDOFF
 _FIRST_ORDER, _MARGIN = 0.01, 1.1
 
 
+class DenseFacts(NamedTuple):
+    """What the check of a dense G found on its way, and the stationary numbers can use."""
+
+    chain: JumpChain
+    g: Floats
+    up: Floats
+    # local + up G, and inverse(-U - up).
+    moves: Floats
+    all_visits: Floats
+    # A bound on the error of each row of G.
+    errors: Floats
+
+
 class Evidence(NamedTuple):
     residual_rows: Floats
     bound: float
     # No honest estimate is below this, as an error e leaves a residual of at most 4 e.
     least: float
+    dense: DenseFacts | None = None
 
 
 def u_matrix(chain: JumpChain, g: Tree, ar: Arithmetic) -> Tree:
@@ -63,6 +78,23 @@ def examine(chain: JumpChain, g: Tree, ar: Arithmetic) -> Evidence:
     except (SingularMatrixError, OutOfRangeError):
         proven = False
     return Evidence(rows, bound if proven else math.inf, float(rows.max()) / 4)
+
+
+def examine_dense(chain: JumpChain, tree: Tree, workers: int | None) -> Evidence | None:
+    """As `examine` with c = 1, in plain arrays. None unless that proves a bound."""
+    g, (down, local, up) = tree.to_dense(), map(dense, chain.blocks)
+    try:
+        moves = plus_product(local, up, g, workers)
+        rows = np.abs(plus_product(down, moves, g, workers)).sum(axis=1)
+        exits = chain.down_sums + chain.defect - up @ g.sum(axis=1)
+        all_visits = visits(moves + up, exits, workers)
+    except (SingularMatrixError, OutOfRangeError):
+        return None
+    errors = all_visits @ (_MARGIN * (rows + _UNSEEN))
+    if not (all_visits.min() >= 0 and (bound := float(errors.max())) < _FIRST_ORDER):
+        return None
+    facts = DenseFacts(chain, g, up, moves, all_visits, errors)
+    return Evidence(rows, bound, float(rows.max()) / 4, facts)
 
 
 def residual_norm(

@@ -32,7 +32,7 @@ def iterate(chain: JumpChain, engine: Engine, *, discrete: bool) -> Iterator[Sta
         tree = engine.store(matrix).scaled(chain.rates, workers=engine.workers)
         if plus_identity:
             tree.add_to_diagonal(np.ones(chain.size))
-        return HMatrix.from_tree(tree, engine.eps)
+        return HMatrix.from_tree(tree, engine.eps, chain.order)
 
     while True:
         local = in_own_units(reduction.local, plus_identity=discrete)

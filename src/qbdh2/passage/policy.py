@@ -20,12 +20,16 @@ from ..errors import (
 from ..hmatrix.matrix import HMatrix
 from ..markov.jumps import JumpChain
 from ..markov.phases import Phases
+from .dense_run import find_dense_g
 from .result import FirstPassage
 from .run import Run, find_g, useful_steps
 from .shift import EARLY, NONE, choose_shift
 
+DEFAULT_MAX_STEPS = 64
 # A coarser threshold asks for speed, and has a cheaper remedy than dense arithmetic.
 _FINE_EPS = 1e-12
+# The run in plain arrays holds this many at once, with the model's own.
+_DENSE_ARRAYS = 16
 _TRAPS = (
     "the chain is too ill-conditioned for this precision. Typically its phases hold traps "
     "that it leaves only after very long excursions, or it is nearly null recurrent with "
@@ -37,7 +41,7 @@ class Options(NamedTuple):
     """Those of `QBD.solve`, once checked. A shift of None is the automatic one."""
 
     steps: int | None = None
-    max_steps: int = 64
+    max_steps: int = DEFAULT_MAX_STEPS
     shift: bool | None = None
     workers: int | None = None
     progress: bool = False
@@ -59,6 +63,13 @@ def solve(chain: JumpChain, phases: Phases, engine: Engine, options: Options) ->
 
 def _solve(chain: JumpChain, phases: Phases, engine: Engine, options: Options) -> FirstPassage:
     exactly = options.steps is not None
+    is_default = not (exactly or options.progress) and options.shift is None
+    if is_default and is_dense(engine, chain.size) and fits_densely(chain.size, _DENSE_ARRAYS):
+        with engine.running():
+            done = phases.is_stable and find_dense_g(chain, engine, options.max_steps)
+        if done:
+            g = HMatrix.from_tree(done[0], engine.eps)
+            return FirstPassage(chain, phases, g, done[1], options.workers)
     wanted = not exactly if options.shift is None else options.shift
     kind = choose_shift(phases, forced=options.shift is not None) if wanted else NONE
     if kind == EARLY and options.shift is None and is_dense(engine, chain.size):

@@ -6,16 +6,20 @@ import math
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from .. import _gate
 from .._lazy import lazy
-from ..engines.select import CHEAPLY_DENSE, fits_densely
+from ..engines.select import CHEAPLY_DENSE, DENSE_REACH, fits_densely
 from ..hmatrix import blas
 from ..hmatrix.arithmetic import Arithmetic
 from ..hmatrix.matrix import HMatrix
 from ..hmatrix.norms import EXACT_AREA
 from ..markov.jumps import JumpChain
 from ..markov.phases import Phases
-from .evidence import Evidence, examine
+from .contour.band import is_narrow
+from .contour.integral import error_of
+from .evidence import Evidence, examine, examine_dense
 from .run import Run
 from .second_run import measure_error
 
@@ -46,29 +50,46 @@ class FirstPassage:
 
     @lazy
     def evidence(self) -> Evidence:
-        with blas.single_threaded():
-            return examine(self.chain, self.g.tree, self.arithmetic)
+        chain, g = self.chain, self.g.tree
+        with blas.single_threaded(), np.errstate(all="ignore"):
+            is_plain = g.leaf_size == g.size <= DENSE_REACH and self.phases.is_stable
+            found = examine_dense(chain, g, self.workers) if is_plain else None
+            return found or examine(chain, g, self.arithmetic)
 
     @lazy
     def converged(self) -> bool:
         if not self.run.finished:
             return False
         goal = math.sqrt(self.g.eps)
-        proven = self._known_error is None and self.evidence.bound <= goal
-        return proven or self.error_estimate <= goal
+        if self._known_error is None and (self.evidence.bound <= goal or self._by_contour <= goal):
+            return True
+        return self.error_estimate <= goal
 
     @lazy
     def error_estimate(self) -> float:
         if self._known_error is not None:
             return self._known_error
         ar, g, evidence = self.arithmetic, self.g.tree, self.evidence
-        estimate = evidence.bound
-        if estimate > min(_TIGHT * max(ar.eps, evidence.least), math.sqrt(ar.eps)):
-            estimate = min(estimate, max(self._measured_error(), 4 * evidence.least))
+        estimate, tight = (
+            evidence.bound,
+            min(_TIGHT * max(ar.eps, evidence.least), math.sqrt(ar.eps)),
+        )
+        for measure in (lambda: self._by_contour, self._measured_error):
+            if estimate > tight:
+                estimate = min(estimate, max(measure(), 4 * evidence.least))
         if not estimate < 1:
             # The exact G has norm at most 1.
             return 1 + float(g.abs_row_sums(EXACT_AREA, ar.workers).max())
         return estimate
+
+    @lazy
+    def _by_contour(self) -> float:
+        """At a small part of the cost of a second run, but with wider margins."""
+        chain, ar = self.chain, self.arithmetic
+        if chain.size <= CHEAPLY_DENSE or not self.run.finished or not is_narrow(chain):
+            return math.inf
+        with blas.single_threaded():
+            return error_of(chain, self.phases, self.g.tree, ar, _TIGHT * ar.eps)
 
     def _measured_error(self) -> float:
         ar, size, goal = self.arithmetic, self.chain.size, math.sqrt(self.g.eps)

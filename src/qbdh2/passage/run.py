@@ -21,6 +21,8 @@ from ..reduction.signed import Outcome, run_signed
 from .sequences import BreakdownError, MarkovReduction
 from .shift import EARLY, LATE, NONE, Landing, shifted_reduction
 
+REDUCTION, CONTOUR = "reduction", "contour"
+
 # Within this many times eps, an error that has stopped falling is the noise of truncation.
 _NOISE = 1000
 # Quadratic convergence takes an error from eps to underflow in this many steps.
@@ -38,6 +40,12 @@ class Run(NamedTuple):
     remaining: float
     finished: bool
     broke_down: bool
+    method: str = REDUCTION
+
+    @property
+    def subtracts(self) -> bool:
+        """Then even a dense G has lost the digits of its small entries."""
+        return self.shift == EARLY or self.method == CONTOUR
 
 
 def useful_steps(engine: Engine, size: int) -> int:

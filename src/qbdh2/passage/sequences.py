@@ -30,7 +30,7 @@ class MarkovReduction:
     def __init__(self, chain: JumpChain, engine: Engine, *, for_g_alone: bool = True) -> None:
         """For G alone, the smaller of down and up need be no more accurate than the larger."""
         self._share = 0.5 if for_g_alone else 0.0
-        self.engine = engine
+        self.engine, self._chain = engine, chain
         self.reduction = Reduction(engine, *(load_block(engine, block) for block in chain.blocks))
         self._ones = np.ones((chain.size, 1))
         # Columns: the row sums of down and of up, and the defect.
@@ -51,7 +51,7 @@ class MarkovReduction:
             # The chances of the three exits are nonnegative and sum to 1.
             lost = np.abs(np.abs(chances).sum(axis=1) - 1)
             if lost.max() > _BREAKDOWN:
-                raise BreakdownError(int(lost.argmax()))
+                raise BreakdownError(self._chain.phase(int(lost.argmax())))
         except (SingularMatrixError, OutOfRangeError, BreakdownError) as error:
             if reduction.steps:
                 raise BreakdownError from error

@@ -36,13 +36,15 @@ def progress_bar(shown: bool, title: str, unit: str) -> Iterator[Callable[[int],
 
 
 class Recorder:
-    def __init__(self, progress: bool, total: int | None = None) -> None:
+    def __init__(
+        self, progress: bool, total: int | None = None, title: str = "cyclic reduction"
+    ) -> None:
         self.history: list[StepRecord] = []
         self._bar: Any = None
         if progress:
             from tqdm.auto import tqdm
 
-            self._bar = tqdm(total=total, desc="cyclic reduction", unit="step")
+            self._bar = tqdm(total=total, desc=title, unit="step")
         self._since = time.perf_counter()
 
     def __enter__(self) -> Recorder:

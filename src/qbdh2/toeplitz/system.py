@@ -1,4 +1,4 @@
-"""The system as the user gave it, with rows of equal size, and its residuals.
+"""The system, with rows of equal size and in a good order, and its residuals.
 
 Vectors travel as grids of shape (m, k, n): k right sides of n block rows each. A block then meets
 all block rows in one product.
@@ -13,6 +13,8 @@ from scipy.sparse import csr_array
 from .._types import Floats
 from ..errors import InvalidInputError, OutOfRangeError, SingularMatrixError
 from ..hmatrix.blocks import Block, row_sizes, shift_rows, times
+from ..hmatrix.order import inward, outward
+from ..hmatrix.reorder import common_order, reordered
 
 # Below this share of nonzeros a sparse product beats a dense one.
 _SPARSE_SHARE = 0.03
@@ -34,9 +36,11 @@ class System:
         self.m: int = given["diagonal"].shape[0]
         blocks = _blocks_in_use(given, n)
         sizes = _sizes_of_block_rows(blocks, n)
+        self._order = order = common_order(list(blocks.values()))
+        sizes = inward(sizes, order)
         self._exponents = -np.frexp(sizes[:, 1] if n > 2 else sizes.max(axis=1))[1]
         self.blocks = {
-            name: shift_rows(block, self._exponents.astype(np.float64))
+            name: shift_rows(reordered(block, order, order), self._exponents.astype(np.float64))
             for name, block in blocks.items()
         }
         with np.errstate(over="ignore", under="ignore"):
@@ -47,11 +51,12 @@ class System:
 
     def to_grid(self, columns: Floats) -> Floats:
         """A fresh grid from an (n * m, k) array."""
-        return np.array(columns.reshape(self.n, self.m, -1).transpose(1, 2, 0), order="C")
+        grid = columns.reshape(self.n, self.m, -1).transpose(1, 2, 0)
+        return np.array(inward(grid, self._order), order="C")
 
     def from_grid(self, grid: Floats, out: Floats) -> None:
         # Splitting the first axis of `out` gives a view, whatever its strides.
-        out.reshape(self.n, self.m, -1)[...] = grid.transpose(2, 0, 1)
+        out.reshape(self.n, self.m, -1)[...] = outward(grid, self._order).transpose(2, 0, 1)
 
     def scale(self, grid: Floats) -> Floats:
         """Scale the rows of a grid, in place, as those of the blocks were."""

@@ -11,9 +11,7 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from ..._types import Floats
-from ...hmatrix.blocks import Block, added
-from ...hmatrix.entries import sparse_form
-from ...hmatrix.matrix import HMatrix
+from ...hmatrix.blocks import Block, added, explicit
 from ...markov.balance import Band, Graph
 from ..attempt import Estimate
 
@@ -40,7 +38,7 @@ class Rhythm(NamedTuple):
         if discrete:
             return cls(2 * size, 1 / (1 - fastest) if fastest < 1 else math.inf, size)
         # A block with no sparse form mixes the phases, and so keeps no beat.
-        forms = [sparse_form(b.tree, b.eps) if isinstance(b, HMatrix) else b for b in blocks]
+        forms = [explicit(b) for b in blocks]
         graph = Graph.of(added((form for form in forms if form is not None), size))
         band = Band.of(graph)
         if band and max(band.lower, band.upper) <= 1 and all(form is not None for form in forms):

@@ -17,6 +17,7 @@ from ...engines.select import best_leaf_size, fits_densely
 from ...errors import InvalidInputError, UndeterminedError
 from ...hmatrix.arithmetic import Arithmetic
 from ...hmatrix.blocks import times
+from ...levels.arrange import well_ordered
 from ...levels.description import Description
 from ...levels.frame import Frame
 from ...markov.rows import DISCRETE
@@ -50,7 +51,7 @@ def _laws(
     weights = np.zeros(layout.runs[run].chain.size)
     for level, own in starts.items():
         weights[layout.locate(level - low)[2]] = own
-    whole = Frame.of(layout.runs, layout.slots).well_ordered()
+    whole = well_ordered(Frame.of(layout.runs, layout.slots), layout.runs, layout.slots)
     workers = _gate.thread_count(settings.workers)
 
     def law(frame: Frame, leaf_size: int, **options: Any) -> Hitting:

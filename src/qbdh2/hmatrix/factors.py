@@ -7,27 +7,27 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array
 
-from qbdh2._types import Floats
-from qbdh2.hmatrix.matrix import HMatrix
-from qbdh2.hmatrix.packed import Leaf
+from .._types import Floats
+from .native import Tree
+from .packed import Leaf
 
 # The first row, and the columns that begin there.
 _Panel = tuple[int, Floats]
 
 
-def sparse_factors(matrix: HMatrix) -> tuple[csc_array, csc_array, csc_array]:
+def sparse_factors(tree: Tree) -> tuple[csc_array, csc_array, csc_array]:
     """D holds the leaves; U and V hold the factors of the other blocks, side by side."""
     leaves: list[_Panel] = []
     # A column of zeros, since not every reader takes a matrix without columns.
-    left: list[_Panel] = [] if matrix.rank else [(0, np.zeros((1, 1)))]
+    left: list[_Panel] = [] if tree.rank else [(0, np.zeros((1, 1)))]
     right = left.copy()
-    for block in matrix.tree.pack().blocks():
+    for block in tree.pack().blocks():
         if isinstance(block, Leaf):
             leaves.append((block.region.rows.start, block.entries))
         elif block.u.size:
             left.append((block.row_start, block.u))
             right.append((block.col_start, block.v))
-    size = matrix.shape[0]
+    size = tree.size
     return _side_by_side(leaves, size), _side_by_side(left, size), _side_by_side(right, size)
 
 

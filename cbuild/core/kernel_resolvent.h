@@ -1,0 +1,340 @@
+/* The bodies of the ResolventKernels that resolvent.h describes. Included by kernels.h. */
+#include "resolvent.h"
+
+typedef struct {
+    Lanes re, im;
+} Pair;
+
+#define LOAD(c) ((Pair){AT((c).re), AT((c).im)})
+#define STORE(c, x) (AT((c).re) = (x).re, AT((c).im) = (x).im)
+#define TIMES(x, y) ((Pair){(x).re * (y).re - (x).im * (y).im, (x).re * (y).im + (x).im * (y).re})
+#define ADD_TIMES(sum, x, y)                                                                       \
+    ((sum).re = (sum).re + (x).re * (y).re - (x).im * (y).im,                                      \
+     (sum).im = (sum).im + (x).re * (y).im + (x).im * (y).re)
+#define SIZE(x) (ABS((x).re) + ABS((x).im))
+#define LARGEST(x) larger(larger((x)[0], (x)[1]), larger((x)[2], (x)[3]))
+
+/* Rows between two looks at whether the call was cancelled, for a band of width 1. */
+enum { ROWS_UNCHECKED = 1 << 14 };
+
+SPECIALIZED void look_up(Worker *w, idx row, idx width) {
+    if (row % (width > 8 ? 16 : ROWS_UNCHECKED) == 0) qh_checkpoint(w);
+}
+
+/* y += factor x */
+SPECIALIZED void add_multiple(idx n, const Complex *factor, const Complex *x, Complex *y) {
+    Pair f = LOAD(*factor);
+    for (idx l = 0; l < n; l++) {
+        Pair sum = LOAD(y[l]), term = LOAD(x[l]);
+        ADD_TIMES(sum, f, term);
+        STORE(y[l], sum);
+    }
+}
+
+SPECIALIZED void multiply_all(idx n, const Complex *factor, const Complex *x, Complex *y) {
+    Pair f = LOAD(*factor);
+    for (idx l = 0; l < n; l++) {
+        Pair term = LOAD(x[l]), product = TIMES(f, term);
+        STORE(y[l], product);
+    }
+}
+
+/* Add to `count` entries of a row the multiples of the `width` rows after it. */
+SPECIALIZED void recur_some(const int count, idx width, const Complex *steps, Complex *row,
+                            idx ld) {
+    Pair sum[4];
+    EACH(c, count) sum[c] = LOAD(row[c]);
+    for (idx l = 0; l < width; l++) {
+        Pair step = LOAD(steps[l]);
+        EACH(c, count) {
+            Pair term = LOAD(row[(l + 1) * ld + c]);
+            ADD_TIMES(sum[c], step, term);
+        }
+    }
+    EACH(c, count) STORE(row[c], sum[c]);
+}
+
+SPECIALIZED void recur(idx width, const Complex *steps, Complex *row, idx ld) {
+    idx c = 0;
+    for (; c + 4 <= ld; c += 4) recur_some(4, width, steps, row + c, ld);
+    for (; c < ld; c++) recur_some(1, width, steps, row + c, ld);
+}
+
+SPECIALIZED void load_row(const qh_pencil *pencil, const Group *g, const Resolvent *r, idx i,
+                          idx above, idx below) {
+    Pair z = LOAD(g->z), inverse = LOAD(g->inverse);
+    EACH(s, 2) {
+        idx width = s ? below : above;
+        const double *rates = (s ? pencil->below : pencil->above) + 3 * i * width;
+        for (idx l = 0; l < width; l++, rates += 3) {
+            Pair rate = {rates[0] * inverse.re + rates[1] + rates[2] * z.re,
+                         rates[0] * inverse.im + rates[2] * z.im};
+            STORE(r->steps[s][i * width + l], rate);
+        }
+    }
+    /* In this form the row sums keep their digits however near z is to 1. */
+    const double *sums = pencil->sums + 3 * i;
+    Pair falls = LOAD(g->inverse_less_one), rises = LOAD(g->z_less_one);
+    Pair slack = {sums[1] - sums[0] * falls.re - sums[2] * rises.re,
+                  -sums[0] * falls.im - sums[2] * rises.im};
+    STORE(r->reciprocals[i], slack);
+}
+
+SPECIALIZED void eliminate_band(Worker *w, const qh_pencil *pencil, const Group *g,
+                                const Resolvent *r, idx above, idx below) {
+    /* Pivots run from about 1 down to 1e-270, and this keeps their squares in range. */
+    const double scale = 0x1p400;
+    for (idx i = 0; i < min_idx(r->padding, r->size); i++) load_row(pencil, g, r, i, above, below);
+    for (idx i = 0; i < r->size; i++) {
+        look_up(w, i, above + below);
+        if (i + r->padding < r->size) load_row(pencil, g, r, i + r->padding, above, below);
+        Complex *row = r->steps[0] + i * above, *column = r->steps[1] + i * below;
+        Complex slack = r->reciprocals[i];
+        Pair pivot = LOAD(slack);
+        for (idx l = 0; l < above; l++) pivot.re += AT(row[l].re), pivot.im += AT(row[l].im);
+        pivot.re *= scale, pivot.im *= scale;
+        Lanes inverse_square = 1 / (pivot.re * pivot.re + pivot.im * pivot.im);
+        Pair reciprocal = {scale * pivot.re * inverse_square, -scale * pivot.im * inverse_square};
+        STORE(r->reciprocals[i], reciprocal);
+        multiply_all(below, r->reciprocals + i, column, column);
+        add_multiple(below, &slack, column, r->reciprocals + i + 1);
+        for (idx l = 0; l < min_idx(above, below); l++) {
+            add_multiple(above - 1 - l, column + l, row + l + 1, row + (l + 1) * above);
+            add_multiple(below - 1 - l, row + l, column + l + 1, column + (l + 1) * below);
+        }
+        multiply_all(above, r->reciprocals + i, row, row);
+    }
+}
+
+static void eliminate(Worker *w, const qh_pencil *pencil, const Group *g, Resolvent *r) {
+    if (r->padding == 1) eliminate_band(w, pencil, g, r, 1, 1);
+    else eliminate_band(w, pencil, g, r, r->width[0], r->width[1]);
+}
+
+SPECIALIZED void solve_band(const Resolvent *r, const double *probes, Complex *x, idx above,
+                            idx below) {
+    for (idx i = 0; i < r->size; i++) {
+        Pair sum[PROBES];
+        EACH(p, PROBES) sum[p] = (Pair){(Lanes){0} + probes[i * PROBES + p], {0}};
+        for (idx l = 0; l < min_idx(below, i); l++) {
+            Pair step = LOAD(r->steps[1][(i - 1 - l) * below + l]);
+            EACH(p, PROBES) {
+                Pair term = LOAD(x[(i - 1 - l) * PROBES + p]);
+                ADD_TIMES(sum[p], step, term);
+            }
+        }
+        EACH(p, PROBES) STORE(x[i * PROBES + p], sum[p]);
+    }
+    memset(x + r->size * PROBES, 0, r->padding * PROBES * sizeof *x);
+    for (idx i = r->size; i-- > 0;) {
+        multiply_all(PROBES, r->reciprocals + i, x + i * PROBES, x + i * PROBES);
+        recur_some(PROBES, above, r->steps[0] + i * above, x + i * PROBES, PROBES);
+    }
+}
+
+static void solve(const Resolvent *r, const double *probes, Complex *x) {
+    if (r->padding == 1) solve_band(r, probes, x, 1, 1);
+    else solve_band(r, probes, x, r->width[0], r->width[1]);
+}
+
+/* out[c] += the real part of weights . x[c], for four values of c. */
+SPECIALIZED void add_weighted(const Complex *weights, const Complex *x, double *out) {
+    Lanes part[4];
+    EACH(c, 4) part[c] = AT(weights->re) * AT(x[c].re) - AT(weights->im) * AT(x[c].im);
+    Lanes first = PICK(part[0], part[1], 0, 4, 2, 6) + PICK(part[0], part[1], 1, 5, 3, 7);
+    Lanes second = PICK(part[2], part[3], 0, 4, 2, 6) + PICK(part[2], part[3], 1, 5, 3, 7);
+    AT(out) += PICK(first, second, 0, 1, 4, 5) + PICK(first, second, 2, 3, 6, 7);
+}
+
+static void collect(idx size, const Group *g, const Complex *x, double *images, idx sketch_rows,
+                    Complex *sketch) {
+    uint32_t random = 1;
+    for (idx i = 0, row = 0; i < size; i++, x += PROBES) {
+        EACH(k, 2) add_weighted(g->weights + k, x, images + (k * size + i) * PROBES);
+        if (!sketch) continue;
+        random = random * 1664525u + 1013904223u;
+        double sign = (double)(random >> 31) * 2 - 1;
+        EACH(p, PROBES) {
+            AT(sketch[row + p].re) += sign * AT(x[p].re);
+            AT(sketch[row + p].im) += sign * AT(x[p].im);
+        }
+        row = row + PROBES < sketch_rows ? row + PROBES : 0;
+    }
+}
+
+/* Takahashi's recurrence, from the last row up. */
+SPECIALIZED void invert_band(Worker *w, Resolvent *r, idx above, idx below) {
+    Complex *next = qh_scratch(w, 2 * r->padding, sizeof *next);
+    Lanes peak = {0};
+    for (idx i = r->size; i-- > 0;) {
+        look_up(w, i, above + below);
+        /* next[k] = M[i + 1 + k, i], for each side. */
+        EACH(s, 2) {
+            idx own = s ? below : above, other = s ? above : below;
+            const Complex *steps = r->steps[!s] + i * other;
+            Complex *out = next + s * r->padding;
+            for (idx k = 0; k < own; k++) {
+                Pair sum = {{0}, {0}};
+                for (idx d = k + 1; d < other; d++) {
+                    Pair step = LOAD(steps[d]),
+                         term = LOAD(r->near[!s][(i + 1 + k) * other + d - k]);
+                    ADD_TIMES(sum, step, term);
+                }
+                STORE(out[k], sum);
+            }
+            for (idx d = 0; d < min_idx(own, other); d++)
+                add_multiple(own - d, steps + d, r->near[s] + (i + 1 + d) * own, out + d);
+        }
+        Pair diagonal = LOAD(r->reciprocals[i]);
+        for (idx k = 0; k < above; k++) {
+            Pair step = LOAD(r->steps[0][i * above + k]), term = LOAD(next[k]);
+            ADD_TIMES(diagonal, step, term);
+        }
+        Lanes size = SIZE(diagonal);
+        peak = MAX(peak, size);
+        EACH(s, 2) {
+            idx own = s ? below : above;
+            STORE(r->near[s][i * own], diagonal);
+            for (idx k = 1; k < own; k++) r->near[s][i * own + k] = next[s * r->padding + k - 1];
+        }
+    }
+    AT(r->peak) = peak;
+}
+
+static void invert(Worker *w, Resolvent *r) {
+    if (r->padding == 1) invert_band(w, r, 1, 1);
+    else invert_band(w, r, r->width[0], r->width[1]);
+}
+
+/* The columns first to first + 3 of one triangle of a leaf, into two arrays of four columns. */
+SPECIALIZED void leaf_columns(const Resolvent *r, const Group *g, int side, idx width, Span rows,
+                              idx first, Complex *panel, double *sums[2]) {
+    idx last = min_idx(first + 4, rows.stop) - 1;
+    for (idx i = last + width - 1; i >= rows.start; i--) {
+        Complex *row = panel + 4 * (i - rows.start);
+        EACH(c, 4) row[c] = (Complex){{0}, {0}};
+        if (i < last) recur_some(4, width, r->steps[side] + i * width, row, 4);
+        for (idx j = first; j <= min_idx(i, last); j++)
+            row[j - first] = i - j < width ? r->near[side][j * width + i - j] : (Complex){{0}, {0}};
+        if (i <= last)
+            EACH(k, 2) add_weighted(g->weights + k, row, sums[k] + 4 * (i - rows.start));
+    }
+}
+
+static void fill_leaves(Worker *w, const Resolvent *r, const Group *groups, idx count, Span span,
+                        double *leaves[2]) {
+    idx n = length(span);
+    Complex *panel = qh_scratch(w, 4 * (n + r->padding), sizeof *panel);
+    double *sums[2] = {qh_scratch(w, 4 * n, sizeof(double)), qh_scratch(w, 4 * n, sizeof(double))};
+    for (int side = 0; side < 2; side++)
+        for (idx first = 0; first < n; first += 4) {
+            qh_checkpoint(w);
+            EACH(k, 2) memset(sums[k], 0, 4 * min_idx(first + 4, n) * sizeof(double));
+            for (idx g = 0; g < count; g++) {
+                idx width = r[g].width[side], at = span.start + first;
+                if (width == 1) leaf_columns(r + g, groups + g, side, 1, span, at, panel, sums);
+                else leaf_columns(r + g, groups + g, side, width, span, at, panel, sums);
+            }
+            for (idx j = first; j < min_idx(first + 4, n); j++)
+                for (idx i = 0; i <= j; i++)
+                    EACH(k, 2) leaves[k][side ? i * n + j : j * n + i] = sums[k][4 * i + j - first];
+        }
+}
+
+/* Down a column of psi, entries can recover by this factor from a dip, as |z| is not 1. Along a row
+ * they can rise to the peak, at a phase in which the chain lingers. */
+static const double RECOVERY = 1e4;
+
+/* Row k of `transfer` expresses row cols.start + k of M by the rows from j on. `totals` gets, for
+ * each lane, the sum of the sizes of what was stored. */
+SPECIALIZED void generate_right(Worker *w, const Resolvent *r, const Group *g, int side, idx width,
+                                Span cols, double negligible, Panel right[2], double *totals) {
+    Complex *transfer = (Complex *)qh_zeros(w, width * width * COMPLEX_WIDTH);
+    for (idx k = 0; k < width; k++) AT(transfer[k * width + k].re) += 1;
+    Pair weights[2] = {LOAD(g->weights[0]), LOAD(g->weights[1])};
+    Lanes weight = SIZE(weights[0]) + SIZE(weights[1]), total = {0};
+    Lanes bound = RECOVERY * (double)length(cols) * weight * AT(r->peak);
+    idx j = cols.start;
+    for (bool matters = true; matters && j < cols.stop; j++) {
+        look_up(w, j, width);
+        const Complex *near = r->near[side] + j * width, *steps = r->steps[side] + j * width;
+        Lanes left = {0};
+        for (idx k = 0; k < width; k++) {
+            Complex *row = transfer + k * width;
+            Pair head = LOAD(row[0]), term = head, sum = {{0}, {0}};
+            for (idx l = 0; l < width; l++) {
+                Pair entry = LOAD(near[l]), step = LOAD(steps[l]);
+                ADD_TIMES(sum, term, entry);
+                term = l + 1 < width ? LOAD(row[l + 1]) : (Pair){{0}, {0}};
+                Pair moved = term;
+                ADD_TIMES(moved, head, step);
+                STORE(row[l], moved);
+                left += SIZE(moved);
+            }
+            total += SIZE(sum);
+            EACH(t, 2) {
+                Pair weighted = TIMES(weights[t], sum);
+                double *out = row_of(right[t], j) + k * COMPLEX_WIDTH;
+                AT(out) = weighted.re, AT(out + LANES) = -weighted.im;
+            }
+        }
+        left *= bound;
+        matters = !(LARGEST(left) <= negligible);
+    }
+    EACH(t, 2) right[t].rows.stop = j;
+    AT(totals) = total * weight;
+}
+
+SPECIALIZED void generate_left(Worker *w, const Resolvent *r, int side, idx width, Span rows,
+                               double negligible, const double *totals, Panel *left) {
+    Complex *end = (Complex *)row_of(*left, rows.stop);
+    memset(end, 0, width * width * sizeof *end);
+    for (idx k = 0; k < width; k++) AT(end[k * width + k].re) += 1;
+    idx i = rows.stop;
+    for (idx quiet = 0; quiet < width && i > rows.start;) {
+        look_up(w, --i, width);
+        Complex *row = (Complex *)row_of(*left, i);
+        for (idx k = 0; k < width; k++) row[k] = (Complex){{0}, {0}};
+        recur(width, r->steps[side] + i * width, row, width);
+        Lanes size = {0};
+        for (idx k = 0; k < width; k++) size += SIZE(LOAD(row[k]));
+        size *= RECOVERY * AT(totals);
+        if (side) size *= AT(r->peak);
+        quiet = LARGEST(size) <= negligible ? quiet + 1 : 0;
+    }
+    *left = within(*left, (Span){i, rows.stop});
+}
+
+static void generate(Worker *w, const Resolvent *r, const Group *g, int side, Span rows, Span cols,
+                     double negligible, Panel *left, Panel right[2]) {
+    idx width = r->width[side], ld = width * COMPLEX_WIDTH;
+    double totals[LANES];
+    *left = (Panel){qh_scratch(w, (length(rows) + width) * ld, sizeof(double)), rows, ld, ld};
+    EACH(t, 2) right[t] = (Panel){qh_scratch(w, length(cols) * ld, sizeof(double)), cols, ld, ld};
+    if (width == 1) {
+        generate_right(w, r, g, side, 1, cols, negligible, right, totals);
+        generate_left(w, r, side, 1, rows, negligible, totals, left);
+    } else {
+        generate_right(w, r, g, side, width, cols, negligible, right, totals);
+        generate_left(w, r, side, width, rows, negligible, totals, left);
+    }
+}
+
+static void square_columns(idx m, idx n, const double *a, double *out) {
+    for (idx j = 0; j < n; j += LANES) {
+        Lanes sum = {0};
+        for (idx i = 0; i < m; i++) sum += AT(a + i * n + j) * AT(a + i * n + j);
+        AT(out + j) += sum;
+    }
+}
+
+static void square_rows(idx m, idx n, const double *a, const double *weights, double *out) {
+    for (idx i = 0; i < m; i++, a += n) {
+        Lanes sum = {0};
+        for (idx j = 0; j < n; j += LANES) sum += AT(a + j) * AT(a + j) * AT(weights + j);
+        out[i] += TOTAL(sum);
+    }
+}
+
+static const ResolventKernels resolvent = {eliminate,   solve,    collect,        invert,
+                                           fill_leaves, generate, square_columns, square_rows};

@@ -1,0 +1,64 @@
+/* The tiles of a product, in vectors of eight doubles. A mask takes the place of padding. */
+
+enum { WIDE = 8 };
+
+SPECIALIZED void tile(const int rows, const int vectors, Shape s, const double *a, const double *b,
+                      double *c, __mmask8 last) {
+    __m512d sum[8][4];
+    EACH(i, rows)
+        EACH(j, vectors) sum[i][j] = _mm512_setzero_pd();
+    /* Two pointers and three multiples of the step reach all rows, and stay in registers. */
+    const double *lower = a + 4 * s.row_step;
+    for (idx p = s.k; p > 0; p--, a += s.col_step, lower += s.col_step, b += s.ldb) {
+        __m512d row[4];
+        EACH(j, vectors)
+            row[j] = j == vectors - 1 ? _mm512_maskz_loadu_pd(last, b + j * WIDE)
+                                      : _mm512_loadu_pd(b + j * WIDE);
+        EACH(i, rows) {
+            __m512d entry = _mm512_set1_pd((i < 4 ? a : lower)[i % 4 * s.row_step]);
+            EACH(j, vectors) sum[i][j] = _mm512_fmadd_pd(entry, row[j], sum[i][j]);
+        }
+    }
+    /* All loads come first: one that overlaps an earlier masked store would wait for it. */
+    __m512d alpha = _mm512_set1_pd(s.alpha);
+    EACH(i, rows)
+        EACH(j, vectors) {
+            __m512d old =
+                _mm512_maskz_loadu_pd(j == vectors - 1 ? last : 0xff, c + i * s.ldc + j * WIDE);
+            sum[i][j] = _mm512_fmadd_pd(alpha, sum[i][j], old);
+        }
+    EACH(i, rows)
+        EACH(j, vectors)
+            _mm512_mask_storeu_pd(c + i * s.ldc + j * WIDE, j == vectors - 1 ? last : 0xff,
+                                  sum[i][j]);
+}
+
+SPECIALIZED void strip(const int vectors, idx m, Shape s, const double *a, const double *b,
+                       double *c, __mmask8 last) {
+    const int tall = vectors == 4 ? 6 : 8;
+    while (m > 0) {
+        /* Never leave a tile too low to keep enough additions in flight. */
+        idx rows = m <= tall ? m : m < tall + 4 ? (m + 1) / 2 : tall;
+        if (rows == tall) tile(tall, vectors, s, a, b, c, last);
+        else if (rows == 7 && tall > 7) tile(7, vectors, s, a, b, c, last);
+        else if (rows == 6 && tall > 6) tile(6, vectors, s, a, b, c, last);
+        else if (rows == 5) tile(5, vectors, s, a, b, c, last);
+        else if (rows == 4) tile(4, vectors, s, a, b, c, last);
+        else if (rows == 3) tile(3, vectors, s, a, b, c, last);
+        else if (rows == 2) tile(2, vectors, s, a, b, c, last);
+        else tile(1, vectors, s, a, b, c, last);
+        m -= rows, a += rows * s.row_step, c += rows * s.ldc;
+    }
+}
+
+static void multiply_columns(idx m, idx n, Shape s, const double *a, const double *b, double *c) {
+    while (n > 0) {
+        idx width = n <= 4 * WIDE ? n : n <= 6 * WIDE ? 3 * WIDE : 4 * WIDE;
+        __mmask8 last = (__mmask8)(0xff >> (-width & (WIDE - 1)));
+        if (width > 3 * WIDE) strip(4, m, s, a, b, c, last);
+        else if (width > 2 * WIDE) strip(3, m, s, a, b, c, last);
+        else if (width > WIDE) strip(2, m, s, a, b, c, last);
+        else strip(1, m, s, a, b, c, last);
+        n -= width, b += width, c += width;
+    }
+}

@@ -1,0 +1,41 @@
+"""The core's arithmetic on plain arrays. Callers check their arguments first."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._core import ffi, lib
+from .._types import Floats
+from .calls import call, doubles
+
+_STEP = ffi.typeof("qh_step *")
+
+
+def plus_product(c: Floats, a: Floats, b: Floats, workers: int | None) -> Floats:
+    """c + a @ b. Unlike NumPy's, it can be interrupted, and is not slowed by subnormal numbers."""
+    out, (m, k) = c.copy(), a.shape
+    arguments = (m, b.shape[1], k, doubles(a), doubles(b), doubles(out))
+    call(lib.qh_add_product, arguments, max(m, *b.shape), 2 * m * b.size, workers, None)
+    return out
+
+
+def visits(rates: Floats, exits: Floats, workers: int | None) -> Floats:
+    """The inverse of the matrix that has these row sums, and -rates beside its diagonal."""
+    size, out = len(rates), np.empty(rates.shape)
+    arguments = (size, doubles(rates), doubles(exits), doubles(out))
+    call(lib.qh_visits, arguments, size, 2 * size**3, workers, None)
+    return out
+
+
+def dense_steps(blocks: Floats, tolerance: float, workers: int) -> Iterator[tuple[float, float]]:
+    """Reduce the stacked down, local, up and hat in place, and yield the norms of down and up.
+
+    It ends when each entry of hat beside the diagonal is final to the relative tolerance.
+    """
+    size, outcome = blocks.shape[1], ffi.new(_STEP)
+    arguments = (size, doubles(blocks), tolerance, outcome)
+    while not outcome.landed:
+        call(lib.qh_dense_step, arguments, size, 14 * size**3, workers, None)
+        yield outcome.down_norm, outcome.up_norm

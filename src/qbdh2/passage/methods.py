@@ -1,0 +1,66 @@
+"""The choice between the contour integral and cyclic reduction."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from .. import _gate
+from ..engines.base import Engine
+from ..engines.select import CHEAPLY_DENSE, is_dense
+from ..errors import ConvergenceError, InvalidInputError, Remedy
+from ..hmatrix.arithmetic import Arithmetic
+from ..hmatrix.matrix import HMatrix
+from ..markov.jumps import JumpChain
+from ..markov.phases import Phases
+from . import policy
+from .contour.integral import PROFITABLE, UTMOST, Effort, integrate
+from .contour.refine import UnsuitedError
+from .result import FirstPassage
+from .run import CONTOUR, REDUCTION
+
+METHODS = ("auto", REDUCTION, CONTOUR)
+
+
+def checked_method(method: Any, reduction_options: list[str]) -> str:
+    """`reduction_options` names those that were given, and that only cyclic reduction has."""
+    name = _gate.choice(method, "method", METHODS)
+    if reduction_options and name == CONTOUR:
+        raise InvalidInputError(
+            f"{reduction_options[0]} is an option of cyclic reduction, and not of the contour method"
+        )
+    return REDUCTION if reduction_options else name
+
+
+def solve(
+    chain: JumpChain,
+    phases: Phases,
+    engine: Engine,
+    options: policy.Options,
+    method: str,
+    banded: Callable[[], JumpChain | None],
+) -> FirstPassage:
+    """`banded` gives the chain in an order for the contour method, if it has one."""
+    # Small models keep every digit of their small entries, at little cost.
+    is_small = is_dense(engine, chain.size) or chain.size <= CHEAPLY_DENSE
+    if method == REDUCTION or (method != CONTOUR and is_small) or (band := banded()) is None:
+        return policy.solve(chain, phases, engine, options)
+
+    def by_contour(effort: Effort) -> FirstPassage:
+        ar = Arithmetic(engine.eps, engine.leaf_size, _gate.thread_count(options.workers))
+        with engine.running():
+            g, run, error = integrate(band, phases, ar, effort, progress=options.progress)
+        return FirstPassage(band, phases, HMatrix.from_tree(g, ar.eps), run, options.workers, error)
+
+    try:
+        return by_contour(UTMOST if method == CONTOUR else PROFITABLE)
+    except UnsuitedError as error:
+        if method == CONTOUR:
+            finding = f"the contour method does not suit this model: {error}"
+            raise ConvergenceError(finding, None, Remedy.REDUCTION) from None
+    found = policy.solve(chain, phases, engine, options)
+    if not found.converged:
+        with suppress(UnsuitedError):
+            return by_contour(UTMOST)
+    return found
