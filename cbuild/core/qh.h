@@ -131,6 +131,15 @@ qh_status qh_shifted_eliminate(qh_control *control, qh_shifts shape, double *ban
 /* Overwrite x, which has one entry in each row, with the solutions. */
 qh_status qh_shifted_solve(qh_control *control, qh_shifts shape, const double *band, double *x);
 
+typedef enum { QH_UNCLEAR, QH_DISCRETE, QH_CONTINUOUS } qh_time;
+
+/* For the stacked down, local and up: the kind of time, if no sign is wrong and no row leaks. */
+qh_time qh_plain_time(int64_t size, const double *blocks, double tolerance);
+
+/* Turn the stacked blocks into their jump chain, and fill its four stacked vectors, as
+ * markov/jumps.py has them. Returns the phase with the least rate. */
+int64_t qh_jump_chain(int64_t size, double *blocks, const double *defect, double *vectors);
+
 /* out += a b, for plain arrays of m x k and k x n. */
 qh_status qh_add_product(qh_control *control, int64_t m, int64_t n, int64_t k, const double *a,
                          const double *b, double *out);

@@ -8,7 +8,9 @@ m x m blocks. Everything about it follows from the minimal solution of G = down 
 1.0
 """
 
-from . import decay, gallery, plot
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from .engines.select import available_engines
 from .errors import (
     AccuracyWarning,
@@ -25,18 +27,47 @@ from .errors import (
     UnstableError,
 )
 from .hmatrix.matrix import HMatrix
-from .io.archive import load, save
 from .measures.stationary import Stationary
-from .measures.times.duration import Duration
 from .models.boundary import Boundary
-from .models.chain import Chain
-from .models.level import Level
 from .models.qbd import QBD
 from .models.solution import Solution
-from .quadratic import solve_quadratic
-from .toeplitz import factor_block_toeplitz, solve_block_toeplitz
 
-__version__ = "0.1.0"
+if TYPE_CHECKING:
+    from . import decay, gallery, plot
+    from .io.archive import load, save
+    from .measures.times.duration import Duration
+    from .models.chain import Chain
+    from .models.level import Level
+    from .quadratic import solve_quadratic
+    from .toeplitz import factor_block_toeplitz, solve_block_toeplitz
+
+# What a solve does not need is loaded on first use.
+_PACKAGES = ("decay", "gallery", "io", "plot", "quadratic", "toeplitz")
+_HOMES = {
+    "Chain": "models.chain",
+    "Duration": "measures.times.duration",
+    "Level": "models.level",
+    "factor_block_toeplitz": "toeplitz",
+    "load": "io.archive",
+    "save": "io.archive",
+    "solve_block_toeplitz": "toeplitz",
+    "solve_quadratic": "quadratic",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    if name in _PACKAGES:
+        return import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+__version__ = "0.2.0"
 
 __all__ = [
     "QBD",

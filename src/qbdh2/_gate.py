@@ -141,6 +141,8 @@ def real_number(value: Any, name: str) -> float:
 
 
 def threshold(eps: Any, name: str = "eps") -> float:
+    if type(eps) is float and 0 < eps < 1:
+        return eps
     if isinstance(eps, bool) or not isinstance(eps, Real) or not 0 < float(eps) < 1:
         raise InvalidInputError(f"{name} must be a number between 0 and 1, like 1e-12, not {eps!r}")
     return float(eps)

@@ -86,10 +86,12 @@ def _solution_rows(analysis: Analysis) -> list[tuple[str, str]]:
     if (solution := analysis.solution) is None:
         return [("solve", "FAILED")]
     verdict = "converged" if solution.converged else "NOT CONVERGED"
-    steps = f"{solution.steps} step{'s' * (solution.steps != 1)}"
+    unit = "refinement" if solution.method == "contour" else "step"
+    steps = f"{solution.steps} {unit}{'s' * (solution.steps != 1)}"
+    means = "by a contour integral" if solution.method == "contour" else f"on the {solution.engine} engine"
     seconds = analysis.figures["solve_seconds"]
     return [
-        ("solve", f"{verdict} after {steps}, in {seconds:.2f} s on the {solution.engine} engine"),
+        ("solve", f"{verdict} after {steps}, in {seconds:.2f} s {means}"),
         ("G", f"rank {solution.G.rank}, {solution.G.nbytes / 1e6:.3g} MB, eps {solution.eps:g}"),
         ("residual", f"{solution.residual:.1e}"),
         ("error estimate", f"{solution.error_estimate:.1e}"),

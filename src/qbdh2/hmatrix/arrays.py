@@ -13,6 +13,27 @@ from .calls import call, doubles
 _STEP = ffi.typeof("qh_step *")
 
 
+def plain_time(blocks: Floats, tolerance: float) -> int:
+    """For stacked blocks: 1 if they are plainly a chain in discrete time, 2 in continuous, or 0."""
+    return int(lib.qh_plain_time(blocks.shape[1], doubles(blocks), tolerance))
+
+
+def divide_by_rates(blocks: Floats, defect: Floats) -> tuple[Floats, int]:
+    """As qh_jump_chain, in place. Returns the vectors and the slowest phase."""
+    vectors = np.empty((4, len(defect)))
+    arguments = (len(defect), doubles(blocks), doubles(defect), doubles(vectors))
+    return vectors, int(lib.qh_jump_chain(*arguments))
+
+
+def largest(x: Floats) -> float:
+    """x.max(), at a third of the overhead."""
+    return float(x.item(x.argmax()))
+
+
+def least(x: Floats) -> float:
+    return float(x.item(x.argmin()))
+
+
 def plus_product(c: Floats, a: Floats, b: Floats, workers: int | None) -> Floats:
     """c + a @ b. Unlike NumPy's, it can be interrupted, and is not slowed by subnormal numbers."""
     out, (m, k) = c.copy(), a.shape

@@ -24,6 +24,9 @@ from .order import inward, outward, permuted, places_of
 Block: TypeAlias = Floats | csr_array | HMatrix
 
 _ENTRIES_AT_ONCE = 1 << 19
+# Beyond this size the overhead of separate arrays is nothing, and their memory is checked.
+_LARGEST_STACKED = 1000
+_DOUBLE = np.dtype(np.float64)
 
 
 def as_block(value: Any, name: str, *, square: bool = True) -> Block:
@@ -41,6 +44,17 @@ def as_blocks(**values: Any) -> list[Block]:
         shapes = ", ".join(f"{name} is {b.shape[0]} x {b.shape[1]}" for name, b in blocks.items())
         raise InvalidInputError(f"the blocks must have one shape, but {shapes}")
     return list(blocks.values())
+
+
+def stacked(*values: Any) -> Floats | None:
+    """One copy of them all, if they are square arrays of doubles and of one size."""
+    shape = values[0].shape if type(values[0]) is np.ndarray else ()
+    if len(shape) != 2 or not 0 < shape[0] == shape[1] <= _LARGEST_STACKED:
+        return None
+    for value in values:
+        if type(value) is not np.ndarray or value.shape != shape or value.dtype != _DOUBLE:
+            return None
+    return np.array(values, order="C")
 
 
 def to_tree(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.sparse import csc_array
-from scipy.sparse.linalg import splu
 
 from .._gate import ROUNDOFF
 from .._types import Floats
@@ -17,6 +16,8 @@ class PivotedFactors:
     """SingularMatrixError unless the matrix is sparse, and has no zero pivot."""
 
     def __init__(self, tree: Tree) -> None:
+        from scipy.sparse.linalg import splu
+
         if (matrix := sparse_form(tree, ROUNDOFF)) is None:
             raise SingularMatrixError
         columns = csc_array(matrix)

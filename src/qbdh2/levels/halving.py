@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import comb
 
 from .._gate import UNDERFLOW
 from .._machine import require_memory
@@ -51,7 +51,12 @@ def shift_matrix(degree: int, offset: float) -> Floats:
     """B[j, i] is the coefficient of t^i in (t + offset)^j."""
     j, i = np.ogrid[: degree + 1, : degree + 1]
     with np.errstate(under="ignore"):
-        return np.asarray(comb(j, i) * offset ** np.maximum(j - i, 0))
+        return np.asarray(_binomials(degree) * offset ** np.maximum(j - i, 0))
+
+
+@cache
+def _binomials(degree: int) -> Floats:
+    return np.array([[math.comb(j, i) for i in range(degree + 1)] for j in range(degree + 1)], float)
 
 
 class Halving:

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array
-from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
-from scipy.sparse.linalg import SuperLU, splu
 
 from .._gate import FINEST_EPS
 from .._types import Floats, Indices
@@ -16,6 +14,10 @@ from ..errors import OutOfRangeError, SingularMatrixError
 from ..hmatrix.bands import band_eliminate, band_null_vector
 from ..hmatrix.blocks import triplets
 from ..hmatrix.native import Factors, Tree
+from ..hmatrix.order import Links, band_order, places_of
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import SuperLU
 
 # Draining every state at this rate keeps five digits, and shows where the chain spends its time.
 _FAINT_DRAIN = 1e-11
@@ -51,6 +53,8 @@ class Graph(NamedTuple):
         steps = self.cols - self.rows
         if all(np.count_nonzero(steps == step) == self.size - 1 for step in (-1, 1)):
             return np.zeros(self.size, np.int64)
+        from scipy.sparse.csgraph import connected_components
+
         count, labels = connected_components(self.matrix(), connection="strong")
         closed = np.ones(count, bool)
         closed[labels[self.rows][labels[self.rows] != labels[self.cols]]] = False
@@ -69,8 +73,8 @@ class Band(NamedTuple):
         """None if the band would be as large as a dense matrix, and mostly empty."""
         band = cls._with_places(graph, np.arange(graph.size))
         if band.width > 32 and len(graph.rates) < graph.size * band.width / 4:
-            order = reverse_cuthill_mckee(graph.matrix())
-            band = min(band, cls._with_places(graph, np.argsort(order)), key=lambda b: b.width)
+            order = band_order(Links.of(graph.size, [(graph.rows, graph.cols)]))
+            band = band if order is None else cls._with_places(graph, places_of(order))
         compact = band.width <= _NARROW or len(graph.rates) >= _FULL * graph.size * band.width
         return band if compact else None
 
@@ -104,6 +108,8 @@ def eliminate_in_order(
     matrix: csc_array, ordering: Literal["COLAMD", "NATURAL"]
 ) -> SuperLU[np.float64]:
     """A sparse LU on the diagonal pivots, which keeps the signs of an M-matrix."""
+    from scipy.sparse.linalg import splu
+
     # SuperLU takes 32-bit indices.
     parts = (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
     options = {"SymmetricMode": True, "Equil": False}

@@ -11,7 +11,8 @@ import numpy as np
 
 from .._types import Floats, Indices
 from ..errors import InvalidInputError
-from ..hmatrix.blocks import Block, compact, row_sums, scale_rows, with_diagonal
+from ..hmatrix.arrays import divide_by_rates
+from ..hmatrix.blocks import Block, compact, row_sums, scale_rows, stacked, with_diagonal
 from ..hmatrix.order import inward
 from ..hmatrix.reorder import reordered
 
@@ -69,18 +70,26 @@ class JumpChain(NamedTuple):
 def jump_chain(down: Block, local: Block, up: Block, defect: Floats) -> JumpChain:
     """The rates are sums: the given diagonal would carry the cancellation of 1 - local[i, i]."""
     down, local, up = map(compact, (down, local, up))
+    if (blocks := stacked(down, local, up)) is not None:
+        (falls, rises, leaks, rates), slowest = divide_by_rates(blocks, defect)
+        _require_speed(rates, slowest)
+        return JumpChain(blocks[0], blocks[1], blocks[2], falls, rises, leaks, rates)
     down_sums, up_sums = row_sums(down), row_sums(up)
     beside = with_diagonal(local, np.zeros(len(defect)))
     rates = row_sums(beside) + (down_sums + up_sums + defect)
     moves = rates > 0
     rates = np.where(moves, rates, 1.0)
-    if rates.min() < 1e-300:
-        raise InvalidInputError(
-            f"phase {rates.argmin()} is left at the rate {rates.min():.3g}, too small for double "
-            "precision",
-            "use a longer unit of time",
-            place=(int(rates.argmin()),),
-        )
+    _require_speed(rates, int(rates.argmin()))
     local = with_diagonal(scale_rows(beside, 1 / rates), -moves.astype(float))
     down, up = scale_rows(down, 1 / rates), scale_rows(up, 1 / rates)
     return JumpChain(down, local, up, down_sums / rates, up_sums / rates, defect / rates, rates)
+
+
+def _require_speed(rates: Floats, slowest: int) -> None:
+    if rates[slowest] < 1e-300:
+        raise InvalidInputError(
+            f"phase {slowest} is left at the rate {rates[slowest]:.3g}, too small for double "
+            "precision",
+            "use a longer unit of time",
+            place=(slowest,),
+        )

@@ -14,7 +14,7 @@ from .._lazy import lazy
 from .._types import Floats, Indices
 from ..engines.select import best_leaf_size
 from ..errors import QbdError, Remedy, SingularMatrixError
-from ..hmatrix.arrays import visits
+from ..hmatrix.arrays import largest, least, visits
 from ..hmatrix.blocks import Block, explicit, to_tree
 from ..hmatrix.native import Tree
 from ..hmatrix.order import outward, permuted
@@ -211,7 +211,7 @@ def _dense_balance(chain: JumpChain) -> Floats | None:
         vector = visits(np.maximum(moves, 0), pin, None)[0]
     except SingularMatrixError:
         return None
-    return vector / vector.sum() if vector.min() > _LEAST_VISITS < 1 / vector.max() else None
+    return vector / vector.sum() if least(vector) > _LEAST_VISITS < 1 / largest(vector) else None
 
 
 def _class_balance(graph: Graph, band: Band | None) -> tuple[Floats, float]:

@@ -10,7 +10,8 @@ import numpy as np
 from .. import _gate
 from .._types import Floats
 from ..errors import InvalidInputError, Remedy
-from ..hmatrix.blocks import Block, row_sums, scale_rows, with_diagonal
+from ..hmatrix.arrays import plain_time
+from ..hmatrix.blocks import Block, row_sums, scale_rows, stacked, with_diagonal
 from ..hmatrix.entries import patches_to_screen
 from ..hmatrix.matrix import HMatrix
 
@@ -33,9 +34,19 @@ def tolerance_for(values: Sequence[Any], given: Any = None) -> float:
     for value in values:
         if isinstance(value, HMatrix):
             tolerance = max(tolerance, min(100 * value.eps, LOOSEST_TOLERANCE))
-        elif getattr(value, "dtype", None) in (np.float32, np.float16):
+        elif getattr(getattr(value, "dtype", None), "char", None) in ("f", "e"):  # single, half
             tolerance = max(tolerance, _SINGLE_ROUNDING)
     return tolerance
+
+
+def plain_rows(
+    values: Sequence[Any], time: str | None, tolerance: float
+) -> tuple[Floats, str] | None:
+    """Copies of dense blocks, and their time, if one pass shows that Rows would find no fault."""
+    if (blocks := stacked(*values)) is None:
+        return None
+    found = (None, DISCRETE, CONTINUOUS)[plain_time(blocks, tolerance)]
+    return (blocks, found) if found and time in (None, found) else None
 
 
 class Rows:

@@ -17,7 +17,7 @@ from .._gate import ROUNDOFF, UNDERFLOW
 from .._lazy import lazy
 from .._types import Floats
 from ..errors import OutOfRangeError, SingularMatrixError
-from ..hmatrix.arrays import plus_product, visits
+from ..hmatrix.arrays import largest, plus_product, visits
 from ..levels.solved import binomial_coefficients
 from ..passage.evidence import DenseFacts
 from .attempt import Estimate
@@ -53,7 +53,7 @@ class Direct:
         # Level 0 keeps its rates, so its vector is of time and not of jumps.
         moves = plus_product(zero.local, zero.up, g, workers)
         moves.flat[:: len(moves) + 1] = 0
-        speeds = moves.sum(axis=1) + zero.up.sum(axis=1)
+        speeds = moves @ np.ones(len(moves)) + zero.up @ np.ones(len(g))
         self._zero, self._pinned = _balance(moves, speeds, workers)
         self._rise = zero.up
         self._zero_doubt = float(self._zero @ (2 * (zero.up @ errors) + rounding * speeds))
@@ -69,11 +69,11 @@ class Direct:
         return visits(self._facts.moves, self._facts.chain.down_sums, self._workers)
 
     def _error_in(self, vector: Floats, value: Floats) -> float:
-        return float(vector @ self._doubt) * float(value.max())
+        return float(vector @ self._doubt) * largest(value)
 
     def _error_at_zero(self, value: Floats, own: float = 0.0) -> float:
         """`value` is earned on entering level 1, and `own` per unit of time in level 0."""
-        return self._zero_doubt * float((self._pinned @ (self._rise @ value + own)).max())
+        return self._zero_doubt * largest(self._pinned @ (self._rise @ value + own))
 
     def _estimate(self, value: float, error: float) -> Estimate:
         error = _MARGIN * (error + value * self.relative_error) / self._total

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array, diags_array
-from scipy.sparse.csgraph import dijkstra
 
 from .._types import Floats
 from ..hmatrix.blocks import added, row_sums, scale_rows, with_diagonal
@@ -74,6 +73,8 @@ def hides_phases(frame: Frame, likely: int, eps: float, moves: int = 2) -> bool:
     weak = graph.rates < _DROPPABLE * eps
     if not weak.any():
         return False
+    from scipy.sparse.csgraph import dijkstra
+
     costs = graph._replace(rates=np.where(weak, 1, 0.5 / graph.size))
     distances = dijkstra(costs.matrix(), indices=[likely])
     return bool(((distances >= moves) & (distances < math.inf)).any())

@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any, Literal, overload
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,9 +23,9 @@ from .attempt import Estimate
 from .cuts import ENTRY_NOISE, Cuts, tolerance, working
 from .direct import LONGEST_WALK, Direct
 from .distribution import Distribution, Entries
-from .times.duration import Duration
-from .times.passages import busy_period
-from .times.stay import Stay
+
+if TYPE_CHECKING:
+    from .times.duration import Duration
 
 _HIGHEST_MOMENT = 150
 # The vectors of levels are taken from a cut that is this many times as high.
@@ -247,6 +247,9 @@ class Stationary:
         return self._stay("waiting time", _gate.count(servers, "servers"))
 
     def _stay(self, name: str, servers: int) -> Duration:
+        from .times.duration import Duration
+        from .times.stay import Stay
+
         with working():
             distribution = self._reaching(servers)
         return Duration(
@@ -258,6 +261,9 @@ class Stationary:
 
     def busy_period(self) -> Duration:
         """From a rise out of level 0 until the next return there."""
+        from .times.duration import Duration
+        from .times.passages import busy_period
+
         with working():
             return Duration("busy period", busy_period(self._cuts), self.rtol, self.busy_period)
 

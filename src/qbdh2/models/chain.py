@@ -6,7 +6,7 @@ import math
 import pickle
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .. import _gate
 from .._gate import DEFAULT_EPS
@@ -20,14 +20,15 @@ from ..measures.layout import Layout
 from ..measures.regroup import layout_of
 from ..measures.remedies import Settings
 from ..measures.stationary import Stationary
-from ..measures.times.duration import Duration
-from ..measures.times.passages import passage
 from .checks import checked_stretch
 from .classes import closed_classes, not_unique
 from .level import MOST_REPEATS, Level
 from .repeating import describe_repeating
 from .rules import MOST_LEVELS, Rule, checked_start
 from .unending import ByLevel, ByRule, Unending
+
+if TYPE_CHECKING:
+    from ..measures.times.duration import Duration
 
 
 class Chain:
@@ -163,6 +164,9 @@ class Chain:
         workers: int | None = None,
     ) -> Duration:
         """From `start`, a (level, phase), until the level first reaches or passes `target`."""
+        from ..measures.times.duration import Duration
+        from ..measures.times.passages import passage
+
         start, target = checked_start(start), _gate.count(target, "target", 0, MOST_REPEATS)
         check_options(eps=eps, engine="auto", leaf_size=None, workers=workers)
         settings, source = Settings(float(eps), workers=workers), self._source

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -16,19 +16,22 @@ from ..engines.select import select_engine
 from ..errors import AccuracyWarning, InvalidInputError
 from ..hmatrix.blocks import Block, as_blocks, freeze
 from ..hmatrix.reorder import LARGEST_UNORDERED, common_order
+from ..levels.description import Description
 from ..markov.jumps import JumpChain, jump_chain
 from ..markov.phases import Phases
-from ..markov.rows import CONTINUOUS, DISCRETE, Rows, tolerance_for
+from ..markov.rows import CONTINUOUS, DISCRETE, Rows, plain_rows, tolerance_for
 from ..markov.stability import require_conservative
-from ..measures.times.duration import Duration
 from ..passage import methods, policy
 from ..passage.contour.band import banded_chain
 from ..passage.iterates import State, iterate
 from ..passage.run import CONTOUR
 from .boundary import Boundary, describe, fit_boundary
-from .chain import Chain
 from .level import MOST_REPEATS
 from .solution import Solution
+
+if TYPE_CHECKING:
+    from ..measures.times.duration import Duration
+    from .chain import Chain
 
 
 class QBD:
@@ -53,22 +56,26 @@ class QBD:
         if time is not None:
             _gate.choice(time, "time", (DISCRETE, CONTINUOUS))
         normalize = _gate.flag(normalize, "normalize")
-        given = {"down": down, "local": local, "up": up}
         tolerance = tolerance_for([down, local, up], tolerance)
-        rows = Rows(dict(zip(given, as_blocks(**given), strict=True)), "local", time, tolerance)
-        any_amount = time is not None
-        if normalize:
-            rows.normalize(any_amount=any_amount)
-        defect = rows.defect(may_leak=True)
-        if boundary is not None:
-            may_leak = bool(defect.any())
-            boundary = fit_boundary(
-                boundary, rows, normalize=normalize, any_amount=any_amount, may_leak=may_leak
-            )
-        self._down, self._local, self._up = (
-            freeze(rows.blocks[n]) for n in ("down", "local", "up")
-        )
-        self._boundary, self._time, self._tolerance = boundary, rows.time, tolerance
+        is_bare = boundary is None and not normalize
+        blocks: Iterable[Block]
+        if is_bare and (plain := plain_rows((down, local, up), time, tolerance)):
+            (blocks, time), defect = plain, np.zeros(len(down))
+        else:
+            given = {"down": down, "local": local, "up": up}
+            rows = Rows(dict(zip(given, as_blocks(**given), strict=True)), "local", time, tolerance)
+            any_amount = time is not None
+            if normalize:
+                rows.normalize(any_amount=any_amount)
+            defect = rows.defect(may_leak=True)
+            if boundary is not None:
+                may_leak = bool(defect.any())
+                boundary = fit_boundary(
+                    boundary, rows, normalize=normalize, any_amount=any_amount, may_leak=may_leak
+                )
+            blocks, time = rows.blocks.values(), rows.time
+        self._down, self._local, self._up = map(freeze, blocks)
+        self._boundary, self._time, self._tolerance = boundary, time, tolerance
         self._chain = jump_chain(self._down, self._local, self._up, defect)
 
     @property
@@ -151,11 +158,17 @@ class QBD:
 
     def to_chain(self, top: int | None = None) -> Chain:
         """The model as a Chain. A `top` level has local + up, so that arrivals are lost there."""
+        from .chain import Chain
+
+        return Chain.from_source(self.description(top))
+
+    def description(self, top: int | None = None) -> Description:
+        """Internal: the moves of all levels."""
         if top is not None:
             top = _gate.count(top, "top", 0, MOST_REPEATS - 1)
         require_conservative(self._chain)
         blocks = {-1: self._down, 0: self._local, 1: self._up}
-        return Chain.from_source(describe(blocks, self._boundary, self._time, top))
+        return describe(blocks, self._boundary, self._time, top)
 
     def passage_time(
         self,

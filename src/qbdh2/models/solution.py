@@ -156,7 +156,7 @@ class Solution:
         settings = Settings(self.eps, leaf_size=self.G.leaf_size, workers=passage.workers)
         runs = level_runs(self._model.jump_chain, self._model.up, boundary)
         layout = Layout.plain(
-            self._model.to_chain().description(),
+            self._model.description(),
             runs,
             passage.phases.exact_marginal if boundary is None else None,
         )

@@ -20,7 +20,7 @@ from .._gate import ROUNDOFF
 from .._types import Floats
 from ..errors import OutOfRangeError, SingularMatrixError
 from ..hmatrix.arithmetic import Arithmetic
-from ..hmatrix.arrays import plus_product, visits
+from ..hmatrix.arrays import largest, least, plus_product, visits
 from ..hmatrix.blocks import Block, dense
 from ..hmatrix.native import Tree
 from ..hmatrix.norms import EXACT_AREA, largest_row_sum
@@ -82,19 +82,19 @@ def examine(chain: JumpChain, g: Tree, ar: Arithmetic) -> Evidence:
 
 def examine_dense(chain: JumpChain, tree: Tree, workers: int | None) -> Evidence | None:
     """As `examine` with c = 1, in plain arrays. None unless that proves a bound."""
-    g, (down, local, up) = tree.to_dense(), map(dense, chain.blocks)
+    g, (down, local, up), ones = tree.to_dense(), map(dense, chain.blocks), np.ones(tree.size)
     try:
         moves = plus_product(local, up, g, workers)
-        rows = np.abs(plus_product(down, moves, g, workers)).sum(axis=1)
-        exits = chain.down_sums + chain.defect - up @ g.sum(axis=1)
+        rows = np.abs(plus_product(down, moves, g, workers)) @ ones
+        exits = chain.down_sums + chain.defect - up @ (g @ ones)
         all_visits = visits(moves + up, exits, workers)
     except (SingularMatrixError, OutOfRangeError):
         return None
     errors = all_visits @ (_MARGIN * (rows + _UNSEEN))
-    if not (all_visits.min() >= 0 and (bound := float(errors.max())) < _FIRST_ORDER):
+    if not (least(all_visits) >= 0 and (bound := largest(errors)) < _FIRST_ORDER):
         return None
     facts = DenseFacts(chain, g, up, moves, all_visits, errors)
-    return Evidence(rows, bound, float(rows.max()) / 4, facts)
+    return Evidence(rows, bound, largest(rows) / 4, facts)
 
 
 def residual_norm(

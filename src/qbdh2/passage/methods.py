@@ -28,7 +28,7 @@ def checked_method(method: Any, reduction_options: list[str]) -> str:
     name = _gate.choice(method, "method", METHODS)
     if reduction_options and name == CONTOUR:
         raise InvalidInputError(
-            f"{reduction_options[0]} is an option of cyclic reduction, and not of the contour method"
+            f"{reduction_options[0]} is an option of cyclic reduction, not of the contour method"
         )
     return REDUCTION if reduction_options else name
 

@@ -74,9 +74,10 @@ class FirstPassage:
             evidence.bound,
             min(_TIGHT * max(ar.eps, evidence.least), math.sqrt(ar.eps)),
         )
-        for measure in (lambda: self._by_contour, self._measured_error):
-            if estimate > tight:
-                estimate = min(estimate, max(measure(), 4 * evidence.least))
+        if estimate > tight:
+            estimate = min(estimate, max(self._by_contour, 4 * evidence.least))
+        if estimate > tight:
+            estimate = min(estimate, max(self._measured_error(), 4 * evidence.least))
         if not estimate < 1:
             # The exact G has norm at most 1.
             return 1 + float(g.abs_row_sums(EXACT_AREA, ar.workers).max())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +37,7 @@ _MARGIN = 4
 _INVERSE_NORM = 2
 # Rounding leaves a sketch with errors of about this share of its norm.
 _THINNING_NOISE = 4 * ROUNDOFF
-# H0 counts visits to a level, and G loses about this much for each, as it lies in their differences.
+# H0 counts visits to a level, and G lies in their differences. It loses this much for each.
 _LOSS_PER_VISIT = 20 * ROUNDOFF
 # On a longer circle the gap between the roots is below 1e-8, which troubles the reduction more.
 _LONGEST_FOR_REDUCTION = 20
@@ -45,8 +46,10 @@ _MEMORY_SHARE = 0.5
 
 
 class Effort(NamedTuple):
-    """The most intervals and the most thinned points, each for a unit of the circle's length; and
-    the most that rounding may cost, in units of eps, where the reduction would do better."""
+    """The most intervals and the most thinned points, each for a unit of the circle's length.
+
+    `loss` is the most that rounding may cost, in units of eps, where the reduction does better.
+    """
 
     intervals: float
     points: float
@@ -130,7 +133,7 @@ def integrate(
         tolerance = min(ar.eps, goal / (1000 * math.sqrt(size)))
         for is_second_try in (False, True):
             quadrature.refine(
-                tolerance, integrand.most_intervals(effort), lambda *c: recorder.record(*c, 0)
+                tolerance, integrand.most_intervals(effort), partial(recorder.record, rank=0)
             )
             _require_digits(quadrature.size, size, ar.eps, effort, circle)
             rule = quadrature.rule

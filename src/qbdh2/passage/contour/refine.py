@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class Quadrature:
         self, pencil: Pencil, circle: Circle, probes: Floats, sketch_rows: int, workers: int
     ) -> None:
         self._circle = circle
-        self._probe = lambda rule: pencil.probe(rule, probes, workers, sketch_rows)
+        self._probe = partial(pencil.probe, x=probes, workers=workers, sketch_rows=sketch_rows)
         # With the ends, the points of the first rule fill their lanes.
         self.intervals = LANES * math.ceil(circle.length / LANES) - 1
         self.rule = circle.rule(self.intervals, with_ends=True)

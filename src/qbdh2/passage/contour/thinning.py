@@ -32,7 +32,7 @@ def thinned(rule: Rule, sketch: Floats, tolerance: float) -> Rule:
         most = (1 - _SPARE) * (rows if first == count else min(rows, first))
         if (found := _fit(parts, sums, tolerance, most)) is not None:
             weights = (found[::2] - 1j * found[1::2]).T * scales
-            (kept,) = weights.any(axis=0).nonzero()
+            kept = np.flatnonzero(weights.any(axis=0))
             return Rule(rule.log_radius, rule.angles[kept], weights[:, kept])
     return rule
 
