@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import io
 import os
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import redirect_stderr
 
 from ..errors import EngineUnavailableError, InvalidInputError, QbdError
 from .analysis import analyze
 from .arguments import SHOWN_LEVELS, parse
 from .examples import exact_mean_level
-from .messages import cause_of, tell
+from .messages import cause_of, printable, tell
 from .outputs import check_outputs, write_outputs
 from .report import as_json, as_text
 
@@ -21,7 +23,7 @@ _DONE, _FAILED, _BAD_INPUT, _INTERRUPTED = 0, 1, 2, 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, or the process's own, and return its exit status."""
     try:
-        return _solve(parse(argv))
+        return _solve(_parse(sys.argv[1:] if argv is None else argv))
     except SystemExit as stop:  # from argparse, which has printed the help or the complaint
         return _BAD_INPUT if stop.code else _DONE
     except KeyboardInterrupt:
@@ -33,6 +35,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (QbdError, MemoryError) as error:
         tell(f"error: {cause_of(error)}")
         return _FAILED
+
+
+def _parse(arguments: Sequence[str]) -> Namespace:
+    """argparse echoes bad arguments as they are, so it complains of their escaped form."""
+    try:
+        with redirect_stderr(io.StringIO()):
+            return parse(arguments)
+    except SystemExit as stop:
+        if stop.code:
+            parse([printable(argument) for argument in arguments])
+        raise
 
 
 def _solve(options: Namespace) -> int:

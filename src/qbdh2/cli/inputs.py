@@ -5,10 +5,12 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import Any
 
-from ..errors import InvalidInputError
+from scipy.sparse import issparse
+
+from ..errors import InvalidInputError, TooLargeError
 from ..hmatrix.matrix import HMatrix
 from ..io.archive import is_saved, load
-from ..io.read import read_block, read_model, split_source
+from ..io.read import must_be_square, read_block, read_model, split_source
 from ..models.boundary import Boundary
 from ..models.chain import Chain
 from ..models.qbd import QBD
@@ -26,8 +28,9 @@ def build_model(options: Namespace) -> QBD:
     if options.example:
         with in_flags():
             return example_model(options)
-    sources = {role: getattr(options, role) for role in (*ROLES, *BOUNDARY_ROLES)}
-    blocks = {role: _block(source) for role, source in sources.items() if source is not None}
+    given = {role: getattr(options, role) for role in (*ROLES, *BOUNDARY_ROLES)}
+    blocks = {role: _block(source, role) for role, source in given.items() if source is not None}
+    sources = {role: source or options.model for role, source in given.items()}
     time, tolerance = options.time, None
     if options.model is not None and is_saved(options.model):
         saved = _saved_model(options.model)
@@ -39,19 +42,49 @@ def build_model(options: Namespace) -> QBD:
             time, tolerance = time or saved.time, saved.tolerance
     elif options.model is not None:
         blocks = read_model(options.model) | blocks
-    with in_flags():
-        return QBD(
-            **{role: blocks[role] for role in ROLES},
-            boundary=_boundary(blocks),
-            time=time,
-            normalize=options.normalize,
-            tolerance=tolerance,
-        )
+    _check_shapes(blocks, sources)
+    try:
+        with in_flags():
+            return QBD(
+                **{role: blocks[role] for role in ROLES},
+                boundary=_boundary(blocks),
+                time=time,
+                normalize=options.normalize,
+                tolerance=tolerance,
+            )
+    except MemoryError:
+        files = ", ".join(dict.fromkeys(filter(None, sources.values())))
+        size = blocks["local"].shape[0]
+        raise TooLargeError(f"{files}: a model of {size:,} phases does not fit in memory") from None
 
 
-def _block(source: str) -> Any:
+def _check_shapes(blocks: dict[str, Any], sources: dict[str, str]) -> None:
+    """The model checks them too, but does not know the files."""
+    shapes = {role: block.shape for role, block in blocks.items() if block is not None}
+    for role, shape in shapes.items():
+        if must_be_square(role) and shape[0] != shape[1]:
+            raise InvalidInputError(
+                f"{sources[role]}: {role} must be a square matrix, but has shape {shape}"
+            )
+    sides = dict.fromkeys(("down", "up"), ("local", "local"))
+    if "boundary_local" in shapes:
+        sides["boundary_up"] = "boundary_local", "local"
+        sides["boundary_down"] = "local", "boundary_local"
+    for role, (rows, cols) in sides.items():
+        due = shapes[rows][0], shapes[cols][0]
+        if shapes.get(role, due) != due:
+            others = (f"{other} in {sources[other]}" for other in dict.fromkeys((rows, cols)))
+            is_listed = issparse(blocks[role]) or issparse(blocks[rows])
+            raise InvalidInputError(
+                f"{sources[role]}: {role} must have shape {due} to fit {' and '.join(others)}, "
+                f"but has shape {shapes[role]}",
+                *["in triplets, a last line such as '9 9 0' sets the shape"] * is_listed,
+            )
+
+
+def _block(source: str, role: str) -> Any:
     if not is_saved(source):
-        return read_block(source)
+        return read_block(source, square=must_be_square(role))
     if not isinstance(matrix := load(source), HMatrix):
         raise InvalidInputError(f"{source}: holds a whole model; run qbdh2 solve {source}")
     return matrix

@@ -48,7 +48,12 @@ def in_flags() -> Iterator[None]:
         raise InvalidInputError(reworded(error)) from None
 
 
+def printable(text: str) -> str:
+    """With control characters spelled out, so that a name cannot drive the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 def tell(message: str) -> None:
     # Without a standard error, print would fall back on the standard output.
     if sys.stderr is not None:
-        print(f"qbdh2: {message}", file=sys.stderr)
+        print(f"qbdh2: {printable(message)}", file=sys.stderr)

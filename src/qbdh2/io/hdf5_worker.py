@@ -1,6 +1,7 @@
-"""The child process of `matlab73`, run as a script with the arguments OUTPUT BUDGET FILE [NAME].
+"""The child process of `matlab73`, run as a script with the arguments OUTPUT BUDGET FILE STEP...
 
-It copies the list of names, or the arrays of one variable, into the .npz file OUTPUT.
+Each step is a name, or the position of an element. What they lead to is written to the .npz file
+OUTPUT: the names in a file or a struct, the shape of an array of cells or structs, or a matrix.
 """
 
 from __future__ import annotations
@@ -10,24 +11,63 @@ from typing import Any
 
 import numpy as np
 
-_CLASSES = {"cell": "a cell array", "struct": "a struct", "char": "text"}
 
-
-def extract(file: Any, name: str, budget: int) -> dict[str, Any]:
+def member(group: Any, key: str) -> Any:
     import h5py
 
-    def member(group: Any, key: str) -> Any:
-        if not isinstance(group.get(key, getlink=True), h5py.HardLink):
-            raise ValueError(f"{key} is missing, or a link")
-        return group[key]
+    if not isinstance(group.get(key, getlink=True), h5py.HardLink):
+        raise ValueError(f"{key} is missing, or a link")
+    return group[key]
 
-    node = member(file, name)
+
+def class_of(node: Any) -> str:
     kind = node.attrs.get("MATLAB_class", "unknown")
-    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
-    if kind not in ("double", "single", "logical") and not kind.startswith(("int", "uint")):
-        return {"refused": _CLASSES.get(kind, f"an object of class {kind}")}
+    return kind.decode() if isinstance(kind, bytes) else str(kind)
+
+
+def references(node: Any) -> Any:
+    """Those of a cell array, or of the first field of an array of structs; otherwise None."""
+    import h5py
+
+    if class_of(node) == "struct" and isinstance(node, h5py.Group) and len(node):
+        node = member(node, next(iter(node)))
+        if class_of(node) != "unknown":  # a field of a single struct has a class of its own
+            return None
+    is_dataset = isinstance(node, h5py.Dataset)
+    return node if is_dataset and h5py.check_ref_dtype(node.dtype) else None
+
+
+def follow(pointers: Any, position: int) -> Any:
+    if pointers.external or pointers.is_virtual:
+        raise ValueError("the elements are not stored in this file")
+    # HDF5 sees the dimensions reversed, so its order is MATLAB's.
+    return pointers.file[pointers[np.unravel_index(position, pointers.shape)]]
+
+
+def describe(node: Any, steps: tuple[str, ...], budget: int) -> dict[str, Any]:
+    position = None  # within an array of structs, whose fields each hold all the elements
+    for step in steps:
+        if position is not None:
+            node, position = follow(member(node, step), position), None
+        elif references(node) is None:
+            node = member(node, step)
+        elif class_of(node) == "struct":
+            position = int(step)
+        else:
+            node = follow(node, int(step))
+    kind = class_of(node)
     if node.attrs.get("MATLAB_empty", 0):
         return {"refused": "an empty array"}
+    if position is None and kind in ("cell", "struct") and references(node) is not None:
+        return {"is_cell": kind == "cell", "shape": references(node).shape[::-1]}
+    if kind == "struct" or not steps:
+        return {"names": [key for key in node if key[0] != "#"]}
+    return extract(node, kind, budget)
+
+
+def extract(node: Any, kind: str, budget: int) -> dict[str, Any]:
+    if kind not in ("double", "single", "logical") and not kind.startswith(("int", "uint")):
+        return {"refused": "text" if kind == "char" else f"an object of class {kind}"}
     result: dict[str, Any] = {}
     if "MATLAB_sparse" in node.attrs:
         result["height"] = node.attrs["MATLAB_sparse"]
@@ -47,15 +87,12 @@ def extract(file: Any, name: str, budget: int) -> dict[str, Any]:
     return result
 
 
-def main(output: str, budget: str, path: str, name: str | None = None) -> None:
+def main(output: str, budget: str, path: str, *steps: str) -> None:
     import h5py
 
     try:
         with h5py.File(path, "r", locking=False) as file:
-            if name is None:
-                result: dict[str, Any] = {"names": [key for key in file if key[0] != "#"]}
-            else:
-                result = extract(file, name, int(budget))
+            result = describe(file, steps, int(budget))
     except Exception as error:
         result = {"damaged": str(error)[:200]}
     np.savez(output, **result)

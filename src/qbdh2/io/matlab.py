@@ -1,7 +1,7 @@
 """MAT-files of versions 4 to 7.
 
-One wrong byte in a tag can crash `loadmat`, and the interpreter with it. So the tags are checked
-here, and it is given one sound numeric variable at a time.
+One wrong byte in a tag of version 5 can crash `loadmat`, and the interpreter with it. So the tags
+are walked here, which leads to the numbers as well.
 """
 
 from __future__ import annotations
@@ -12,7 +12,6 @@ import math
 import os
 import struct
 import zlib
-from collections.abc import Callable
 from functools import partial
 from typing import IO, Any
 
@@ -20,12 +19,9 @@ import numpy as np
 import scipy.io
 from numpy.typing import NDArray
 
-from qbdh2.errors import InvalidInputError
 from qbdh2.io.checks import (
     Block,
-    Variables,
     check_fits,
-    check_indices,
     check_shape,
     damaged,
     dense_block,
@@ -33,22 +29,22 @@ from qbdh2.io.checks import (
     not_a_matrix,
     sparse_block,
 )
+from qbdh2.io.nesting import Elements, Fields, Node, add_field
 
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
 _TYPES |= {12: "i8", 13: "u8", 16: "u1"}
 _MATRIX, _COMPRESSED = 14, 15
-_SPARSE, _OPAQUE = 5, 17
-_CLASSES = {1: "a cell array", 2: "a struct", 4: "text", 16: "a function handle"}
+_CELL, _STRUCT, _SPARSE, _SINGLE, _OPAQUE = 1, 2, 5, 7, 17
+_CLASSES = {4: "text", 16: "a function handle"}
 _COMPLEX, _LOGICAL = 0x800, 0x200
 _HEAD = 4096  # bytes that are enough for the flags, dimensions and name of a variable
 
 
-def mat5_variables(path: str) -> Variables:
-    variables: Variables = {}
+def mat5_variables(path: str) -> Fields:
+    variables: Fields = {}
     size = os.path.getsize(path)
     with open(path, "rb") as stream:
-        header = stream.read(128)
-        order = "<" if header[126:] == b"IM" else ">"
+        order = "<" if stream.read(128)[126:] == b"IM" else ">"
         while (offset := stream.tell()) < size:
             where = f"{path}, byte {offset}"
             tag = stream.read(8)
@@ -58,15 +54,9 @@ def mat5_variables(path: str) -> Variables:
             stream.seek(offset)
             name = _Variable(where, _element(where, stream, order, whole=False), order).name
             if name:  # MATLAB keeps the data of objects in a variable without a name
-                _add(variables, path, name, partial(_load5, path, name, header, offset, order))
+                add_field(variables, path, name, partial(_load5, path, offset, order))
             stream.seek(end)
     return variables
-
-
-def _add(variables: Variables, path: str, name: str, load: Callable[[], Block]) -> None:
-    if name in variables:
-        raise InvalidInputError(f"{path}: holds {name} twice; save the file afresh")
-    variables[name] = load
 
 
 def _element(where: str, stream: IO[bytes], order: str, whole: bool) -> bytes:
@@ -97,7 +87,7 @@ def _element(where: str, stream: IO[bytes], order: str, whole: bool) -> bytes:
 class _Variable:
     """A cursor over the parts of one variable."""
 
-    def __init__(self, where: str, element: bytes, order: str) -> None:
+    def __init__(self, where: str, element: bytes | memoryview, order: str) -> None:
         self.where, self.element, self.order, self.position = where, element, order, 8
         flags = self.part()
         if flags.dtype.itemsize != 4 or len(flags) != 2:
@@ -107,7 +97,7 @@ class _Variable:
         self.shape = () if self.kind == _OPAQUE else tuple(map(int, self.part()))
         self.name = self.part().tobytes().decode("utf-8", "replace")
 
-    def part(self, logical: bool = False) -> NDArray[Any]:
+    def part(self, flags: int | None = None) -> NDArray[Any]:
         kind, length = struct.unpack_from(self.order + "II", self.element, self.position)
         if kind >> 16:  # up to four bytes are packed into the tag itself
             kind, length, start, room = kind & 0xFFFF, kind >> 16, self.position + 4, 4
@@ -116,18 +106,58 @@ class _Variable:
         if kind not in _TYPES or length > min(room, len(self.element) - start):
             raise damaged(self.where, f"a part of type {kind} and {length} bytes")
         self.position = start + room
-        # MATLAB tags the bytes of a sparse logical matrix as doubles.
-        dtype = np.dtype("u1" if logical else self.order + _TYPES[kind])
+        # MATLAB tags the `flags` bytes of a sparse logical matrix as doubles.
+        dtype = np.dtype("u1" if length == flags else self.order + _TYPES[kind])
         return np.frombuffer(memoryview(self.element)[start : start + length], dtype)
 
+    def members(self, count: int) -> list[memoryview]:
+        """The elements of a cell array, or the fields of each struct in turn."""
+        members = []
+        for _ in range(count):
+            kind, length = struct.unpack_from(self.order + "II", self.element, self.position)
+            start, self.position = self.position, self.position + 8 + length
+            if kind != _MATRIX or self.position > len(self.element):
+                raise damaged(self.where, f"a member of type {kind} and {length} bytes")
+            members.append(memoryview(self.element)[start : self.position])
+        return members
 
-def _load5(path: str, name: str, header: bytes, offset: int, order: str) -> Block:
-    where = f"{path}:{name}"
+
+def _load5(path: str, offset: int, order: str, where: str) -> Node:
     with open(path, "rb") as stream:
         stream.seek(offset)
-        element = _element(where, stream, order, whole=True)
+        return _node(_element(where, stream, order, whole=True), order, where)
+
+
+def _node(element: bytes | memoryview, order: str, where: str) -> Node:
+    if len(element) == 8:
+        raise not_a_matrix(where, "an empty array")
     variable = _Variable(where, element, order)
-    shape = variable.shape
+    if variable.kind == _STRUCT:
+        return _structs(variable)
+    if variable.kind != _CELL:
+        return _matrix(variable)
+    cells = variable.members(math.prod(variable.shape))
+    return Elements(True, variable.shape, lambda k, inner: _node(cells[k], order, inner))
+
+
+def _structs(variable: _Variable) -> Fields | Elements:
+    length, text = int(variable.part()[0]), variable.part().tobytes()
+    padded = (text[k : k + length] for k in range(0, len(text), length or 1))
+    names = [name.partition(b"\0")[0].decode("utf-8", "replace") for name in padded]
+    count = math.prod(variable.shape)
+    members = variable.members(count * len(names))
+
+    def fields(k: int, where: str) -> Fields:
+        found: Fields = {}
+        for place, name in enumerate(names, k * len(names)):
+            add_field(found, where, name, partial(_node, members[place], variable.order))
+        return found
+
+    return fields(0, variable.where) if count == 1 else Elements(False, variable.shape, fields)
+
+
+def _matrix(variable: _Variable) -> Block:
+    where, shape = variable.where, variable.shape
     if not _SPARSE <= variable.kind <= 15:
         raise not_a_matrix(where, _CLASSES.get(variable.kind, "an object, string or table"))
     if variable.flags & _COMPLEX:
@@ -135,27 +165,16 @@ def _load5(path: str, name: str, header: bytes, offset: int, order: str) -> Bloc
     check_shape(where, shape)
     if variable.kind == _SPARSE:
         rows, pointers = variable.part(), variable.part()
-        data = variable.part(logical=bool(variable.flags & _LOGICAL))
-        count = len(expand_pointers(where, pointers, shape[1], min(len(rows), len(data))))
-        check_indices(where, rows[:count], shape[0])
-    else:
-        check_fits(where, 8 * math.prod(shape))
-        if len(variable.part()) != math.prod(shape):
-            raise damaged(where, f"the values do not fill {shape[0]} x {shape[1]}")
-    return _loadmat(where, header + element)
-
-
-def _loadmat(where: str, content: bytes) -> Block:
-    load: Any = scipy.io.loadmat
-    options = {"spmatrix": False} if "spmatrix" in inspect.signature(load).parameters else {}
-    # Without mat_dtype, a single matrix of whole numbers would come back as integers.
+        cols = expand_pointers(where, pointers, shape[1], len(rows))
+        data = variable.part(flags=len(cols) if variable.flags & _LOGICAL else None)
+        return sparse_block(where, shape, rows[: len(cols)], cols, data[: len(cols)])
+    check_fits(where, 8 * math.prod(shape))
+    if len(values := variable.part()) != math.prod(shape):
+        raise damaged(where, f"the values do not fill {shape[0]} x {shape[1]}")
+    # The class decides the precision: MATLAB stores whole numbers as integers.
+    dtype = np.float32 if variable.kind == _SINGLE else np.float64
     with np.errstate(all="ignore"):
-        loaded = load(io.BytesIO(content), mat_dtype=True, **options)
-    (value,) = (value for value in loaded.values() if hasattr(value, "shape"))
-    if isinstance(value, np.ndarray):
-        return dense_block(where, value)
-    value = value.tocoo()
-    return sparse_block(where, value.shape, value.row, value.col, value.data)
+        return dense_block(where, values.reshape(shape, order="F").astype(dtype, order="C"))
 
 
 def mat4_order(head: bytes) -> str | None:
@@ -170,8 +189,8 @@ def mat4_order(head: bytes) -> str | None:
     return None
 
 
-def mat4_variables(path: str) -> Variables:
-    variables: Variables = {}
+def mat4_variables(path: str) -> Fields:
+    variables: Fields = {}
     size = os.path.getsize(path)
     with open(path, "rb") as stream:
         while (offset := stream.tell()) < size:
@@ -187,16 +206,21 @@ def mat4_variables(path: str) -> Variables:
             kind = "text" if code % 10 == 1 else ""
             if imaginary or (code % 10 == 2 and cols == 4):
                 kind = "complex numbers"
-            _add(variables, path, name, partial(_load4, path, name, offset, end, kind))
+            add_field(variables, path, name, partial(_load4, path, offset, end, kind))
             stream.seek(end)
     return variables
 
 
-def _load4(path: str, name: str, offset: int, end: int, refused_kind: str) -> Block:
-    where = f"{path}:{name}"
+def _load4(path: str, offset: int, end: int, refused_kind: str, where: str) -> Block:
     if refused_kind:
         raise not_a_matrix(where, refused_kind)
     check_fits(where, end - offset)
-    with open(path, "rb") as stream:
+    load: Any = scipy.io.loadmat
+    options = {"spmatrix": False} if "spmatrix" in inspect.signature(load).parameters else {}
+    with open(path, "rb") as stream, np.errstate(all="ignore"):
         stream.seek(offset)
-        return _loadmat(where, stream.read(end - offset))
+        (value,) = load(io.BytesIO(stream.read(end - offset)), **options).values()
+    if isinstance(value, np.ndarray):
+        return dense_block(where, value)
+    value = value.tocoo()
+    return sparse_block(where, value.shape, value.row, value.col, value.data)

@@ -19,8 +19,6 @@ from numpy.typing import NDArray
 
 from qbdh2.errors import InvalidInputError
 from qbdh2.io.checks import (
-    Block,
-    Variables,
     check_fits,
     damaged,
     dense_block,
@@ -29,26 +27,27 @@ from qbdh2.io.checks import (
     not_a_matrix,
     sparse_block,
 )
+from qbdh2.io.nesting import Elements, Node
 
 _WORKER = Path(__file__).with_name("hdf5_worker.py")
 
 
-def mat73_variables(path: str) -> Variables:
+def mat73_variables(path: str) -> Node:
     if importlib.util.find_spec("h5py") is None:
         raise InvalidInputError(
             f"{path}: a MAT-file of version 7.3 needs h5py (the extra qbdh2[mat73]); "
             "run pip install h5py, or save the file with -v7"
         )
-    return {name: partial(_load, path, name) for name in _ask(path, path)["names"].tolist()}
+    return _load(path, (), path)
 
 
-def _ask(where: str, path: str, *name: str) -> dict[str, NDArray[Any]]:
+def _ask(where: str, path: str, steps: tuple[str, ...]) -> dict[str, NDArray[Any]]:
     seconds = 60 + os.path.getsize(path) / 1e6
     # The child must find h5py wherever this process would.
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     with tempfile.TemporaryDirectory() as folder:
         output = os.path.join(folder, "variable.npz")
-        command = [sys.executable, str(_WORKER), output, str(memory_budget()), path, *name]
+        command = [sys.executable, str(_WORKER), output, str(memory_budget()), path, *steps]
         try:
             child = subprocess.run(command, capture_output=True, timeout=seconds, env=environment)
         except subprocess.TimeoutExpired:
@@ -69,9 +68,15 @@ def _ask(where: str, path: str, *name: str) -> dict[str, NDArray[Any]]:
     return answer
 
 
-def _load(path: str, name: str) -> Block:
-    where = f"{path}:{name}"
-    parts = _ask(where, path, name)
+def _load(path: str, steps: tuple[str, ...], where: str) -> Node:
+    parts = _ask(where, path, steps)
+    if "names" in parts:
+        return {name: partial(_load, path, (*steps, name)) for name in parts["names"].tolist()}
+    if "is_cell" in parts:
+        sizes = tuple(parts["shape"].tolist())
+        return Elements(
+            bool(parts["is_cell"]), sizes, lambda k, inner: _load(path, (*steps, str(k)), inner)
+        )
     if "dense" in parts:
         return dense_block(where, parts["dense"].T)  # HDF5 sees MATLAB's columns as rows
     # A matrix of zeros has neither data nor ir.

@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from qbdh2.errors import InvalidInputError
 from qbdh2.io.checks import (
     Block,
-    Variables,
     check_dtype,
     check_fits,
     check_indices,
@@ -26,20 +25,22 @@ from qbdh2.io.checks import (
     expand_pointers,
     sparse_block,
 )
+from qbdh2.io.nesting import Fields
 
 # The array that marks a file of `qbdh2.save`.
 VERSION_NAME = "qbdh2_format"
+OTHER_SPREADSHEET = "of spreadsheets, only .xlsx is supported; use that, or save the sheet as CSV"
 
 
 def read_npy(path: str) -> Block:
     return dense_block(path, read_array(path, partial(open, path, "rb"), os.path.getsize(path)))
 
 
-def read_npz(path: str) -> Block | Variables:
+def read_npz(path: str) -> Block | Fields:
     with zipfile.ZipFile(path) as archive:
         members = archive.namelist()
     if "[Content_Types].xml" in members or "mimetype" in members:
-        raise InvalidInputError(f"{path}: spreadsheets are not supported; save the sheet as CSV")
+        raise InvalidInputError(f"{path}: {OTHER_SPREADSHEET}")
     names = [member[:-4] for member in members if member.endswith(".npy")]
     if not names:
         raise InvalidInputError(f"{path}: is a zip archive without NumPy arrays; unpack it first")
@@ -87,8 +88,8 @@ def _member(path: str, name: str, text: bool = False) -> NDArray[Any]:
         return read_array(f"{path}:{name}", partial(archive.open, info), info.file_size, text=text)
 
 
-def _dense(path: str, name: str) -> Block:
-    return dense_block(f"{path}:{name}", _member(path, name))
+def _dense(path: str, name: str, where: str) -> Block:
+    return dense_block(where, _member(path, name))
 
 
 def _sparse(path: str, names: list[str]) -> Block:

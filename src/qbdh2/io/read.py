@@ -4,25 +4,29 @@ from __future__ import annotations
 
 import os
 import re
-from pathlib import Path
 
 from qbdh2.errors import InvalidInputError
-from qbdh2.io.checks import Block, Variables, check_fits, damaged, reporting
-from qbdh2.io.lexing import decode_lines
+from qbdh2.io.checks import Block, check_fits, damaged, reporting
+from qbdh2.io.entries import check_phases
+from qbdh2.io.lexing import chunks
+from qbdh2.io.literal import is_literal, read_literals
 from qbdh2.io.market import is_market, read_market
 from qbdh2.io.matlab import mat4_order, mat4_variables, mat5_variables
 from qbdh2.io.matlab73 import mat73_variables
-from qbdh2.io.numpy_files import read_npy, read_npz
+from qbdh2.io.nesting import Elements, Fields, Node, descend, find, listing, load
+from qbdh2.io.numpy_files import OTHER_SPREADSHEET, read_npy, read_npz
 from qbdh2.io.octave import is_octave, octave_variables
-from qbdh2.io.text import read_text
+from qbdh2.io.table import READINGS, Table
+from qbdh2.io.text import last_lines, text_table
+from qbdh2.io.xlsx import is_workbook, xlsx_sheets
 
-__all__ = ["Block", "read_block", "read_head", "read_model", "split_source"]
+__all__ = ["Block", "must_be_square", "read_block", "read_head", "read_model", "split_source"]
 
 _ROLES = ("down", "local", "up")
 _NAMINGS = (_ROLES, ("Am1", "A0", "A1"), ("B", "L", "F"))
 _BOUNDARY = ("boundary_local", "boundary_up", "boundary_down")
 _UNSUPPORTED = {
-    b"\xd0\xcf\x11\xe0": "spreadsheets are not supported; save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": OTHER_SPREADSHEET,
     b"\x1f\x8b": "is compressed with gzip; unpack it first",
     b"BZh9": "is compressed with bzip2; unpack it first",
     b"\xfd7zXZ": "is compressed with xz; unpack it first",
@@ -37,99 +41,109 @@ _UNSUPPORTED = {
 }
 
 
-def read_block(source: str) -> Block:
+def must_be_square(role: str) -> bool:
+    return role not in ("boundary_up", "boundary_down")
+
+
+def read_block(source: str, *, square: bool | None = None) -> Block:
     """Read one real, finite, two-dimensional matrix from `path` or `path:NAME`.
 
     Sparse matrices come back as `csr_array`. Single precision stays single, and all else becomes
-    double. Any failure is an `InvalidInputError`.
+    double. Any failure is an `InvalidInputError`. Knowing whether the block must be `square`
+    settles some doubts about a table.
     """
     path, name = split_source(os.fspath(source))
-    content = _open(path)
-    if not isinstance(content, dict):
-        if name is not None:
-            raise InvalidInputError(f"{path}: holds one matrix without a name; leave out :{name}")
-        return content
-    if name is None:
-        if len(content) > 1:
+    where, node, reading = path, _open(path), None
+    if name is not None and not (isinstance(node, dict) and name in node):
+        before, _, after = name.rpartition(":")
+        if after in READINGS:
+            name, reading = before or None, after
+    if isinstance(node, dict):
+        if name is None and len(node) > 1:
             raise InvalidInputError(
-                f"{path}: holds several variables ({_listing(content)}); "
-                f"choose one, as in {path}:{next(iter(content))}"
+                f"{path}: holds several variables ({listing(node)}); "
+                f"choose one, as in {path}:{next(iter(node))}"
             )
-        (name,) = content
-    found = name if name in content else _find(path, content, name)
-    if found is None:
-        raise InvalidInputError(f"{path}: has no variable {name!r}; it holds {_listing(content)}")
-    return _load(path, content, found)
+        where, node = descend(path, node, next(iter(node)) if name is None else name)
+    elif name is not None:
+        raise InvalidInputError(f"{path}: holds one matrix without a name; leave out :{name}")
+    return _block(where, node, square, reading)
 
 
-def read_model(path: str) -> dict[str, Block]:
-    """Read `down`, `local` and `up` from one file, with those boundary blocks that it holds."""
-    path, name = split_source(os.fspath(path))
-    content = _open(path)
-    if name is not None or not isinstance(content, dict):
-        source = path if name is None else f"{path}:{name}"
+def _block(where: str, node: Node, square: bool | None, reading: str | None = None) -> Block:
+    if isinstance(node, Elements):
+        raise InvalidInputError(node.describe(where))
+    if isinstance(node, dict):
         raise InvalidInputError(
-            f"{source}: is one matrix, but a model has three; give a .mat or .npz file that "
+            f"{where}: is a struct that holds {listing(node)}; choose a field, as in "
+            f"{where}.{next(iter(node), 'NAME')}"
+        )
+    if isinstance(node, Table):
+        with reporting(where):
+            return node.block(square, reading)
+    if reading:
+        raise InvalidInputError(f"{where}: :{reading} applies only to delimited text and sheets")
+    check_phases(where, node.shape)
+    return node
+
+
+def read_model(source: str) -> dict[str, Block]:
+    """Read `down`, `local` and `up` from a file or a struct, with any boundary blocks there."""
+    path, name = split_source(os.fspath(source))
+    where, node = path, _open(path)
+    if isinstance(node, dict) and (name is not None or len(node) == 1):
+        where, node = descend(path, node, next(iter(node)) if name is None else name)
+    if isinstance(node, Elements):
+        raise InvalidInputError(f"{node.describe(where)}, for each of --down, --local and --up")
+    if not isinstance(node, dict):
+        raise InvalidInputError(
+            f"{where}: is one matrix, but a model has three; give a .mat, .npz or .xlsx file that "
             "holds them all, or each with --down, --local and --up"
         )
-    naming = _naming(path, content)
-    names = {role: _find(path, content, name) for role, name in zip(_ROLES, naming, strict=True)}
-    names |= {role: _find(path, content, role) for role in _BOUNDARY}
-    if naming == ("B", "L", "F") and (level_zero := _find(path, content, "L0")):
+    prefix = where + (":" if where == path else ".")
+    naming = _naming(where, prefix, node)
+    names = {role: find(where, node, name) for role, name in zip(_ROLES, naming, strict=True)}
+    names |= {role: find(where, node, role) for role in _BOUNDARY}
+    if naming == ("B", "L", "F") and (level_zero := find(where, node, "L0")):
         if names["boundary_local"]:
             raise InvalidInputError(
-                f"{path}: is ambiguous, with both {level_zero} and {names['boundary_local']}; "
-                f"remove one, or name each block: {_options(path)}"
+                f"{where}: is ambiguous, with both {level_zero} and {names['boundary_local']}; "
+                f"remove one, or name each block: {_options(prefix)}"
             )
         names["boundary_local"] = level_zero
-    return {role: _load(path, content, name) for role, name in names.items() if name}
+    return {
+        role: _block(prefix + name, load(prefix + name, node[name]), must_be_square(role))
+        for role, name in names.items()
+        if name
+    }
 
 
-def _naming(path: str, variables: Variables) -> tuple[str, str, str]:
-    present = {name.lower() for name in variables}
+def _naming(where: str, prefix: str, fields: Fields) -> tuple[str, str, str]:
+    present = {name.lower() for name in fields}
     complete = [names for names in _NAMINGS if {name.lower() for name in names} <= present]
     # Beside Am1, an A2 means either a second naming or a chain that jumps two levels.
     if {"a0", "a1", "a2"} <= present and complete in ([], [_NAMINGS[1]]):
         raise InvalidInputError(
-            f"{path}: A0/A1/A2 is ambiguous, as A0 is the down block in some toolboxes and the up "
-            f"block in others; name each block: --down {path}:A0 --local {path}:A1 --up {path}:A2, "
-            "or with A0 and A2 exchanged"
+            f"{where}: A0/A1/A2 is ambiguous, as A0 is the down block in some toolboxes and the up "
+            f"block in others; name each block: --down {prefix}A0 --local {prefix}A1 "
+            f"--up {prefix}A2, or with A0 and A2 exchanged"
         )
     if len(complete) > 1:
         raise InvalidInputError(
-            f"{path}: is ambiguous, with both {' and '.join(map('/'.join, complete))}; "
-            f"name each block: {_options(path)}"
+            f"{where}: is ambiguous, with both {' and '.join(map('/'.join, complete))}; "
+            f"name each block: {_options(prefix)}"
         )
     if not complete:
         raise InvalidInputError(
-            f"{path}: holds {_listing(variables)}, but none of the sets "
-            f"{', '.join(map('/'.join, _NAMINGS))} in full; name each block: {_options(path)} "
-            "(save the fields of a struct with save -struct)"
+            f"{where}: holds {listing(fields)}, but none of the sets "
+            f"{', '.join(map('/'.join, _NAMINGS))} in full; name each block: {_options(prefix)}, "
+            f"or a struct that holds them: {prefix}NAME"
         )
     return complete[0]
 
 
-def _options(path: str) -> str:
-    return " ".join(f"--{role} {path}:NAME" for role in _ROLES)
-
-
-def _listing(variables: Variables) -> str:
-    return ", ".join(list(variables)[:20]) + (", ..." if len(variables) > 20 else "")
-
-
-def _find(path: str, variables: Variables, name: str) -> str | None:
-    matches = [found for found in variables if found.lower() == name.lower()]
-    if len(matches) > 1:
-        raise InvalidInputError(
-            f"{path}: is ambiguous, as {' and '.join(matches)} differ only in case; "
-            f"choose one, as in {path}:{matches[0]}"
-        )
-    return matches[0] if matches else None
-
-
-def _load(path: str, variables: Variables, name: str) -> Block:
-    with reporting(f"{path}:{name}"):
-        return variables[name]()
+def _options(prefix: str) -> str:
+    return " ".join(f"--{role} {prefix}NAME" for role in _ROLES)
 
 
 def split_source(source: str) -> tuple[str, str | None]:
@@ -153,7 +167,7 @@ def read_head(path: str) -> bytes:
         raise InvalidInputError(f"{path}: cannot be opened: {cause}") from None
 
 
-def _open(path: str) -> Block | Variables:
+def _open(path: str) -> Node:
     head = read_head(path)
     with reporting(path):
         content = _by_format(path, head)
@@ -162,11 +176,11 @@ def _open(path: str) -> Block | Variables:
     return content
 
 
-def _by_format(path: str, head: bytes) -> Block | Variables:
+def _by_format(path: str, head: bytes) -> Node:
     if head.startswith(b"\x93NUMPY"):
         return read_npy(path)
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return read_npz(path)
+        return xlsx_sheets(path) if is_workbook(path) else read_npz(path)
     if head[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
         return mat5_variables(path)
     if head[124:] in (b"\x00\x02IM", b"\x02\x00MI"):
@@ -178,10 +192,17 @@ def _by_format(path: str, head: bytes) -> Block | Variables:
     for signature, cause in _UNSUPPORTED.items():
         if head.startswith(signature):
             raise InvalidInputError(f"{path}: {cause}")
-    check_fits(path, 4 * os.path.getsize(path))  # as strings, text takes many times its size
-    lines = decode_lines(path, Path(path).read_bytes())
-    if is_octave(lines):
-        return octave_variables(path, lines)
-    if is_market(lines) or path.lower().endswith(".mtx"):
-        return read_market(path, lines)
-    return read_text(path, lines)
+    return _by_text_format(path)
+
+
+def _by_text_format(path: str) -> Node:
+    check_fits(path, 4 * os.path.getsize(path))  # "0," becomes eight bytes
+    head = next(chunks(path), (1, ""))[1].split("\n", 1000)[:-1]
+    if is_octave(head[:50]):
+        return octave_variables(path)
+    if is_market(head[:50]) or path.lower().endswith(".mtx"):
+        return read_market(path)
+    tail = last_lines(path)
+    if tail and is_literal(head, tail[-1][1]):
+        return read_literals(path)
+    return text_table(path, tail)
