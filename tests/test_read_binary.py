@@ -77,6 +77,64 @@ def test_no_damaged_byte_crashes(mat, options, value):
             read_block(str(mat))
 
 
+def cell(*rows):
+    array = np.empty((len(rows), len(rows[0])), object)
+    for i, j in np.ndindex(array.shape):
+        array[i, j] = rows[i][j]
+    return array
+
+
+@pytest.fixture
+def nested(mat):
+    model = {"down": A, "local": sparse.csc_array(2 * A), "up": np.float32(3), "note": "text"}
+    runs = np.array([[(1.0,), (A,)]], [("rate", object)])
+    content = {"model": model, "c": cell([1, 2], [3, {"inner": cell([4, model])}]), "runs": runs}
+    savemat(mat, content, do_compression=True)
+    return mat
+
+
+def test_structs_and_cells(nested):
+    for name in "model.down", "Model.Down", "model(1).down", "runs(2).rate", "c{4}.inner{2}.down":
+        assert read_block(f"{nested}:{name}").tolist() == A.tolist()
+    assert_sparse(read_block(f"{nested}:model.local"), 2 * A)
+    assert read_block(f"{nested}:model.up").dtype == np.float32
+    assert [read_block(f"{nested}:c{{{k}}}").item() for k in ("2", "3", "1, 2")] == [3, 2, 2]
+    assert read_model(f"{nested}:c{{2,2}}.inner{{2}}")["up"].item() == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("model", r"choose a field, as in \S+:model\.down"),
+        ("model.none", "no field 'none'; it holds down, local"),
+        ("model.note", r"model\.note: holds text"),
+        ("model{1}", "is one struct"),
+        ("model.down(1)", "is a matrix"),
+        ("c{0}", "count from 1"),
+        ("c{3,1}", "as it is 2 x 2"),
+        ("c{1", "cannot be followed"),
+        ("runs.rate", r"1 x 2 struct array; choose an element, as in \S+:runs\(1\)"),
+    ],
+)
+def test_wrong_ways_into_structs_and_cells(nested, name, message):
+    with pytest.raises(InvalidInputError, match=rf"m\.mat:.*{message}"):
+        read_block(f"{nested}:{name}")
+
+
+def test_a_file_of_one_struct_is_a_model(mat):
+    savemat(mat, {"queue": {"B": 1, "L": 2, "F": 3}})
+    assert [block.item() for block in read_model(str(mat)).values()] == [1, 2, 3]
+
+
+def test_no_damaged_byte_of_a_struct_crashes(mat):
+    savemat(mat, {"s": {"a": cell([2.0])}})
+    good = mat.read_bytes()
+    for k in range(128, len(good)):
+        mat.write_bytes(good[:k] + b"\xc8" + good[k + 1 :])
+        with contextlib.suppress(InvalidInputError):
+            assert read_block(f"{mat}:s.a{{1}}").shape == (1, 1)
+
+
 @pytest.fixture
 def mat73(mat):
     h5py = pytest.importorskip("h5py")
@@ -90,6 +148,13 @@ def mat73(mat):
         group["ir"], group["jc"] = matrix.indices.astype("u8"), matrix.indptr.astype("u8")
         for name in file:
             file[name].attrs["MATLAB_class"] = np.bytes_("single" if name == "d" else "double")
+        kept = file.create_group("#refs#")
+        runs, model = kept.create_group("runs"), kept.create_group("model")
+        model["up"] = file["d"]
+        runs["model"] = np.array([[file["s"].ref], [model.ref]], h5py.ref_dtype)
+        file["cells"] = np.array([[file["s"].ref] * 2, [runs.ref, model.ref]], h5py.ref_dtype)
+        for node, kind in (runs, "struct"), (model, "struct"), (file["cells"], "cell"):
+            node.attrs["MATLAB_class"] = np.bytes_(kind)
     with mat.open("r+b") as stream:
         stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
     return mat
@@ -102,6 +167,10 @@ def test_mat73(mat73):
     for name, message in ("c", "complex"), ("huge", "above the limit"):
         with pytest.raises(InvalidInputError, match=message):
             read_block(f"{mat73}:{name}")
+
+
+def test_mat73_structs_and_cells(mat73):
+    assert read_block(f"{mat73}:cells{{1,2}}(2).model.up").tolist() == A.tolist()
 
 
 def test_mat73_without_h5py(mat73, monkeypatch):

@@ -1,4 +1,7 @@
-"""Delimited text, Matrix Market and Octave's text format."""
+"""Delimited text, MATLAB's literals, Matrix Market and Octave's text format."""
+
+from functools import partial
+from itertools import product
 
 import numpy as np
 import pytest
@@ -9,10 +12,12 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import sparse
 
 from qbdh2.errors import InvalidInputError
+from qbdh2.io import lexing, market, market_syntax
 from qbdh2.io.read import read_block
 
 A = [[0.5, 0.25], [-1.5, 0.0]]
 MARKET = "%%MatrixMarket matrix coordinate real general\n"
+SYMMETRIC = MARKET.replace("general", "symmetric")
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 
 
@@ -20,9 +25,9 @@ SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=1
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("text") / "block.txt"
 
-    def read(content, name=""):
+    def read(content, name="", **options):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        block = read_block(f"{path}{name}")
+        block = read_block(f"{path}{name}", **options)
         return (block.toarray() if sparse.issparse(block) else block).tolist()
 
     return read
@@ -46,6 +51,27 @@ def read(tmp_path_factory):
         '"","V1","V2"\n"1",0.5,0.25\n"2",-1.5,0\n',
         "state;idle;busy\nidle;0,5;0,25\nbusy;-1,5;0\n",
         ",0.5,0.25\n,-1.5,0\n",
+        "0,1\n0.5,0.25\n-1.5,0",
+        "level\\phase,1,2\n1,0.5,0.25\n2,-1.5,0\n",
+        "state,a,b\n0,0.5,0.25\n1,-1.5,0\n",
+        ",10,20\n10,0.5,0.25\n20,-1.5,0\n",
+        ",a,b\n0.0,0.5,0.25\n1.0,-1.5,0\n",
+        ',"(0, 1)","(1, 0)"\n"(0, 1)",0.5,0.25\n"(1, 0)",-1.5,0\n',
+        '"V1" "V2"\n"1" 0.5 0.25\n"2" -1.5 0\n',
+        "     [,1] [,2]\n[1,]  0.5 0.25\n[2,] -1.5 0.00\n",
+        "     0     1\n0  0.5  0.25\n1 -1.5  0.00\n",
+        "1/2,1/4\n-3/2,0\n",
+        "idle 1/2 0.25\nbusy -3/2 0\n",
+        "```\n0.5 0.25\n-1.5 0\n```\n",
+        "A =\n\n   1.0e+02 *\n\n    0.0050    0.0025\n   -0.0150         0\n",
+        "Common scale factor is 0.5\n1,0.5\n-3,0\n",
+        "1 1 0.5\n2 1 -1.5\n1 2 0.25\n2 2 0\n",
+        "1.0e+00 1.0e+00 0.5\n2.0e+00 1.0e+00 -1.5\n1.0e+00 2.0e+00 0.25\n2.0e+00 2.0e+00 0\n",
+        '"","i","j","x"\n"1",1,1,0.5\n"2",2,1,-1.5\n"3",1,2,0.25\n',
+        "row,col,data\n0,0,0.5\n0,1,0.25\n1,0,-1.5\n",
+        "# value to from\n0.5 1 1\n0.25 2 1\n-1.5 1 2\n",
+        "[0.5 0.25;-1.5 0]",
+        "clear; % rates\nA = [ 1/2, ... idle\n .25 % [per hour]\n%{\n9 9\n%}\n -1.5, 0; ];\n",
         MARKET + "% note\n2 2 3\n1 1 0,5\n\n1 2 2,5D-1\n2 1 -1,5",
         "%%MatrixMarket matrix array real general\n2 2\n+.5\n-1.5\n0.25\n0\n",
         "# name: A\n# type: matrix\n# rows: 2\n# columns: 2\n 0.5 0.25\n -1.5 0\n",
@@ -74,7 +100,16 @@ def test_encodings(read, encoding):
         ("1,234;0,5", [[1.234, 0.5]]),
         ("0,1.0\n1,2\n3,4", [[0, 1], [1, 2], [3, 4]]),
         (MARKET + "1 2 0\n", [[0, 0]]),
-        (MARKET.replace("general", "symmetric") + "2 2 1\n2 1 3\n", [[0, 3], [3, 0]]),
+        (SYMMETRIC + "2 2 2\n2 1 3\n2 2 1\n", [[0, 3], [3, 1]]),
+        (MARKET.replace("real", "pattern") + "2 2 2\n2 1\n1 2\n", [[0, 1], [1, 0]]),
+        (MARKET.replace("real", "unsigned-integer") + "1 2 1\n1 2 7\n", [[0, 7]]),
+        ("0 1 0\n0 0 1\n1 0 0", [[0, 1, 0], [0, 0, 1], [1, 0, 0]]),
+        ("1 2 3\n4 5 6\n7 8 9", [[1, 2, 3], [4, 5, 6], [7, 8, 9]]),
+        ("1.0 1 4\n2 2 5\n3 3 6", [[1, 1, 4], [2, 2, 5], [3, 3, 6]]),
+        ("Down block\n1 0 0.5\n2 0 0\n3 0 0", [[1, 0, 0.5], [2, 0, 0], [3, 0, 0]]),
+        ("a,0,1\nb,0.5,2", [[0, 1], [0.5, 2]]),
+        ("Rates, 100 x 100\nx99,x100\n0.5,2", [[0.5, 2]]),
+        ("p = [1 2]\n0.5 2", [[0.5, 2]]),
     ],
 )
 def test_shapes(read, text, expected):
@@ -93,9 +128,33 @@ def test_shapes(read, text, expected):
         ("1,234;1\n2;3", "decimals or thousands"),
         ("1.234;1\n2;3", "decimals or thousands"),
         ("0,5;0.5\n1;2", "one decimal mark"),
-        ("0,1\n0.5,0.25\n-1.5,0", "first row .* ambiguous"),
+        ("0,1,2\n0.5,0.25,1", "first row .* ambiguous"),
         ("id,a,b\n1,0.5,0.25\n2,-1.5,0", "first column .* ambiguous"),
-        ("1 1 0.5\n1 2 0.5\n2 1 0.5\n2 2 0.5", "triplets"),
+        ("1 2 7\n2 3 8\n3 1 9", r"triplets; give \S+:triplets"),
+        ("2.0e+00 1.0e+00 5.0e-01\n3.0e+00 2.0e+00 5.0e-01\n1.0e+00 3.0e+00 1.0e+00", "triplets"),
+        ("0 0 0.5\n1 1 0.5\n2 2 0.5", "triplets"),
+        ("0 0 0.5\n0 1 0.5\n1 0 0.5\n1 1 0.5", "triplets"),
+        ("3 3 3\n1 1 0.5\n1 2 0.5\n2 1 0.5", "triplets"),
+        ("0 1 2\n1 0 3\n1 2 1\n2 2 4", "triplets"),
+        ("i j x\n1 99999999999 1", "above the limit"),
+        ("(1,1) 0.5\n(2,2) 0.5", "line 1"),
+        ("a 1 2\nb 3 4\nTotal 4 6", "'Total', is no phase"),
+        ("1/0 1\n1 1", "line 1, column 1: '1/0'"),
+        ("1/2/2024,1\n1,1", "line 1, column 1: '1/2/2024'"),
+        ("Rates (x 10^-3)\n1 2\n3 4", "line 1: .* may scale"),
+        ("Moves in percent\n1 2\n3 4", "line 1: .* may scale"),
+        ("% 1.0e-03 *\n1 2\n3 4", "line 1: .* may scale"),
+        ("1e3 *\n1e3 *\n1 2\n3 4", "line 2: .* may scale"),
+        ("A = [1 2; 3 4]';", "line 1: .* nothing is evaluated"),
+        ("A = [1 2; 3 4] / 10", "line 1: '/ 10' .* nothing is evaluated"),
+        ("A = 0.1 * [1 2; 3 4]", "line 1: .* nothing is evaluated"),
+        ("A = [1 2; 3 4];\nA(1,2) = 0;", "line 2: .* nothing is evaluated"),
+        ("A = [1 2; 3 4];\nA = [5 6; 7 8];", "line 2: .* a name of its own"),
+        ("A = [1 - 2; 3 - 4]", "line 1, column 2: '-'"),
+        ("A = [0,5 0,5; 0,5 0,5]", "commas are ambiguous"),
+        ("A = [1 2\n3 4 5]", "line 2: has 3 entries"),
+        ("A = [1 2; 3 4", "never closed"),
+        ("A = []", "empty"),
         ("O.5,0.25\n1,2", "line 1, column 1: 'O.5'"),
         ("nan,nan\n1,2", "line 1, column 1: 'nan'"),
         ("#N/A,0.5\n1,2", "line 1, column 1: '#N/A'"),
@@ -113,8 +172,11 @@ def test_shapes(read, text, expected):
         (MARKET + "2 2 1\n0 1 1\n", "line 3: .* count from 1"),
         (MARKET + "2 2 1\n1 1 1.5x\n", "line 3: '1.5x'"),
         (MARKET + "2 2 1\n1 1 1 2\n", "line 3: expected a row"),
-        (MARKET + "2 2 2\n1 1 1\n1 1 2\n", "line 4: .* repeats line 3"),
-        (MARKET.replace("real", "pattern") + "1 1 1\n1 1\n", "pattern"),
+        (MARKET + "2 2 1\n1  2.5\n", "line 3: expected a row"),
+        (MARKET + "2 2 1\n1 1 1e999\n", "line 3: '1e999'"),
+        (MARKET + "2 2 1\n1 1 1\n2 2 1\n", "declares 1 entries, but 2"),
+        (SYMMETRIC + "2 2 2\n2 1 1\n1 2 1\n", r"\(1, 2\) repeats \(2, 1\)"),
+        (MARKET.replace("general", "skew-symmetric") + "2 2 1\n1 1 1\n", "line 3: .* not a place"),
         ("# name: A\n# type: matrix\n# rows: 2\n# columns: 1\n 1\n", "1 lines .* in place of 2"),
     ],
 )
@@ -132,6 +194,102 @@ def test_octave_fields_are_not_variables(read):
     assert read(text, ":up") == [[3, 0], [0, 4]]
     with pytest.raises(InvalidInputError, match="struct"):
         read(text, ":s")
+    assert read(text, ":s.up") == [[7]]
+
+
+def test_octave_cells_and_arrays_of_structs(read):
+    def cell(name, *members):
+        head = f"# name: {name}\n# type: cell\n# rows: 1\n# columns: {len(members)}\n"
+        return head + "".join(members)
+
+    def scalar(value):
+        return f"# name: <cell-element>\n# type: scalar\n{value}\n\n"
+
+    text = cell("c", cell("<cell-element>", scalar(1), scalar(2)), scalar(3))
+    text += "# name: s\n# type: struct\n# ndims: 2\n 1 2\n# length: 2\n"
+    text += cell("a", scalar(4), scalar(5)) + cell("b", scalar(6), scalar(7))
+    names = ":c{1}{2}", ":c{2}", ":s(2).a", ":s(1).b"
+    assert [read(text, name) for name in names] == [[[2]], [[3]], [[5]], [[6]]]
+
+
+def test_several_literals(read):
+    text = "mu = 3; m.down = [1 2];\nm.up = [4; 5]\n"
+    assert [read(text, f":{name}") for name in ("mu", "m.down", "m.up")] == [
+        [[3]],
+        [[1, 2]],
+        [[4], [5]],
+    ]
+
+
+def test_a_suffix_settles_a_doubt(read):
+    text = "1 2 7\n2 3 8\n3 1 9"
+    assert read(text, ":dense") == [[1, 2, 7], [2, 3, 8], [3, 1, 9]]
+    assert read(text, ":triplets") == [[0, 7, 0], [0, 0, 8], [9, 0, 0]]
+    with pytest.raises(InvalidInputError, match="whole numbers"):
+        read("1.5 1 1", ":triplets")
+
+
+def test_the_role_of_a_block_settles_a_doubt(read):
+    assert read("2 1 0.5", square=True) == [[0, 0], [0.5, 0]]
+    assert read("2 1 0.5", square=False) == [[2, 1, 0.5]]
+    assert read("0,0.5,0.25\n1,-1.5,0", square=True) == A
+    tall = [[1, 1, 2], [1, 2, 1], [2, 1, 1], [2, 2, 3]]
+    assert read("\n".join(f"{i}.0 {j}.0 {x}" for i, j, x in tall), square=False) == tall
+    with pytest.raises(InvalidInputError, match="first row"):
+        read("0,1\n0.5,0.25\n-1.5,0", square=False)
+
+
+@pytest.mark.parametrize("head", [MARKET + "2 2 3\n", "i j x\n"])
+def test_repeated_entries_add_up_with_a_warning(read, head):
+    with pytest.warns(UserWarning, match=r"block\.txt: repeated entries were added up"):
+        assert read(head + "1 1 1\n2 2 4\n1 1 2\n") == [[3, 0], [0, 4]]
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(lexing, "chunks", partial(lexing.chunks, size=16))
+    monkeypatch.setattr("qbdh2.io.text.chunks", lexing.chunks)
+    monkeypatch.setattr(lexing, "_BATCH", 3)
+    monkeypatch.setattr(market, "_CHUNK", 16)
+    monkeypatch.setattr(market_syntax, "_SLICE", 4)
+
+
+@pytest.mark.usefixtures("small_chunks")
+@pytest.mark.parametrize("symmetry", ["general", "symmetric", "skew-symmetric"])
+@pytest.mark.parametrize("layout", [np.array, sparse.coo_array])
+def test_market_across_chunks(read, tmp_path, symmetry, layout):
+    matrix = np.arange(25).reshape(5, 5) / 4
+    matrix += {"general": 0, "symmetric": 1, "skew-symmetric": -1}[symmetry] * matrix.T
+    scipy.io.mmwrite(tmp_path / "a.mtx", layout(matrix), symmetry=symmetry)
+    assert read((tmp_path / "a.mtx").read_bytes()) == matrix.tolist()
+
+
+@pytest.mark.usefixtures("small_chunks")
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("0.5 1\r\n" * 20 + "1 x\r\n1 1", "line 21, column 2"),
+        ("0.5;1\n" + "1;1\n" * 20 + "0,5;1", "line 22: .* on line 1 has a point"),
+        (MARKET + "9 9 22\n1 1 0.5\n" + "2 2 1\n" * 20 + "3 3 0,5", "line 24: .* line 3 has a"),
+    ],
+)
+def test_lines_are_counted_across_chunks(read, text, message):
+    with pytest.raises(InvalidInputError, match=message):
+        read(text)
+
+
+def test_scipy_gets_only_what_it_reads_in_full():
+    """Every short value that passes for plain is a number, on a line of three fields."""
+    passed = 0
+    for size in range(6):
+        for characters in product("1.e- ", repeat=size):
+            line = "1 " + "".join(characters)
+            for text in (line, "1 " + line):
+                if market_syntax.is_plain(f"{text}\n".encode(), 2, True):
+                    row, column, value = text.split()
+                    assert (row + column).isdigit() and lexing.NUMBER.fullmatch(value), text
+                    passed += 1
+    assert passed > 100
 
 
 def test_market_stays_sparse(tmp_path):

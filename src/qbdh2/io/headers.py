@@ -18,6 +18,7 @@ _MISSING = re.compile(rf"(?i:[+-]?(?:nan|inf|infinity|na|n/a|null|none|true|fals
 # A state such as (0, 1), or R's [1,] and [,1].
 _TUPLE = re.compile(r"[(\[](?=.*,)[\w ,'-]*[)\]]")
 _INDEX_NAME = re.compile(r"(?i)(phase|state|index|from|unnamed: 0)s?\b.*")
+_TOTAL = re.compile(r"(?i)(grand )?(total|sum)s?:?")
 
 
 class Layout(NamedTuple):
@@ -36,7 +37,8 @@ def counts(cells: Iterable[str]) -> bool:
 def _is_word(cell: str) -> bool:
     if _MISSING.fullmatch(cell) or re.fullmatch(r"[(\[]?[+-]?[\d.]+[^\s]*", cell):
         return False
-    return any(map(str.isalpha, cell))
+    # The letters of a legacy code page arrive as U+FFFD, but so does its dash before a number.
+    return any(map(str.isalpha, cell)) or bool(re.fullmatch(r"\D*\ufffd\D*", cell))
 
 
 def _is_name(cell: str) -> bool:
@@ -82,6 +84,8 @@ def find_layout(
     while all(len(cells) > left + 1 and not cells[left] for cells in body()):
         left += 1
     header, top, width = header[left:], top[left:], width - left
+    if _TOTAL.fullmatch(last[left]):
+        raise InvalidInputError(f"{where}: the last row, {last[left]!r}, is no phase; remove it")
     if width >= 2:
         if _is_numeric_header(top, width, lambda: (cells[left] for cells in body(1))):
             return Layout(above + 1, left + 1, [])
@@ -101,6 +105,8 @@ def _is_numeric_header(top: list[str], width: int, column: Callable[[], Iterator
     # Without a corner, the row may merely have lost an entry, so it must match in full.
     if corner is not None and counts(labels) and counts(column()):
         return True
+    if corner and counts(labels) and sum(1 for _ in column()) == width - 1 > 1:
+        return True
     agree = all(a == b for a, b in zip_longest(labels, column()))
     return agree and len(set(labels)) == len(labels) > 1 and (corner is not None or counts(labels))
 
@@ -119,13 +125,16 @@ def _are_labels(
     names = header[-(width - 1) :]
     if len(header) == width and all(a == b for a, b in zip_longest(names, column())):
         return True
+    if len(header) == width and header[0] == "":
+        is_square = square is not False and height() == width - 1 > 1
+        return is_square or bool(triplet_columns(names)) or counts(column())
     if not counts(column()):
         return False
     if header[0] == "" or triplet_columns(names):
         return True
     if len(header) == width:
         is_index = square or (square is None and _INDEX_NAME.fullmatch(header[0]))
-        return bool(is_index) and height() == width - 1 and not triplet_columns(header)
+        return bool(is_index) and height() == width - 1 > 1 and not triplet_columns(header)
     # R's header is one cell short, but so may a title be.
     is_default = all(re.fullmatch(rf"[VX]{k}", name) for k, name in enumerate(names, 1))
     return is_default or (square is not False and height() == width - 1 > 1)

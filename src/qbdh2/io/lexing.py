@@ -31,9 +31,8 @@ ENTRY = re.compile(rf"{NUMBER.pattern}|([+-]?\d+(?:\.\d+)?) ?/ ?(\d+(?:\.\d+)?)"
 _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-])")
 _SPELLING = str.maketrans("dDqQ,", "eeee.")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_RESPELLED = {"\r\r\n": "\n", "\r\n": "\n", "\r": "\n", "\u2212": "-"}
-_RESPELLED |= dict.fromkeys("\x85\u2028\u2029", "\n")
+_NOT_CONTROL = bytes([*range(9, 14), *range(32, 256)])
+_RESPELLED = {"\u2212": "-"} | dict.fromkeys("\x85\u2028\u2029", "\n")
 # UTF-32 comes first, because its little-endian mark begins like that of UTF-16.
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -41,7 +40,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-CHUNK = 2**20  # characters
+_CHUNK = 2**18  # characters
 _BATCH = 2**14  # cells
 _BYTES_PER_CHARACTER = 40  # of a line, once it is split into short strings
 
@@ -58,22 +57,26 @@ def _encoding(path: str) -> str:
     return "utf-8"
 
 
-def chunks(path: str, start: int = 1) -> Iterator[Line]:
+def count_lines(text: bytes) -> int:
+    """Several times as fast as `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
+
+
+def chunks(path: str, start: int = 1, size: int = _CHUNK) -> Iterator[Line]:
     """Runs of whole lines from line `start` on, each with the number of its first line."""
     number = 1
     # Bytes of a legacy code page are harmless in a label, and are refused in a number.
-    with open(path, encoding=_encoding(path), errors="replace", newline="") as stream:
-        while text := stream.read(CHUNK):
+    with open(path, encoding=_encoding(path), errors="replace") as stream:
+        while text := stream.read(size):
             text += stream.readline()
-            if len(text) > 2 * CHUNK:
+            if len(text) > 2 * size:
                 check_fits(f"{path}, a line from {number} on", _BYTES_PER_CHARACTER * len(text))
             text = text.lstrip("\ufeff").rstrip("\x1a")
-            if "\r" in text or not text.isascii():
+            if not text.isascii():
                 for old, new in _RESPELLED.items():
-                    text = text.replace(old, new) if old[0] in text else text
+                    text = text.replace(old, new)
             text += "" if text.endswith("\n") else "\n"
-            # Several times as fast as str.count.
-            end = number + int(np.count_nonzero(np.frombuffer(text.encode(), np.uint8) == 10))
+            end = number + count_lines(text.encode())
             if number >= start:
                 yield number, text
             elif end > start:
@@ -82,8 +85,8 @@ def chunks(path: str, start: int = 1) -> Iterator[Line]:
 
 
 def split_lines(path: str, first: int, chunk: str) -> Iterator[Line]:
-    if found := _CONTROL.search(chunk):
-        line = first + chunk.count("\n", 0, found.start())
+    if controls := chunk.encode().translate(None, _NOT_CONTROL):
+        line = first + chunk.count("\n", 0, chunk.index(chr(controls[0])))
         raise InvalidInputError(
             f"{path}, line {line}: holds binary data, so the file is damaged or of an unsupported "
             "kind; use .mat, .npz, .npy, .xlsx, Matrix Market or delimited text"

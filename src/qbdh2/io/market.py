@@ -18,7 +18,7 @@ from scipy import sparse
 from qbdh2.errors import InvalidInputError
 from qbdh2.io.checks import Block, check_fits, dense_block, not_a_matrix
 from qbdh2.io.entries import check_phases, summed
-from qbdh2.io.lexing import Line, Numbers, Row, chunks, split_lines
+from qbdh2.io.lexing import Line, Numbers, Row, chunks, count_lines, split_lines
 from qbdh2.io.market_syntax import is_plain
 
 _BANNER = re.compile(
@@ -27,6 +27,7 @@ _BANNER = re.compile(
     r"(general|symmetric|skew-symmetric|hermitian)"
 )
 _INDEX = re.compile(r"\d{1,18}", re.ASCII)
+_CHUNK = 2**22  # characters, as each call of SciPy's reader has a cost of its own
 _WANTED = {1: "one value", 2: "a row and a column", 3: "a row, a column and a value"}
 
 _Part = tuple[NDArray[Any], ...]  # the rows and columns, from 0, if there are any; then the values
@@ -98,7 +99,7 @@ def _miscounted(path: str, header: _Header, finding: str) -> InvalidInputError:
 def _parts(path: str, header: _Header) -> Iterator[tuple[slice, _Part]]:
     """The entries of each chunk, with their position among all."""
     numbers, count = Numbers(path, first_column=None), 0
-    for first, chunk in chunks(path, header.line + 1):
+    for first, chunk in chunks(path, header.line + 1, _CHUNK):
         part = _by_scipy(header, chunk) or _by_scipy(header, _tidied(chunk))
         if part is None:
             part = _by_line(path, header, _rows(split_lines(path, first, chunk)), numbers)
@@ -114,14 +115,14 @@ def _parts(path: str, header: _Header) -> Iterator[tuple[slice, _Part]]:
 
 
 def _tidied(chunk: str) -> str:
-    return chunk.replace(" \n", "\n").replace("D", "e").replace("d", "e")
+    return chunk.replace(" \n", "\n").replace("\n\n", "\n").replace("D", "e").replace("d", "e")
 
 
 def _by_scipy(header: _Header, chunk: str) -> _Part | None:
     text = chunk.encode()
     if not is_plain(text, header.indices, header.has_values):
         return None
-    count = np.count_nonzero(np.frombuffer(text, np.uint8) == 10)
+    count = count_lines(text)
     field, (m, n) = "real" if header.has_values else "pattern", header.shape
     layout, sizes = (
         ("coordinate", f"{m} {n} {count}") if header.indices else ("array", f"{count} 1")

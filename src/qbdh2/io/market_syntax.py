@@ -13,6 +13,7 @@ from itertools import product
 import numpy as np
 from numpy.typing import NDArray
 
+_SLICE = 2**17  # bytes, few enough to stay in the cache
 _AFTER_DIGIT = 128  # added to a character
 _DIGITS = bytes(digit + flag for digit in b"0123456789" for flag in (0, _AFTER_DIGIT))
 _KINDS = {" ": 1, "\t": 1, "\n": 2, ".": 3, "e": 4, "E": 4, "-": 5, "+": 6}
@@ -51,4 +52,10 @@ def _grammar(indices: int, has_value: bool) -> tuple[bytes, NDArray[np.bool_]]:
 def is_plain(text: bytes, indices: int, has_value: bool) -> bool:
     """Whether each line is so many whole numbers, then perhaps a value, and nothing else."""
     lead, sound = _grammar(indices, has_value)
-    return text.isascii() and bool(sound.take(_triples(lead + text)).all())
+    start = 0
+    while start < len(text):
+        stop = text.find(b"\n", start + _SLICE) + 1 or len(text)
+        if not sound.take(_triples(lead + text[start:stop])).all():
+            return False
+        start = stop
+    return text.isascii()

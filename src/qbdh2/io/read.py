@@ -172,7 +172,7 @@ def _open(path: str) -> Node:
     with reporting(path):
         content = _by_format(path, head)
     if isinstance(content, dict) and not content:
-        raise InvalidInputError(f"{path}: holds no variables")
+        raise InvalidInputError(f"{path}: holds no variables, or no numbers")
     return content
 
 

@@ -77,9 +77,8 @@ class Table:
 
     def _remark_before(self, number: int) -> list[str]:
         """The words of a comment just above the numbers, where `numpy.savetxt` puts a header."""
-        return [
-            w for _, line in deque(self.lines_before(number), 1) for w in re.findall(r"\w+", line)
-        ]
+        remarks = deque((line for _, line in self.lines_before(number) if line.strip()), 1)
+        return re.findall(r"\w+", "".join(remarks))
 
 
 def _check_commas(where: str, rows: _Rows) -> None:
@@ -126,7 +125,8 @@ def _are_triplets(where: str, rows: _Rows, matrix: Floats, square: bool | None) 
     height, (number, top) = len(matrix), next(rows())
     # Programs write all indices alike, so one 2.0 among integers is a person's mark of data.
     as_integers = top[0].isdigit()
-    if any(c[0].isdigit() != as_integers or c[1].isdigit() != as_integers for _, c in rows()):
+    marks = (cell.isdigit() != as_integers for _, cells in rows() for cell in cells[:2])
+    if (height == 3 or not square) and any(marks):
         return False
     from_one = matrix[:, :2].min() > 0
     if height == 3:
@@ -139,7 +139,8 @@ def _are_triplets(where: str, rows: _Rows, matrix: Floats, square: bool | None) 
             return True
     else:
         has_header = square is not False and height == 4 and counts(top)
-        doubtful = as_integers and not has_header and triplets.has_distinct_places(matrix)
+        doubtful = as_integers and triplets.has_distinct_places(matrix)
+        doubtful &= not has_header or (triplets.is_sorted(matrix) and bool(matrix[:, 2].all()))
     if doubtful:
         raise InvalidInputError(
             f"{where}, line {number}: the lines are ambiguous, as they may or may not all be "

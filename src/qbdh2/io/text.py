@@ -10,11 +10,12 @@ from itertools import islice
 
 from qbdh2.errors import InvalidInputError
 from qbdh2.io.headers import SHEET_ERROR
-from qbdh2.io.lexing import ENTRY, Line, Row, lines
+from qbdh2.io.lexing import ENTRY, Line, Row, chunks, lines
 from qbdh2.io.table import Table
 
 COMMENT = re.compile(rf"(?:^\s*(?=[#%!]|//)|(?<= )(?=[#%] *[^\W\d]))(?!{SHEET_ERROR}).*")
-_BLANK = re.compile(r"""[\s,;|"]*""")
+_BLANK = re.compile(r"""[\s,;|"]*|```\w*\s*""")  # or the fence around pasted Markdown
+_SAMPLE = 5  # lines
 
 
 def _content(path: str, start: int = 1) -> Iterator[Line]:
@@ -27,7 +28,9 @@ def _content(path: str, start: int = 1) -> Iterator[Line]:
 
 def last_lines(path: str) -> list[Line]:
     """They are the least likely to be titles, so they tell the format."""
-    return list(deque(_content(path), maxlen=5))
+    starts = deque((first for first, _ in chunks(path)), maxlen=_SAMPLE + 1)
+    tail = deque(_content(path, min(starts, default=1)), maxlen=_SAMPLE)
+    return list(tail if len(tail) == _SAMPLE else deque(_content(path), maxlen=_SAMPLE))
 
 
 def text_table(path: str, tail: list[Line]) -> Table:

@@ -36,7 +36,16 @@ def has_places(table: Floats) -> bool:
 
 
 def has_distinct_places(table: Floats) -> bool:
-    return len(np.unique(table[:, 0] + 1j * table[:, 1])) == len(table)
+    order = np.lexsort(table[:, :2].T)
+    rows, cols = (np.diff(table[order, k]) != 0 for k in (0, 1))
+    return bool((rows | cols).all())
+
+
+def is_sorted(table: Floats) -> bool:
+    """By rows, as SciPy lists entries, or by columns, as MATLAB and R do."""
+    return any(
+        order == sorted(order) for order in (table[:, :2].tolist(), table[:, 1::-1].tolist())
+    )
 
 
 def starts_with_sizes(table: Floats) -> bool:
@@ -50,14 +59,14 @@ def three_lines_may_be_triplets(table: Floats) -> bool:
     # A zero appears only in a last line that sets the size.
     if not (has_distinct_places(table) and values[:2].all() and (values[2] or rows[2] == cols[2])):
         return False
-    by_row, by_column = (list(zip(a, b, strict=True)) for a, b in ((rows, cols), (cols, rows)))
-    is_sorted = by_row == sorted(by_row) or by_column == sorted(by_column)
     stands_out = bool((values != np.floor(values)).any())
     if table[:, :2].min() == 0:
-        return is_sorted and bool(values[2]) and (stands_out or bool((rows == cols).all()))
+        return is_sorted(table) and bool(values[2]) and (stands_out or bool((rows == cols).all()))
     size = table[:, :2].max()
     # Three entries touch six phases at most.
-    return bool(stands_out or size <= 3 or (is_sorted and (size <= 6 or rows.max() == cols.max())))
+    return bool(
+        stands_out or size <= 3 or (is_sorted(table) and (size <= 6 or rows.max() == cols.max()))
+    )
 
 
 def from_triplets(where: str, table: Floats, square: bool) -> Block:

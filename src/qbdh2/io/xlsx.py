@@ -13,7 +13,7 @@ from typing import Any
 
 from qbdh2.errors import InvalidInputError
 from qbdh2.io.checks import check_fits
-from qbdh2.io.lexing import Line, Row
+from qbdh2.io.lexing import ENTRY, Line, Row
 from qbdh2.io.nesting import Fields
 from qbdh2.io.table import Table
 from qbdh2.io.text import COMMENT
@@ -41,7 +41,7 @@ def _workbook(path: str, *, results: bool) -> Iterator[Any]:
 
 
 def xlsx_sheets(path: str) -> Fields:
-    """The sheets that are not empty."""
+    """The sheets that hold a number or a formula."""
     if importlib.util.find_spec("openpyxl") is None:
         raise InvalidInputError(
             f"{path}: a workbook needs openpyxl (the extra qbdh2[xlsx]); "
@@ -55,7 +55,7 @@ def xlsx_sheets(path: str) -> Fields:
         return {
             sheet.title: partial(_table, path, sheet.title, is_stale)
             for sheet in book.worksheets
-            if any(value is not None for row in sheet.values for value in row)
+            if any(_is_entry(value) for row in sheet.values for value in row)
         }
 
 
@@ -79,6 +79,10 @@ def _values(path: str, title: str, is_stale: bool, where: str) -> Iterator[list[
 
 def _text(value: object) -> str:
     return "" if value is None else " ".join(str(value).split()).replace("\u2212", "-")
+
+
+def _is_entry(value: object) -> bool:
+    return bool(ENTRY.fullmatch(text := _text(value))) or text.startswith("=")
 
 
 def _table(path: str, title: str, is_stale: bool, where: str) -> Table:
