@@ -48,6 +48,8 @@ def entries(path: Path, size: int, *, head: str, line: str, order: str = "rows")
     rng = np.random.default_rng(0)
     rows = np.repeat(np.arange(m), 3)
     cols = (rows + np.tile([0, 1, 2], m)) % m
+    if "symmetric" in head:
+        rows, cols = np.maximum(rows, cols), np.minimum(rows, cols)
     values = np.ones(3 * m) if line.endswith("%d\n") else (rng.random(3 * m) + 1).round(9)
     table = np.column_stack([rows + 1, cols + 1, values])
     table = rng.permutation(table) if order == "shuffled" else table

@@ -139,7 +139,7 @@ def _are_triplets(where: str, rows: _Rows, matrix: Floats, square: bool | None) 
             return True
     else:
         has_header = square is not False and height == 4 and counts(top)
-        doubtful = as_integers and triplets.has_distinct_places(matrix)
+        doubtful = bool(as_integers or square) and triplets.has_distinct_places(matrix)
         doubtful &= not has_header or (triplets.is_sorted(matrix) and bool(matrix[:, 2].all()))
     if doubtful:
         raise InvalidInputError(
