@@ -1,6 +1,7 @@
 import pytest
 
 from qbdh2.engines import h2lib
+from qbdh2.hmatrix import native
 
 
 @pytest.fixture(params=["dense", "hodlr", "h2lib"])
@@ -14,3 +15,15 @@ def solve(request):
         return model.solve(engine=request.param, leaf_size=leaf_size, **options)
 
     return run
+
+
+@pytest.fixture(params=native.KERNELS)
+def kernels(request):
+    """Each set of inner loops in turn, as far as the processor has them."""
+    wanted = native.KERNELS.index(request.param)
+    try:
+        if native.select_kernels(allow_avx2=wanted > 0, allow_avx512=wanted > 1) != wanted:
+            pytest.skip(f"this processor has no {request.param}")
+        yield
+    finally:
+        native.select_kernels(allow_avx2=True)

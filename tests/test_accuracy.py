@@ -90,7 +90,7 @@ def test_weakly_coupled_groups(coupling, tilt, options):
 def test_the_papers_large_problem_is_not_passed_off_as_solved():
     model = gallery.random_banded(1600, seed=0)
     with pytest.raises(ConvergenceError, match="traps") as caught:
-        model.solve(eps=1e-10)
+        model.solve(eps=1e-10, method="reduction")
     best = caught.value.solution
     g = best.G.toarray()
     assert not best.converged

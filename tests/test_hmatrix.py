@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator, gmres, spsolve
 
 from qbdh2 import HMatrix, InvalidInputError, OutOfRangeError, SingularMatrixError
-from qbdh2.hmatrix import native
 
 SIZES = [1, 2, 3, 7, 8, 9, 16, 17, 33, 100, 257]
 
@@ -24,13 +23,6 @@ def structured(size, seed, rank=2):
     rng = np.random.default_rng(seed)
     p, q, g, h = rng.standard_normal((4, size, rank)) / np.sqrt(size * max(rank, 1))
     return np.tril(p @ q.T, -1) + np.triu(g @ h.T, 1) + np.diag(2 + rng.random(size))
-
-
-@pytest.fixture(params=[True, False], ids=["fastest", "portable"])
-def kernels(request):
-    native.select_kernels(allow_avx2=request.param)
-    yield
-    native.select_kernels(allow_avx2=True)
 
 
 def check_operations(a, b, x, y, scale):

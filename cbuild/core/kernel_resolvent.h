@@ -258,7 +258,6 @@ SPECIALIZED void generate_right(Worker *w, const Resolvent *r, const Group *g, i
     for (bool matters = true; matters && j < cols.stop; j++) {
         look_up(w, j, width);
         const Complex *near = r->near[side] + j * width, *steps = r->steps[side] + j * width;
-        Lanes left = {0};
         for (idx k = 0; k < width; k++) {
             Complex *row = transfer + k * width;
             Pair head = LOAD(row[0]), term = head, sum = {{0}, {0}};
@@ -269,7 +268,6 @@ SPECIALIZED void generate_right(Worker *w, const Resolvent *r, const Group *g, i
                 Pair moved = term;
                 ADD_TIMES(moved, head, step);
                 STORE(row[l], moved);
-                left += SIZE(moved);
             }
             total += SIZE(sum);
             EACH(t, 2) {
@@ -278,6 +276,9 @@ SPECIALIZED void generate_right(Worker *w, const Resolvent *r, const Group *g, i
                 AT(out) = weighted.re, AT(out + LANES) = -weighted.im;
             }
         }
+        if (j % 8) continue;
+        Lanes left = {0};
+        for (idx l = 0; l < width * width; l++) left += SIZE(LOAD(transfer[l]));
         left *= bound;
         matters = !(LARGEST(left) <= negligible);
     }

@@ -21,6 +21,7 @@ _IN_FLAGS = {
     Remedy.FINER: "a smaller --eps may help",
     Remedy.LOOSER: "a larger --eps accepts it",
     Remedy.DENSE: "use dense arithmetic (--engine dense)",
+    Remedy.REDUCTION: "use --method reduction, or leave the choice to auto",
     Remedy.SMALL_LEAVES: "use --engine hodlr, with small leaves",
 }
 

@@ -88,7 +88,11 @@ def _solution_rows(analysis: Analysis) -> list[tuple[str, str]]:
     verdict = "converged" if solution.converged else "NOT CONVERGED"
     unit = "refinement" if solution.method == "contour" else "step"
     steps = f"{solution.steps} {unit}{'s' * (solution.steps != 1)}"
-    means = "by a contour integral" if solution.method == "contour" else f"on the {solution.engine} engine"
+    means = (
+        "by a contour integral"
+        if solution.method == "contour"
+        else f"on the {solution.engine} engine"
+    )
     seconds = analysis.figures["solve_seconds"]
     return [
         ("solve", f"{verdict} after {steps}, in {seconds:.2f} s {means}"),

@@ -24,6 +24,11 @@ class Rule(NamedTuple):
     angles: Floats
     weights: NDArray[np.complex128]
 
+    def by_angle(self) -> Rule:
+        """Points that share their lanes then decay alike, and are trimmed together."""
+        order = np.argsort(self.angles)
+        return Rule(self.log_radius, self.angles[order], self.weights[:, order])
+
     def points(self) -> Any:
         parts = np.stack([self.weights.real, self.weights.imag], axis=1).reshape(4, -1)
         table = np.column_stack([np.full(len(self.angles), self.log_radius), self.angles, *parts])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
@@ -14,8 +14,6 @@ from qbdh2._machine import memory_bytes
 from qbdh2.errors import InvalidInputError, TooLargeError
 
 Block: TypeAlias = "NDArray[np.floating[Any]] | sparse.csr_array[Any]"
-# Loaded on demand, so that unrelated variables of a workspace can do no harm.
-Variables: TypeAlias = dict[str, Callable[[], Block]]
 
 # A sparse matrix costs memory for each row, even an empty one.
 MAX_DIMENSION = 100_000_000

@@ -56,7 +56,9 @@ def shift_matrix(degree: int, offset: float) -> Floats:
 
 @cache
 def _binomials(degree: int) -> Floats:
-    return np.array([[math.comb(j, i) for i in range(degree + 1)] for j in range(degree + 1)], float)
+    return np.array(
+        [[math.comb(j, i) for i in range(degree + 1)] for j in range(degree + 1)], float
+    )
 
 
 class Halving:

@@ -35,6 +35,8 @@ _LARGEST_SKETCH, _SKETCH_PER_LENGTH, _SMALLEST_SKETCH = 768, 8, 128
 _MARGIN = 4
 # H0's inverse has a norm of at most this, for a jump chain.
 _INVERSE_NORM = 2
+# A sketch adds up the squares of all rows and probes, and so may miss by more than any one entry.
+_THINNING_SHARE = 4
 # Rounding leaves a sketch with errors of about this share of its norm.
 _THINNING_NOISE = 4 * ROUNDOFF
 # H0 counts visits to a level, and G lies in their differences. It loses this much for each.
@@ -57,7 +59,7 @@ class Effort(NamedTuple):
 
 
 # Within the first the method beats the reduction, whose steps grow with the length too.
-PROFITABLE, UTMOST = Effort(64, 16, 1000), Effort(1000, 200, math.inf)
+PROFITABLE, UTMOST = Effort(30, 16, 1000), Effort(1000, 200, math.inf)
 
 
 class Integrand(NamedTuple):
@@ -139,7 +141,8 @@ def integrate(
             rule = quadrature.rule
             if size * PROBES >= 2 * rows:
                 noise = _THINNING_NOISE * float(np.linalg.norm(quadrature.images[0]))
-                rule = thinned(rule, quadrature.sketch, max(tolerance, noise))
+                rule = thinned(rule, quadrature.sketch, max(_THINNING_SHARE * tolerance, noise))
+            rule = rule.by_angle()
             _require_affordable(pencil, len(rule.angles), effort.points * circle.length)
             own = Arithmetic(max(tolerance, FINEST_EPS), ar.leaf_size, ar.workers)
             g, error = _divide(pencil, rule, quadrature.independent_rule(), phases, own)

@@ -19,7 +19,7 @@ _NOISE = 8 * ROUNDOFF
 # Changes count as falling geometrically once they are below this share of the images' size.
 _ASYMPTOTIC = 1e-4
 # A rule is given up early only if it would need this many times the intervals allowed.
-_PATIENCE = 2
+_PATIENCE = 1.5
 
 
 class UnsuitedError(ConvergenceError):
