@@ -24,10 +24,12 @@ int64_t qh_live_allocations(void) { return live_allocations; }
 void qh_fail_allocation(int64_t count) { allocations_until_failure = count; }
 
 void qh_prepare_allocator(void) {
+#ifdef __GLIBC__
     /* glibc hands freed memory straight back to the system, to fault it in again for the next
      * matrix, until it has seen a block as large come and go. This one is never touched. */
     void *volatile block = malloc(31 << 20);
     free(block);
+#endif
 }
 
 static size_t checked_bytes(Worker *w, idx count, size_t size) {

@@ -46,6 +46,17 @@ _Noreturn void qh_fail(Worker *w, qh_status status);
 /* Leave if the call was cancelled or has failed elsewhere. */
 void qh_checkpoint(Worker *w);
 
+/* Far more than one process loads. */
+enum { MAX_BLAS_LIMITS = 8 };
+
+typedef struct {
+    int count, threads[MAX_BLAS_LIMITS];
+} BlasThreads;
+
+/* Set this thread's own BLAS thread counts to one. Returns what they were. */
+BlasThreads qh_limit_blas(void);
+void qh_restore_blas(const BlasThreads *before);
+
 void qh_prepare_allocator(void);
 void *qh_allocate(Worker *w, idx count, size_t size);
 void qh_free(void *memory);

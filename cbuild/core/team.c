@@ -1,10 +1,7 @@
 /* Fork-join threading. Threads start when there is work for them and end with the call, so
  * nothing is shared between calls and nothing is left for fork() to break. */
-#ifndef _GNU_SOURCE
-#define _GNU_SOURCE
-#endif
-#include <pthread.h>
-#include <sched.h>
+#include "platform.h"
+
 #include <stdatomic.h>
 
 #include "runtime.h"
@@ -27,12 +24,11 @@ typedef struct Offer {
 struct Team {
     qh_control *control;
     atomic_int status;
-    pthread_mutex_t lock; /* guards all below */
-    pthread_cond_t changed;
+    Monitor monitor; /* guards all below */
     Offer *oldest;
     int idle, started, limit;
     bool finished;
-    pthread_t *threads;
+    Thread *threads;
 };
 
 /* Subnormal numbers are slow, and decaying iterates are full of them. Returns the old mode. */
@@ -63,7 +59,7 @@ void qh_cancel(qh_control *control) { __atomic_store_n(&control->cancelled, 1, _
 void qh_fail(Worker *w, qh_status status) {
     int unset = QH_OK;
     atomic_compare_exchange_strong(&w->team->status, &unset, (int)status);
-    _longjmp(*w->escape, 1);
+    JUMP(*w->escape);
 }
 
 void qh_checkpoint(Worker *w) {
@@ -76,7 +72,7 @@ static void attempt(Worker *w, Task *task, void *argument) {
     jmp_buf escape, *outer = w->escape;
     Mark mark = w->top;
     w->escape = &escape;
-    if (!_setjmp(escape)) task(w, argument);
+    if (!SET_JUMP(escape)) task(w, argument);
     w->escape = outer;
     qh_release(w, mark);
 }
@@ -87,17 +83,17 @@ static void help_or_wait(Worker *w) {
     Offer *offer = team->oldest;
     if (!offer) {
         team->idle++;
-        pthread_cond_wait(&team->changed, &team->lock);
+        wait_for_news(&team->monitor);
         team->idle--;
         return;
     }
     team->oldest = offer->next;
     offer->state = TAKEN;
-    pthread_mutex_unlock(&team->lock);
+    leave(&team->monitor);
     attempt(w, offer->task, offer->argument);
-    pthread_mutex_lock(&team->lock);
+    enter(&team->monitor);
     offer->state = DONE;
-    pthread_cond_broadcast(&team->changed);
+    wake_all(&team->monitor);
 }
 
 static atomic_llong operations;
@@ -109,15 +105,16 @@ static void retire(Worker *w) {
     qh_release_all(w);
 }
 
-static void *serve(void *argument) {
+static ThreadResult THREAD_CALL serve(void *argument) {
     Team *team = argument;
     Worker w = {.team = team};
     flush_subnormals();
-    pthread_mutex_lock(&team->lock);
+    qh_limit_blas();
+    enter(&team->monitor);
     while (!team->finished) help_or_wait(&w);
-    pthread_mutex_unlock(&team->lock);
+    leave(&team->monitor);
     retire(&w);
-    return NULL;
+    return 0;
 }
 
 static Offer **link_to(Team *team, const Offer *offer) {
@@ -126,33 +123,16 @@ static Offer **link_to(Team *team, const Offer *offer) {
     return link;
 }
 
-/* Linux may leave a new thread waiting on its maker's core for milliseconds. Barring that core for
- * a moment moves it at once. */
-static void move_elsewhere(pthread_t thread) {
-#ifdef __linux__
-    cpu_set_t allowed, others;
-    int here = sched_getcpu();
-    if (here < 0 || pthread_getaffinity_np(thread, sizeof allowed, &allowed)) return;
-    others = allowed;
-    CPU_CLR(here, &others);
-    if (CPU_COUNT(&others) && !pthread_setaffinity_np(thread, sizeof others, &others))
-        pthread_setaffinity_np(thread, sizeof allowed, &allowed);
-#else
-    (void)thread;
-#endif
-}
-
 static void publish(Team *team, Offer *offer) {
-    pthread_mutex_lock(&team->lock);
+    enter(&team->monitor);
     *link_to(team, NULL) = offer;
     if (team->idle) {
-        pthread_cond_signal(&team->changed);
+        wake_one(&team->monitor);
     } else if (team->started < team->limit) {
-        if (pthread_create(&team->threads[team->started], NULL, serve, team) == 0)
-            move_elsewhere(team->threads[team->started++]);
+        if (start_thread(&team->threads[team->started], serve, team)) team->started++;
         else team->limit = team->started; /* fewer threads give the same result */
     }
-    pthread_mutex_unlock(&team->lock);
+    leave(&team->monitor);
 }
 
 void qh_both(Worker *w, bool worth_it, Task *first, void *a, Task *second, void *b) {
@@ -166,37 +146,37 @@ void qh_both(Worker *w, bool worth_it, Task *first, void *a, Task *second, void 
     publish(team, &offer);
     attempt(w, first, a);
 
-    pthread_mutex_lock(&team->lock);
+    enter(&team->monitor);
     bool unclaimed = offer.state == OPEN;
     if (unclaimed) *link_to(team, &offer) = offer.next;
     while (!unclaimed && offer.state != DONE) help_or_wait(w);
-    pthread_mutex_unlock(&team->lock);
+    leave(&team->monitor);
 
     qh_checkpoint(w);
     if (unclaimed) second(w, b);
 }
 
 qh_status qh_run(qh_control *control, Task *task, void *argument, qh_matrix **result) {
-    pthread_t threads[MAX_WORKERS];
+    Thread threads[MAX_WORKERS];
     Team team = {.control = control,
-                 .lock = PTHREAD_MUTEX_INITIALIZER,
-                 .changed = PTHREAD_COND_INITIALIZER,
+                 .monitor = NEW_MONITOR,
                  .limit = (int)min_idx(control->workers, MAX_WORKERS) - 1,
                  .threads = threads};
     Worker w = {.team = &team};
     if (result) *result = NULL;
 
     uint64_t mode = flush_subnormals();
+    BlasThreads blas = qh_limit_blas();
     attempt(&w, task, argument);
+    qh_restore_blas(&blas);
     restore_float_mode(mode);
 
-    pthread_mutex_lock(&team.lock);
+    enter(&team.monitor);
     team.finished = true;
-    pthread_cond_broadcast(&team.changed);
-    pthread_mutex_unlock(&team.lock);
-    for (int i = 0; i < team.started; i++) pthread_join(threads[i], NULL);
-    pthread_cond_destroy(&team.changed);
-    pthread_mutex_destroy(&team.lock);
+    wake_all(&team.monitor);
+    leave(&team.monitor);
+    for (int i = 0; i < team.started; i++) join_thread(threads[i]);
+    destroy_monitor(&team.monitor);
     retire(&w);
 
     if (team.status != QH_OK && result) qh_destroy(result);
