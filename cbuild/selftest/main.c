@@ -1,0 +1,38 @@
+/* Runs every group of checks with each set of kernels, and reports. */
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "selftest.h"
+
+static int checks, failures;
+
+bool record(bool passed, const char *what, const char *file, int line) {
+    checks++;
+    if (!passed) failures++, printf("%s:%d: failed: %s\n", file, line, what);
+    return passed;
+}
+
+void give_up(void) { exit(EXIT_FAILURE); }
+
+static void run(const char *name, void (*group)(void)) {
+    int checks_before = checks, failures_before = failures;
+    group();
+    free_arrays();
+    CHECK(qh_live_allocations() == 0);
+    printf("  %s: %d checks, %d failed\n", name, checks - checks_before,
+           failures - failures_before);
+    fflush(stdout);
+}
+
+int main(void) {
+    for (int fastest = 0; fastest < 2; fastest++) {
+        bool special = qh_initialize((void *)plain_dgemm, fastest);
+        if (fastest && !special) break;
+        puts(special ? "the processor's own kernels" : "portable kernels");
+        run("algebra", test_algebra);
+        run("bands", test_bands);
+        run("threads", test_threads);
+        run("failures", test_failures);
+    }
+    return failures ? EXIT_FAILURE : EXIT_SUCCESS;
+}
