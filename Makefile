@@ -1,36 +1,97 @@
-# Each target installs the checkout into its own virtual environment.
+# Every target works in one virtual environment, and adds to it only what it needs.
 PYTHON ?= python3
-SOURCES := pyproject.toml setup.py $(shell find src/qbdh2 cbuild -name '*.py' -o -name '*.[ch]')
+VENV := .venv-make
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+SOURCES := pyproject.toml setup.py MANIFEST.in \
+    $(wildcard cbuild/*.py cbuild/flags/* cbuild/core/* cbuild/h2lib/*) \
+    $(shell find src/qbdh2 -name '*.py')
 
-.PHONY: demo test lint sanitize clean
+# The build that is installed: with the H2Lib engine, if H2LIB_DIR is set.
+EDITION := $(if $(H2LIB_DIR),h2lib,plain)
+H2LIB_h2lib := $(abspath $(H2LIB_DIR))
 
-demo: .venv-demo/installed
-	.venv-demo/bin/qbdh2 solve --example jackson --size 20000
+# Other builds of the core, which .ci/test-variant tests.
+VARIANTS := address thread clang
+SANITIZER := -O1 -g1 -fno-sanitize-recover=all
+BUILD_address := QBDH2_CFLAGS='$(SANITIZER) -fsanitize=address,undefined' CC=gcc
+BUILD_thread := QBDH2_CFLAGS='$(SANITIZER) -fsanitize=thread' CC=gcc
+BUILD_clang := QBDH2_CFLAGS='-g0 -Wall -Wextra -Wshadow -Werror' CC=clang
 
-test: .venv-test/installed
-	.venv-test/bin/python -m pytest --numprocesses auto --maxprocesses 4
+.PHONY: demo test lint sanitize wheel platforms clean
+.PHONY: tools variants test-wheel quick-benchmarks $(VARIANTS:%=test-%)
 
-lint: .venv-lint/installed
-	.venv-lint/bin/ruff check .
-	.venv-lint/bin/ruff format --check .
-	.venv-lint/bin/mypy
-	PYTHONPATH=src .venv-lint/bin/lint-imports --no-cache
+demo: $(VENV)/installed-$(EDITION)
+	$(BIN)/qbdh2 solve --example jackson --size 20000
+
+test: $(VENV)/extra-test
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+
+lint: $(VENV)/extra-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	PYTHONPATH=src $(BIN)/lint-imports --no-cache
 	for file in cbuild/core/*.c; do \
 	    $(CC) -std=gnu11 -O2 -Wall -Wextra -Wshadow -Werror -c $$file -o /dev/null || exit 1; \
 	done
 
-sanitize: .venv-test/installed
-	bash .ci/sanitize .venv-test/bin/python
+sanitize: test-address test-thread
+
+wheel: build/plain/built $(VENV)/extra-wheel
+	rm -f dist/*.whl
+	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --strip --wheel-dir dist build/plain/*.whl
+
+platforms:
+	bash cbuild/selftest/run $(TARGETS)
 
 clean:
 	rm -rf .venv-* build dist src/*.egg-info
 
-EXTRAS_test := [test]
-EXTRAS_lint := [test,lint]
+# The rest are the steps of .ci/run, and what the targets above are made from.
 
-.PRECIOUS: .venv-%/installed
-.venv-%/installed: $(SOURCES)
-	$(PYTHON) -m venv .venv-$*
-	rm -rf build
-	.venv-$*/bin/python -m pip install --quiet --disable-pip-version-check '.$(EXTRAS_$*)'
+tools: $(VENV)/extra-lint $(VENV)/extra-wheel
+
+variants: $(VARIANTS:%=build/variant-%/installed)
+
+test-wheel: wheel
+	bash .ci/test-wheel $(PYTHON) dist/*.whl
+
+quick-benchmarks: $(VENV)/extra-test
+	bash .ci/quick-benchmarks $(BIN)/python
+
+$(VARIANTS:%=test-%): test-%: build/variant-%/installed $(VENV)/extra-test
+	bash .ci/test-variant $(BIN)/python $*
+
+$(VENV)/created:
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) 'build>=1.2'
+	touch $@
+
+# The wheel is built from the sdist, so a file that the sdist lacks is noticed.
+build/plain/built build/h2lib/built: build/%/built: $(SOURCES) $(VENV)/created
+	rm -rf $(@D) && mkdir -p $(@D)
+	H2LIB_DIR='$(H2LIB_$*)' $(BIN)/python -m build --outdir $(@D) . >$(@D)/log 2>&1 || \
+	    { cat $(@D)/log; exit 1; }
+	touch $@
+
+$(VENV)/installed-plain $(VENV)/installed-h2lib: $(VENV)/installed-%: build/%/built
+	rm -f $(VENV)/installed-*
+	$(PIP) --force-reinstall --no-deps build/$*/*.whl
+	$(PIP) build/$*/*.whl
+	touch $@
+
+$(VENV)/extra-lint: $(VENV)/extra-test
+
+$(addprefix $(VENV)/extra-,test lint wheel): $(VENV)/extra-%: $(VENV)/installed-$(EDITION)
+	$(PIP) "$$(echo build/$(EDITION)/*.whl)[$*]"
+	touch $@
+
+$(VARIANTS:%=build/variant-%/installed): build/variant-%/installed: $(SOURCES) $(VENV)/created
+	rm -rf $(@D) && mkdir -p $(@D)/source/src
+	cp -r pyproject.toml setup.py README.md LICENSE cbuild $(@D)/source
+	cp -r src/qbdh2 $(@D)/source/src
+	find $(@D) -name '*.so' -delete
+	H2LIB_DIR= $(BUILD_$*) $(PIP) --no-deps --target $(@D)/site $(@D)/source
+	rm -rf $(@D)/source
 	touch $@
