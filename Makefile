@@ -87,7 +87,7 @@ $(addprefix $(VENV)/extra-,test lint wheel): $(VENV)/extra-%: $(VENV)/installed-
 	$(PIP) "$$(echo build/$(EDITION)/*.whl)[$*]"
 	touch $@
 
-$(VARIANTS:%=build/variant-%/installed): build/variant-%/installed: $(SOURCES) $(VENV)/created
+$(VARIANTS:%=build/variant-%/installed): build/variant-%/installed: Makefile $(SOURCES) $(VENV)/created
 	rm -rf $(@D) && mkdir -p $(@D)/source/src
 	cp -r pyproject.toml setup.py README.md LICENSE cbuild $(@D)/source
 	cp -r src/qbdh2 $(@D)/source/src
