@@ -25,14 +25,12 @@ static void run(const char *name, void (*group)(void)) {
 }
 
 int main(void) {
-    for (int fastest = 0; fastest < 2; fastest++) {
-        bool special = qh_initialize((void *)plain_dgemm, fastest);
-        if (fastest && !special) break;
-        puts(special ? "the processor's own kernels" : "portable kernels");
+    for (int level = 0; qh_initialize((void *)plain_dgemm, level) == level; level++) {
+        printf("kernels of level %d%s\n", level, level ? "" : " (portable)");
         run("algebra", test_algebra);
         run("bands", test_bands);
         run("threads", test_threads);
         run("failures", test_failures);
     }
-    return failures ? EXIT_FAILURE : EXIT_SUCCESS;
+    return failures || !checks ? EXIT_FAILURE : EXIT_SUCCESS;
 }
