@@ -76,7 +76,7 @@ def cyclic_service(size: int) -> Case:
 
 
 def inventory(size: int) -> Case:
-    """Each service takes an item. At s items or fewer, Q are on their way; at none, sales are lost."""
+    """Each service takes an item. From s items down, Q are on order; at none, sales are lost."""
     s = size // 3
     q, stock = size - 1 - s, np.arange(size)
     deliveries = sp.diags_array(np.full(s + 1, 5 / size), offsets=q, shape=(size, size))

@@ -60,7 +60,7 @@ static void measure_rows(Worker *w, const Piece *p, Panel sizes) {
     double *squares = qh_zeros(w, p->v.width);
     qh_kernels->resolvent->square_columns(length(p->v.rows), p->v.width, p->v.at, squares);
     qh_kernels->resolvent->square_rows(length(p->u.rows), p->u.width, p->u.at, squares,
-                            row_of(sizes, p->u.rows.start));
+                                       row_of(sizes, p->u.rows.start));
     qh_release(w, mark);
 }
 
@@ -124,7 +124,7 @@ static void assemble_blocks(Worker *w, void *argument) {
         LowRank *block = &(*sums->out[k])->nodes[job->first].off[!job->side];
         qh_truncate(w, lists[k], absolute, expected_rank, block);
         scale_rows(block->u, noise, false);
-        expected_rank = block->u.width;
+        expected_rank = block->u.width + block->u.width / 10;
     }
     qh_release(w, mark);
 }
@@ -137,6 +137,19 @@ static void assemble_leaves(Worker *w, const Sums *sums, idx node) {
                                        nodes[0]->span, leaves);
     for (int k = 0; k < 2; k++) qh_finish_leaf(w, nodes[k]);
     qh_release(w, mark);
+}
+
+/* From how the ranks grow below this node, and on the high side: a narrow sketch is made again. */
+static idx likely_rank(const qh_matrix *a, idx node, int side) {
+    idx children = 0, grandchildren = 0;
+    for (int s = 0; s < 2; s++) {
+        idx child = half(node, s);
+        children = max_idx(children, a->nodes[child].off[side].u.width);
+        for (int t = 0; t < 2 && !is_leaf(a, child); t++)
+            grandchildren = max_idx(grandchildren, a->nodes[half(child, t)].off[side].u.width);
+    }
+    idx growth = grandchildren ? max_idx(children - grandchildren, 0) : children / 4;
+    return children + growth + children / 10;
 }
 
 /* From the leaves up, so that the ranks below tell how wide a sketch should be. */
@@ -153,10 +166,8 @@ static void assemble_node(Worker *w, void *argument) {
     Job halves[2] = {{sums, half(node, 0), 1, 0, 0}, {sums, half(node, 1), 1, 0, 0}}, blocks[2];
     qh_both(w, is_large, assemble_node, halves, assemble_node, halves + 1);
     for (int s = 0; s < 2; s++) {
-        idx below = max_idx(a->nodes[half(node, 0)].off[!s].u.width,
-                            a->nodes[half(node, 1)].off[!s].u.width);
-        idx guess = below ? below + below / 8 + 1 : 8 * sums->resolvents->width[s];
-        blocks[s] = (Job){sums, node, 1, s, guess};
+        idx guess = likely_rank(a, node, !s);
+        blocks[s] = (Job){sums, node, 1, s, guess ? guess : 8 * sums->resolvents->width[s]};
     }
     qh_both(w, is_large, assemble_blocks, blocks, assemble_blocks, blocks + 1);
 }
@@ -177,7 +188,7 @@ static void assemble(Worker *w, void *argument) {
 qh_status qh_resolvent_sums(qh_control *control, const qh_pencil *pencil, const qh_point *points,
                             int64_t count, int64_t leaf_size, double threshold, qh_matrix **second,
                             qh_matrix **first) {
-    Sums sums = {pencil,   points, count, leaf_size,      whole_lanes(count) / LANES,
+    Sums sums = {pencil,    points, count, leaf_size,      whole_lanes(count) / LANES,
                  threshold, NULL,   NULL,  {first, second}};
     *second = NULL;
     qh_status status = qh_run(control, assemble, &sums, first);

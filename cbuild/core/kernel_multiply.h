@@ -10,7 +10,11 @@ typedef struct {
 enum { DEPTH = 128, HEIGHT = 64 }; /* pieces that stay in the nearest caches */
 
 /* Defines multiply_columns, for two columns or more. */
-#include TILES
+#ifdef HAS_AVX512
+#include "kernel_tiles_avx512.h"
+#else
+#include "kernel_tiles.h"
+#endif
 
 SPECIALIZED void dot_rows(const int rows, Shape s, const double *a, const double *x, double *y) {
     Lanes sum[4];

@@ -1,17 +1,8 @@
 /* The bodies of the ResolventKernels that resolvent.h describes. Included by kernels.h. */
 #include "resolvent.h"
 
-typedef struct {
-    Lanes re, im;
-} Pair;
+#include "kernel_complex.h"
 
-#define LOAD(c) ((Pair){AT((c).re), AT((c).im)})
-#define STORE(c, x) (AT((c).re) = (x).re, AT((c).im) = (x).im)
-#define TIMES(x, y) ((Pair){(x).re * (y).re - (x).im * (y).im, (x).re * (y).im + (x).im * (y).re})
-#define ADD_TIMES(sum, x, y)                                                                       \
-    ((sum).re = (sum).re + (x).re * (y).re - (x).im * (y).im,                                      \
-     (sum).im = (sum).im + (x).re * (y).im + (x).im * (y).re)
-#define SIZE(x) (ABS((x).re) + ABS((x).im))
 #define LARGEST(x) larger(larger((x)[0], (x)[1]), larger((x)[2], (x)[3]))
 
 /* Rows between two looks at whether the call was cancelled, for a band of width 1. */
@@ -19,45 +10,6 @@ enum { ROWS_UNCHECKED = 1 << 14 };
 
 SPECIALIZED void look_up(Worker *w, idx row, idx width) {
     if (row % (width > 8 ? 16 : ROWS_UNCHECKED) == 0) qh_checkpoint(w);
-}
-
-/* y += factor x */
-SPECIALIZED void add_multiple(idx n, const Complex *factor, const Complex *x, Complex *y) {
-    Pair f = LOAD(*factor);
-    for (idx l = 0; l < n; l++) {
-        Pair sum = LOAD(y[l]), term = LOAD(x[l]);
-        ADD_TIMES(sum, f, term);
-        STORE(y[l], sum);
-    }
-}
-
-SPECIALIZED void multiply_all(idx n, const Complex *factor, const Complex *x, Complex *y) {
-    Pair f = LOAD(*factor);
-    for (idx l = 0; l < n; l++) {
-        Pair term = LOAD(x[l]), product = TIMES(f, term);
-        STORE(y[l], product);
-    }
-}
-
-/* Add to `count` entries of a row the multiples of the `width` rows after it. */
-SPECIALIZED void recur_some(const int count, idx width, const Complex *steps, Complex *row,
-                            idx ld) {
-    Pair sum[4];
-    EACH(c, count) sum[c] = LOAD(row[c]);
-    for (idx l = 0; l < width; l++) {
-        Pair step = LOAD(steps[l]);
-        EACH(c, count) {
-            Pair term = LOAD(row[(l + 1) * ld + c]);
-            ADD_TIMES(sum[c], step, term);
-        }
-    }
-    EACH(c, count) STORE(row[c], sum[c]);
-}
-
-SPECIALIZED void recur(idx width, const Complex *steps, Complex *row, idx ld) {
-    idx c = 0;
-    for (; c + 4 <= ld; c += 4) recur_some(4, width, steps, row + c, ld);
-    for (; c < ld; c++) recur_some(1, width, steps, row + c, ld);
 }
 
 SPECIALIZED void load_row(const qh_pencil *pencil, const Group *g, const Resolvent *r, idx i,
@@ -96,13 +48,13 @@ SPECIALIZED void eliminate_band(Worker *w, const qh_pencil *pencil, const Group 
         Lanes inverse_square = 1 / (pivot.re * pivot.re + pivot.im * pivot.im);
         Pair reciprocal = {scale * pivot.re * inverse_square, -scale * pivot.im * inverse_square};
         STORE(r->reciprocals[i], reciprocal);
-        multiply_all(below, r->reciprocals + i, column, column);
+        multiply_all(below, r->reciprocals + i, column);
         add_multiple(below, &slack, column, r->reciprocals + i + 1);
         for (idx l = 0; l < min_idx(above, below); l++) {
             add_multiple(above - 1 - l, column + l, row + l + 1, row + (l + 1) * above);
             add_multiple(below - 1 - l, row + l, column + l + 1, column + (l + 1) * below);
         }
-        multiply_all(above, r->reciprocals + i, row, row);
+        multiply_all(above, r->reciprocals + i, row);
     }
 }
 
@@ -127,8 +79,8 @@ SPECIALIZED void solve_band(const Resolvent *r, const double *probes, Complex *x
     }
     memset(x + r->size * PROBES, 0, r->padding * PROBES * sizeof *x);
     for (idx i = r->size; i-- > 0;) {
-        multiply_all(PROBES, r->reciprocals + i, x + i * PROBES, x + i * PROBES);
-        recur_some(PROBES, above, r->steps[0] + i * above, x + i * PROBES, PROBES);
+        multiply_all(PROBES, r->reciprocals + i, x + i * PROBES);
+        recur(PROBES, above, r->steps[0] + i * above, x + i * PROBES);
     }
 }
 
@@ -174,13 +126,10 @@ SPECIALIZED void invert_band(Worker *w, Resolvent *r, idx above, idx below) {
             const Complex *steps = r->steps[!s] + i * other;
             Complex *out = next + s * r->padding;
             for (idx k = 0; k < own; k++) {
-                Pair sum = {{0}, {0}};
-                for (idx d = k + 1; d < other; d++) {
-                    Pair step = LOAD(steps[d]),
-                         term = LOAD(r->near[!s][(i + 1 + k) * other + d - k]);
-                    ADD_TIMES(sum, step, term);
-                }
-                STORE(out[k], sum);
+                out[k] = (Complex){{0}, {0}};
+                if (k + 1 < other)
+                    dots(1, other - 1 - k, steps + k + 1, r->near[!s] + (i + 1 + k) * other + 1, 1,
+                         0, out + k);
             }
             for (idx d = 0; d < min_idx(own, other); d++)
                 add_multiple(own - d, steps + d, r->near[s] + (i + 1 + d) * own, out + d);
@@ -213,7 +162,7 @@ SPECIALIZED void leaf_columns(const Resolvent *r, const Group *g, int side, idx 
     for (idx i = last + width - 1; i >= rows.start; i--) {
         Complex *row = panel + 4 * (i - rows.start);
         EACH(c, 4) row[c] = (Complex){{0}, {0}};
-        if (i < last) recur_some(4, width, r->steps[side] + i * width, row, 4);
+        if (i < last) recur(4, width, r->steps[side] + i * width, row);
         for (idx j = first; j <= min_idx(i, last); j++)
             row[j - first] = i - j < width ? r->near[side][j * width + i - j] : (Complex){{0}, {0}};
         if (i <= last)
@@ -249,8 +198,9 @@ static const double RECOVERY = 1e4;
  * each lane, the sum of the sizes of what was stored. */
 SPECIALIZED void generate_right(Worker *w, const Resolvent *r, const Group *g, int side, idx width,
                                 Span cols, double negligible, Panel right[2], double *totals) {
-    Complex *transfer = (Complex *)qh_zeros(w, width * width * COMPLEX_WIDTH);
-    for (idx k = 0; k < width; k++) AT(transfer[k * width + k].re) += 1;
+    /* Each row ends in a zero, which is shifted in. */
+    Complex *transfer = (Complex *)qh_zeros(w, width * (width + 1) * COMPLEX_WIDTH);
+    for (idx k = 0; k < width; k++) AT(transfer[k * (width + 1) + k].re) += 1;
     Pair weights[2] = {LOAD(g->weights[0]), LOAD(g->weights[1])};
     Lanes weight = SIZE(weights[0]) + SIZE(weights[1]), total = {0};
     Lanes bound = RECOVERY * (double)length(cols) * weight * AT(r->peak);
@@ -258,27 +208,28 @@ SPECIALIZED void generate_right(Worker *w, const Resolvent *r, const Group *g, i
     for (bool matters = true; matters && j < cols.stop; j++) {
         look_up(w, j, width);
         const Complex *near = r->near[side] + j * width, *steps = r->steps[side] + j * width;
+        Complex *entries = (Complex *)row_of(right[0], j);
+        for (idx k = 0; k < width; k++) entries[k] = (Complex){{0}, {0}};
+        for (idx k = 0; k < width;) {
+            Complex *rows = transfer + k * (width + 1);
+            idx count = k + 4 <= width ? 4 : 1;
+            if (count == 4) dots(4, width, near, rows, 1, width + 1, entries + k);
+            else dots(1, width, near, rows, 1, 0, entries + k);
+            for (; count > 0; count--, k++, rows += width + 1)
+                combine(width, rows, steps, rows + 1, rows);
+        }
         for (idx k = 0; k < width; k++) {
-            Complex *row = transfer + k * width;
-            Pair head = LOAD(row[0]), term = head, sum = {{0}, {0}};
-            for (idx l = 0; l < width; l++) {
-                Pair entry = LOAD(near[l]), step = LOAD(steps[l]);
-                ADD_TIMES(sum, term, entry);
-                term = l + 1 < width ? LOAD(row[l + 1]) : (Pair){{0}, {0}};
-                Pair moved = term;
-                ADD_TIMES(moved, head, step);
-                STORE(row[l], moved);
-            }
-            total += SIZE(sum);
+            Pair entry = LOAD(entries[k]);
+            total += SIZE(entry);
             EACH(t, 2) {
-                Pair weighted = TIMES(weights[t], sum);
+                Pair weighted = TIMES(weights[t], entry);
                 double *out = row_of(right[t], j) + k * COMPLEX_WIDTH;
                 AT(out) = weighted.re, AT(out + LANES) = -weighted.im;
             }
         }
         if (j % 8) continue;
         Lanes left = {0};
-        for (idx l = 0; l < width * width; l++) left += SIZE(LOAD(transfer[l]));
+        for (idx l = 0; l < width * (width + 1); l++) left += SIZE(LOAD(transfer[l]));
         left *= bound;
         matters = !(LARGEST(left) <= negligible);
     }
@@ -296,7 +247,7 @@ SPECIALIZED void generate_left(Worker *w, const Resolvent *r, int side, idx widt
         look_up(w, --i, width);
         Complex *row = (Complex *)row_of(*left, i);
         for (idx k = 0; k < width; k++) row[k] = (Complex){{0}, {0}};
-        recur(width, r->steps[side] + i * width, row, width);
+        recur(width, width, r->steps[side] + i * width, row);
         Lanes size = {0};
         for (idx k = 0; k < width; k++) size += SIZE(LOAD(row[k]));
         size *= RECOVERY * AT(totals);

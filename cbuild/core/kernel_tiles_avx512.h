@@ -33,21 +33,33 @@ SPECIALIZED void tile(const int rows, const int vectors, Shape s, const double *
                                   sum[i][j]);
 }
 
-SPECIALIZED void strip(const int vectors, idx m, Shape s, const double *a, const double *b,
-                       double *c, __mmask8 last) {
-    const int tall = vectors == 4 ? 6 : 8;
+/* Each tile is a function of its own: within one large function, compilers run out of registers. */
+typedef void Tile(const Shape *s, const double *a, const double *b, double *c, __mmask8 last);
+
+#define TILE(rows, vectors)                                                                        \
+    static void tile_##rows##_##vectors(const Shape *s, const double *a, const double *b,          \
+                                        double *c, __mmask8 last) {                                \
+        tile(rows, vectors, *s, a, b, c, last);                                                    \
+    }
+#define NAME(rows, vectors) tile_##rows##_##vectors,
+#define SIX_ROWS(X, v) X(1, v) X(2, v) X(3, v) X(4, v) X(5, v) X(6, v)
+#define EIGHT_ROWS(X, v) SIX_ROWS(X, v) X(7, v) X(8, v)
+
+// clang-format off
+EIGHT_ROWS(TILE, 1) EIGHT_ROWS(TILE, 2) EIGHT_ROWS(TILE, 3) SIX_ROWS(TILE, 4)
+
+static Tile *const tiles[4][8] = {
+    {EIGHT_ROWS(NAME, 1)}, {EIGHT_ROWS(NAME, 2)}, {EIGHT_ROWS(NAME, 3)}, {SIX_ROWS(NAME, 4)}};
+// clang-format on
+
+static void strip(idx vectors, idx m, const Shape *s, const double *a, const double *b, double *c,
+                  __mmask8 last) {
+    idx tall = vectors == 4 ? 6 : 8;
     while (m > 0) {
         /* Never leave a tile too low to keep enough additions in flight. */
         idx rows = m <= tall ? m : m < tall + 4 ? (m + 1) / 2 : tall;
-        if (rows == tall) tile(tall, vectors, s, a, b, c, last);
-        else if (rows == 7 && tall > 7) tile(7, vectors, s, a, b, c, last);
-        else if (rows == 6 && tall > 6) tile(6, vectors, s, a, b, c, last);
-        else if (rows == 5) tile(5, vectors, s, a, b, c, last);
-        else if (rows == 4) tile(4, vectors, s, a, b, c, last);
-        else if (rows == 3) tile(3, vectors, s, a, b, c, last);
-        else if (rows == 2) tile(2, vectors, s, a, b, c, last);
-        else tile(1, vectors, s, a, b, c, last);
-        m -= rows, a += rows * s.row_step, c += rows * s.ldc;
+        tiles[vectors - 1][rows - 1](s, a, b, c, last);
+        m -= rows, a += rows * s->row_step, c += rows * s->ldc;
     }
 }
 
@@ -55,10 +67,7 @@ static void multiply_columns(idx m, idx n, Shape s, const double *a, const doubl
     while (n > 0) {
         idx width = n <= 4 * WIDE ? n : n <= 6 * WIDE ? 3 * WIDE : 4 * WIDE;
         __mmask8 last = (__mmask8)(0xff >> (-width & (WIDE - 1)));
-        if (width > 3 * WIDE) strip(4, m, s, a, b, c, last);
-        else if (width > 2 * WIDE) strip(3, m, s, a, b, c, last);
-        else if (width > WIDE) strip(2, m, s, a, b, c, last);
-        else strip(1, m, s, a, b, c, last);
+        strip((width + WIDE - 1) / WIDE, m, &s, a, b, c, last);
         n -= width, b += width, c += width;
     }
 }

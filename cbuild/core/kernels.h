@@ -1,4 +1,4 @@
-/* The bodies of the Kernels that dense.h describes. Define KERNELS, BLAS_FROM and TILES first. */
+/* The bodies of the Kernels that dense.h describes. Define KERNELS and BLAS_FROM, then include. */
 #include <math.h>
 #include <string.h>
 

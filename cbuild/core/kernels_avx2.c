@@ -14,7 +14,6 @@
 
 #define KERNELS qh_avx2_kernels
 #define BLAS_FROM 96
-#define TILES "kernel_tiles.h"
 #include "kernels.h"
 
 #ifdef __clang__

@@ -17,7 +17,7 @@
 
 #define KERNELS qh_avx512_kernels
 #define BLAS_FROM 160
-#define TILES "kernel_tiles_avx512.h"
+#define HAS_AVX512
 #include "kernels.h"
 
 #ifdef __clang__

@@ -9,7 +9,7 @@
 /* A chunk to each request, so that the sanitizer sees overruns. */
 enum { CHUNK_BYTES = 0, ALIGNMENT = 1 };
 #else
-enum { CHUNK_BYTES = 1 << 19, ALIGNMENT = 32 };
+enum { CHUNK_BYTES = 1 << 19, ALIGNMENT = 64 };
 #endif
 
 struct Chunk {

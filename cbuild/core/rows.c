@@ -16,7 +16,8 @@ qh_time qh_plain_time(int64_t size, const double *blocks, double tolerance) {
         }
         /* Half of the tolerance, so that the order of the additions cannot matter. */
         is_discrete &= diagonal >= 0 && fabs(total - 1) <= tolerance / 2;
-        is_continuous &= diagonal < 0 && isfinite(total) && fabs(total) <= -diagonal * tolerance / 2;
+        is_continuous &=
+            diagonal < 0 && isfinite(total) && fabs(total) <= -diagonal * tolerance / 2;
     }
     return is_discrete ? QH_DISCRETE : is_continuous ? QH_CONTINUOUS : QH_UNCLEAR;
 }

@@ -47,8 +47,8 @@ def parse(argv: Sequence[str] | None) -> Namespace:
 def _add_model(parser: ArgumentParser) -> None:
     add = parser.add_argument_group(
         "the model",
-        "A block B is FILE or FILE:NAME (m.mat:model.down, m.mat:A{2}, m.xlsx:down), in .mat, .npz, "
-        ".npy, .mtx, .xlsx or text.",
+        "A block B is FILE or FILE:NAME (m.mat:model.down, m.mat:A{2}, m.xlsx:down), in .mat, "
+        ".npz, .npy, .mtx, .xlsx or text.",
     ).add_argument
     add(
         "model",

@@ -48,7 +48,7 @@ def as_blocks(**values: Any) -> list[Block]:
 
 def stacked(*values: Any) -> Floats | None:
     """One copy of them all, if they are square arrays of doubles and of one size."""
-    shape = values[0].shape if type(values[0]) is np.ndarray else ()
+    shape: Any = values[0].shape if type(values[0]) is np.ndarray else ()
     if len(shape) != 2 or not 0 < shape[0] == shape[1] <= _LARGEST_STACKED:
         return None
     for value in values:

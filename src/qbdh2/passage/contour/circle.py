@@ -18,6 +18,8 @@ _LADDER = ((0, -2, -5, -9), (-14, -20, -30, -45), (-65, -100, -150, -220), (-320
 _GROWTH = 4
 # The ends are found to this many binary digits of x.
 _RESOLUTION = 0.45
+# 8 would put the nearest poles at the edge of the map's strip; a little less measures better.
+_SPAN = 6.5
 # Further terms of the map to the angles are below the roundoff.
 _DECAY = 40
 
@@ -31,7 +33,7 @@ class Circle(NamedTuple):
     @property
     def length(self) -> float:
         """The span of log(angle) over which the points are spread evenly."""
-        return math.log(8 / self.margin)
+        return math.log(_SPAN / self.margin)
 
     def rule(self, count: int, *, with_ends: bool = False) -> Rule:
         """The midpoint rule of `count` intervals, or the trapezoid rule, on the upper half."""
@@ -47,7 +49,7 @@ class Circle(NamedTuple):
         """A periodic map, with its slope, that takes (0, length) to (0, pi).
 
         It is twice Jacobi's amplitude, written as a sum of images so that nothing cancels. The
-        nearest poles, at angles of about i margin, come to lie at t = i pi / 2.
+        nearest poles, at angles of about i margin, come to lie near t = i pi / 2.
         """
         terms = math.ceil(_DECAY / (2 * self.length)) + 1
         centres = self.length * (2 * np.arange(terms)[:, np.newaxis] + 1)

@@ -35,8 +35,8 @@ _LARGEST_SKETCH, _SKETCH_PER_LENGTH, _SMALLEST_SKETCH = 768, 8, 128
 _MARGIN = 4
 # H0's inverse has a norm of at most this, for a jump chain.
 _INVERSE_NORM = 2
-# A sketch adds up the squares of all rows and probes, and so may miss by more than any one entry.
-_THINNING_SHARE = 4
+# Truncation leaves errors of several times eps, so the points need be no more accurate.
+_FEW_POINTS_SHARE = 4
 # Rounding leaves a sketch with errors of about this share of its norm.
 _THINNING_NOISE = 4 * ROUNDOFF
 # H0 counts visits to a level, and G lies in their differences. It loses this much for each.
@@ -138,11 +138,7 @@ def integrate(
                 tolerance, integrand.most_intervals(effort), partial(recorder.record, rank=0)
             )
             _require_digits(quadrature.size, size, ar.eps, effort, circle)
-            rule = quadrature.rule
-            if size * PROBES >= 2 * rows:
-                noise = _THINNING_NOISE * float(np.linalg.norm(quadrature.images[0]))
-                rule = thinned(rule, quadrature.sketch, max(_THINNING_SHARE * tolerance, noise))
-            rule = rule.by_angle()
+            rule = _fewest_points(quadrature, size, _FEW_POINTS_SHARE * tolerance)
             _require_affordable(pencil, len(rule.angles), effort.points * circle.length)
             own = Arithmetic(max(tolerance, FINEST_EPS), ar.leaf_size, ar.workers)
             g, error = _divide(pencil, rule, quadrature.independent_rule(), phases, own)
@@ -155,6 +151,14 @@ def integrate(
                 tolerance /= 1000
                 recorder.record(*quadrature.double(), 0)
     raise UnsuitedError(f"its sums cancel, and leave G with an error estimated at {error:.1e}")
+
+
+def _fewest_points(quadrature: Quadrature, size: int, tolerance: float) -> Rule:
+    rule, sketch = quadrature.rule, quadrature.sketch
+    if size * PROBES >= 2 * sketch.shape[2]:
+        noise = _THINNING_NOISE * float(np.linalg.norm(quadrature.images[0]))
+        rule = thinned(rule, sketch, max(tolerance, noise))
+    return (quadrature.shorter_rule(tolerance, len(rule.angles)) or rule).by_angle()
 
 
 def _require_digits(visits: float, size: int, eps: float, effort: Effort, circle: Circle) -> None:

@@ -92,6 +92,18 @@ class Quadrature:
         share = self.intervals / 2 / (_PATIENCE * most)
         return bool(self._changes[-1] > self.size * (goal / self.size) ** share)
 
+    def shorter_rule(self, tolerance: float, fewer_than: int) -> Rule | None:
+        """A midpoint rule that meets the tolerance, if the rate seen so far promises one."""
+        before, last = self._changes[-2:]
+        goal, half = max(tolerance, _NOISE * self.size), self.intervals / 2
+        if not 0 < last < before:
+            return None
+        count = half + half / 2 * math.log(last / goal) / math.log(before / last)
+        if (count := LANES * max(math.ceil(count / LANES), 1)) >= min(fewer_than, self.intervals):
+            return None
+        rule = self._circle.rule(count)
+        return rule if np.abs(self._probe(rule)[0] - self.images).max() <= goal else None
+
     def independent_rule(self) -> Rule:
-        """About as accurate as the present one, with no point in common."""
+        """About as accurate as the present one, and none of those that came before."""
         return self._circle.rule(self.intervals)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.linalg.blas import dger
 
 from ..._types import Floats
 from ...hmatrix.pencil import Rule
@@ -14,7 +15,10 @@ from ...hmatrix.pencil import Rule
 _PREFERENCE = 30
 # The fit holds beyond the sketch only while this share of the sketch's rows is left over.
 _SPARE = 0.25
+# Up to this many points, all are candidates at once.
 _FEW = 128
+# Squared sizes are measured anew once they have fallen by this factor.
+_STALE = 1e-6
 
 
 def thinned(rule: Rule, sketch: Floats, tolerance: float) -> Rule:
@@ -26,10 +30,10 @@ def thinned(rule: Rule, sketch: Floats, tolerance: float) -> Rule:
     # The real part of w psi is Re w Re psi - Im w Im psi.
     shares = np.stack([rule.weights.real, -rule.weights.imag], axis=2).reshape(2, -1)
     sums = shares @ sketch.reshape(-1, rows)
-    for first in sorted({min(max(count // 4 + 1, _FEW), count), count}):
+    for first in sorted({min(max(count // 2 + 1, _FEW), count), count}):
         scales = np.abs(rule.weights[0, :first])
         parts = (sketch[:first] * scales[:, np.newaxis, np.newaxis]).reshape(-1, rows)
-        most = (1 - _SPARE) * (rows if first == count else min(rows, first))
+        most = int(min((1 - _SPARE) * rows, 2 * first if first == count else first))
         if (found := _fit(parts, sums, tolerance, most)) is not None:
             weights = (found[::2] - 1j * found[1::2]).T * scales
             kept = np.flatnonzero(weights.any(axis=0))
@@ -37,23 +41,33 @@ def thinned(rule: Rule, sketch: Floats, tolerance: float) -> Rule:
     return rule
 
 
-def _fit(parts: Floats, sums: Floats, tolerance: float, most: float) -> Floats | None:
-    """The two sums' coefficients, by Gram-Schmidt with pivoting; None if that takes too many."""
-    left = np.asfortranarray(np.r_[parts, sums].T)
-    favour, chosen, overlaps = np.ones(len(parts)), list[int](), []
-    while True:
-        sizes = np.einsum("ij,ij->j", left, left)
-        if chosen and sizes[-2:].max() <= tolerance**2:
-            break
-        best = int((favour * sizes[:-2]).argmax())
-        if len(chosen) >= most or not favour[best] * sizes[best]:
+def _fit(parts: Floats, sums: Floats, tolerance: float, most: int) -> Floats | None:
+    """The two sums' coefficients, by Gram-Schmidt with pivoting; None if that takes too many.
+
+    The parts are updated only once their sizes, found by subtraction, have lost too many digits.
+    """
+    basis, overlaps = np.empty((most, parts.shape[1])), np.empty((most, len(parts)))
+    targets, sums = np.empty((most, 2)), sums.copy()
+    favour, chosen = np.ones(len(parts)), list[int]()
+    sizes, updated, stale_below = np.zeros(len(parts)), 0, math.inf
+    while not chosen or np.linalg.norm(sums, axis=1).max() > tolerance:
+        if (k := len(chosen)) == most:
             return None
-        direction = left[:, best] / np.sqrt(sizes[best])
-        overlaps.append(direction @ left)
-        left = dger(-1.0, direction, overlaps[-1], a=left, overwrite_a=True)
+        if sizes[best := int((favour * sizes).argmax())] < stale_below:
+            parts = parts - overlaps[updated:k].T @ basis[updated:k]
+            sizes, updated = np.einsum("ij,ij->i", parts, parts), k
+            stale_below, best = _STALE * sizes.max(), int((favour * sizes).argmax())
+        direction = parts[best] - overlaps[updated:k, best] @ basis[updated:k]
+        direction -= (basis[:k] @ direction) @ basis[:k]
+        if not favour[best] * (size := np.linalg.norm(direction)):
+            return None
+        basis[k] = direction / size
+        overlaps[k], targets[k] = parts @ basis[k], sums @ basis[k]
+        sizes -= overlaps[k] ** 2
+        sums -= np.outer(targets[k], basis[k])
         chosen.append(best)
         favour[best ^ 1] *= _PREFERENCE**2
         favour[best] = 0
-    triangle, found = np.array(overlaps), np.zeros((len(parts), 2))
-    found[chosen] = solve_triangular(triangle[:, chosen], triangle[:, -2:])
+    found, k = np.zeros((len(parts), 2)), len(chosen)
+    found[chosen] = solve_triangular(overlaps[:k, chosen], targets[:k])
     return found
