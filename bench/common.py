@@ -18,7 +18,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import qbdh2
 
@@ -32,6 +32,26 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     arguments = argparse.ArgumentParser(description=description)
     arguments.add_argument("--quick", action="store_true", help="small sizes, to try the script")
     return arguments
+
+
+def output_options(description: str | None) -> argparse.Namespace:
+    """For a script that writes files. The folder exists afterwards."""
+    arguments = parser(description)
+    arguments.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
+    options = arguments.parse_args()
+    options.output.mkdir(parents=True, exist_ok=True)
+    return options
+
+
+def run_parts(parts: Mapping[str, Callable[[bool], str]], description: str | None) -> None:
+    """Print the table of each part that is asked for, with BLAS on one thread."""
+    arguments = parser(description)
+    arguments.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    options = arguments.parse_args()
+    with threadpool_limits(1):
+        for name in options.only:
+            print(parts[name](options.quick), flush=True)
+    print(setting())
 
 
 def dense_blocks(model: qbdh2.QBD) -> list[Floats]:

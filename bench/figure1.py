@@ -5,11 +5,10 @@ Writes figure1.png, and the values of the left panel as figure1.csv, with a row 
 
 from __future__ import annotations
 
-import argparse
 import time
-from pathlib import Path
 
 import numpy as np
+from common import output_options
 from matplotlib.figure import Figure
 
 from qbdh2 import decay, gallery, plot
@@ -19,11 +18,7 @@ FALLING_WALK = [[0.02, 0.34, 0.02], [0.3, 0.0, 0.3], [0.0, 0.02, 0.0]]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="200 phases instead of 1,600")
-    parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
-    options = parser.parse_args()
-    options.output.mkdir(parents=True, exist_ok=True)
+    options = output_options(__doc__)
     size = 200 if options.quick else 1600
 
     figure = Figure(figsize=(11, 4.4), layout="constrained")

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import sys
-from pathlib import Path
 
-from common import parser
+from common import output_options
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
@@ -38,9 +37,7 @@ def draw(axes: Axes, cells: Cells, along: str) -> None:
 
 
 def main() -> None:
-    arguments = parser(__doc__)
-    arguments.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
-    options = arguments.parse_args()
+    options = output_options(__doc__)
     figure = Figure(figsize=(10, 4), layout="constrained")
     for table, along, title in ((1, "size", "Tridiagonal blocks"), (2, "band", "Banded blocks")):
         path = results_file(options.output, table, options.quick)

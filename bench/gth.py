@@ -58,6 +58,22 @@ def balance(rates: Array) -> Array:
     return np.asarray(vector / vector.sum())
 
 
+def first_passage(model: Any, dtype: Any = np.float64) -> Array:
+    """G of a chain that does not leak, recurrent or transient, by logarithmic reduction."""
+    down, local, up = (dense(b, dtype) for b in (model.down, model.local, model.up))
+    size = len(down)
+    g, reach = np.zeros_like(down), np.eye(size, dtype=dtype)
+    for _ in range(200):
+        both = _flushed(solve(local, (down + up).sum(axis=1), np.hstack([down, up])))
+        below, above = both[:, :size], both[:, size:]
+        g, reach = g + reach @ below, _flushed(reach @ above)
+        if reach.sum(axis=1).max() < 1e-19 or below.sum(axis=1).max() < 1e-19:
+            return np.asarray(g, float)
+        products = below @ below, below @ above + above @ below, above @ above
+        down, local, up = map(_flushed, products)
+    raise ArithmeticError("the reference does not converge")
+
+
 class Reference:
     """G, R and the stationary distribution of a positive recurrent QBD."""
 

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+from common import output_options
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.sparse import diags_array
@@ -35,12 +35,7 @@ def picture(path: Path, width: float, height: float) -> Iterator[Axes]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="200 phases instead of 1,600")
-    parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
-    options = parser.parse_args()
-    options.output.mkdir(parents=True, exist_ok=True)
-
+    options = output_options(__doc__)
     solution = bursty_queue(200 if options.quick else 1600).solve(engine="hodlr")
     with picture(options.output / "partition.png", 6.4, 5.5) as ax:
         plot.partition(solution.G, ax)

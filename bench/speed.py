@@ -1,7 +1,8 @@
-"""The core against dense NumPy, H2Lib, DGEMM and itself on more threads, as ratios from one run."""
+"""Cyclic reduction against dense NumPy, H2Lib, DGEMM and itself on more threads."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,14 +12,12 @@ from common import (
     dense_blocks,
     markdown,
     numpy_reduction,
-    parser,
     race,
     require,
-    setting,
+    run_parts,
     timed,
 )
 from scipy.linalg.blas import dgemm
-from threadpoolctl import threadpool_limits
 
 from qbdh2 import QBD, available_engines, gallery
 from qbdh2.engines import h2lib
@@ -88,53 +87,12 @@ def threads_and_rate(quick: bool) -> list[Row]:
     ]
 
 
-def automatic_choice(quick: bool) -> list[Row]:
-    cases = [(100, 1), (200, 1), (400, 1), (800, 1), *((1600, 2**k) for k in range(8))]
-    rows = []
-    for size, band in cases[:2] if quick else cases:
-        model = gallery.random_banded(size, band)
-        tasks = {name: solver(model, name) for name in ("auto", "hodlr")}
-        times = race(tasks, 20 if size < 800 else 3 if band < 32 else 1)
-        # Where the core is several times ahead, one dense step is enough to show it.
-        blocks = dense_blocks(model)
-        dense = timed(partial(numpy_reduction, blocks, 2))[0]
-        if dense < times["hodlr"]:
-            dense = race({0: partial(numpy_reduction, blocks)}, 20 if size < 800 else 1)[0]
-        rival = "dense NumPy" if dense < times["hodlr"] else "core"
-        name = f"auto / the faster ({rival}), m = {size:,}, band {band}"
-        rows.append(ratio(name, times["auto"], min(dense, times["hodlr"])))
-    model = gallery.random_banded(10)
-    blocks = dense_blocks(model)
-    times = race(
-        {
-            "A solve at m = 10, with its error check": model.solve,
-            "The same with 15 steps": solver(model, "auto"),
-            "The first solve, with the model's own checks": lambda: QBD(
-                down=blocks[0], local=blocks[1], up=blocks[2]
-            ).solve(),
-        },
-        100,
-    )
-    return rows + [(name, f"{1e3 * seconds:.2f} ms", "") for name, seconds in times.items()]
+PARTS = {"dense": against_dense, "h2lib": against_h2lib, "threads": threads_and_rate}
 
 
-PARTS = {
-    "dense": against_dense,
-    "h2lib": against_h2lib,
-    "threads": threads_and_rate,
-    "auto": automatic_choice,
-}
-
-
-def main() -> None:
-    arguments = parser(__doc__)
-    arguments.add_argument("--only", nargs="+", choices=list(PARTS), default=list(PARTS))
-    options = arguments.parse_args()
-    with threadpool_limits(1):
-        rows = [row for part in options.only for row in PARTS[part](options.quick)]
-    print(markdown(["Comparison", "Measured", "Result"], rows))
-    print(setting())
+def table(part: Callable[[bool], list[Row]], quick: bool) -> str:
+    return markdown(["Comparison", "Measured", "Result"], part(quick))
 
 
 if __name__ == "__main__":
-    main()
+    run_parts({name: partial(table, part) for name, part in PARTS.items()}, __doc__)

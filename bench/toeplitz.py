@@ -7,25 +7,20 @@ on a time.
 
 from __future__ import annotations
 
-import argparse
-import multiprocessing
-import resource
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from common import Floats, in_new_process, memory_bytes, parser
 from scipy import fft, sparse
 from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_limits
 
 from qbdh2.toeplitz import solve_block_toeplitz
 
-Floats = NDArray[np.float64]
 Blocks = dict[str, Any]
 Solver = Callable[[Floats], Floats]
 
@@ -107,41 +102,28 @@ def restart_peak() -> None:
         Path("/proc/self/clear_refs").write_text("5")
 
 
-def peak_megabytes() -> float:
-    if sys.platform == "linux":  # ru_maxrss would include the parent's peak
-        status = Path("/proc/self/status").read_text()
-        return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-
 def measure(problem: str, method: str, m: int, repeats: int) -> Measurement:
     blocks = PROBLEMS[problem](m)
     b, solve = right_side(blocks, known_solution(m)), METHODS[method](blocks, m)
     seconds, peaks = [], []
     with threadpool_limits(1):
         restart_peak()
-        baseline = peak_megabytes()
+        baseline = memory_bytes()
         for _ in range(repeats):
             start = time.perf_counter()
             x = solve(b)
             seconds.append(time.perf_counter() - start)
-            peaks.append(peak_megabytes() - baseline)
+            peaks.append((memory_bytes() - baseline) / 1e6)
     error = float(np.abs(x - known_solution(m).ravel()).max())
     return Measurement(min(seconds), peaks[0], error)
 
 
-def measure_in_child(problem: str, method: str, m: int, repeats: int) -> Measurement:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, problem, method, m, repeats).result()
-
-
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="use small grids")
-    parser.add_argument("--repeats", type=int, default=1, help="report the best of this many runs")
-    arguments = parser.parse_args()
+    flags = parser(__doc__)
+    flags.add_argument("--repeats", type=int, default=1, help="report the best of this many runs")
+    arguments = flags.parse_args()
     if (repeats := arguments.repeats) < 1:
-        parser.error("--repeats must be at least 1")
+        flags.error("--repeats must be at least 1")
     small, large, smooth = (100, 200, 255) if arguments.quick else (1000, 4000, 4095)
     # splu is left out on the large grid, where it would need tens of gigabytes.
     cases = [
@@ -159,8 +141,8 @@ def main() -> int:
     for problem, m, methods in cases:
         results: dict[str, Measurement] = {}
         for method in methods:
-            seconds, megabytes, error = results[method] = measure_in_child(
-                problem, method, m, repeats
+            seconds, megabytes, error = results[method] = in_new_process(
+                measure, problem, method, m, repeats
             )
             all_right &= error <= LARGEST_ERROR
             print(

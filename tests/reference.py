@@ -45,40 +45,6 @@ def plain_sequences(down, local, up):
         down, up = down @ below, up @ above
 
 
-def _gth_solve(rates, slack, right):
-    """Solve with the M-matrix of these off-diagonal rates and row sums, without subtracting."""
-    if len(slack) == 1:
-        return right / slack[0]
-    k = len(slack) // 2
-    given = np.hstack([rates[:k, k:], slack[:k, None], right[:k]])
-    top = _gth_solve(rates[:k, :k], slack[:k] + rates[:k, k:].sum(axis=1), given)
-    rest = len(slack) - k
-    carried = rates[k:, :k] @ top
-    bottom = _gth_solve(
-        rates[k:, k:] + carried[:, :rest],
-        slack[k:] + carried[:, rest],
-        right[k:] + carried[:, rest + 1 :],
-    )
-    return np.vstack([top[:, rest + 1 :] + top[:, :rest] @ bottom, bottom])
-
-
-def repaired_g(model, dtype=np.float64):
-    """G of a stochastic chain by logarithmic reduction, with every diagonal from the row sums."""
-    down, local, up = (block.astype(dtype) for block in generator_blocks(model))
-    size = model.size
-    g, reach = np.zeros_like(down), np.eye(size, dtype=dtype)
-    for _ in range(200):
-        both = _gth_solve(local, (down + up).sum(axis=1), np.hstack([down, up]))
-        both[both < 1e-140] = 0
-        below, above = both[:, :size], both[:, size:]
-        term = reach @ below
-        g, reach = g + term, reach @ above
-        if reach.sum(axis=1).max() < 1e-19 or below.sum(axis=1).max() < 1e-19:
-            return g.astype(float)
-        down, local, up = below @ below, below @ above + above @ below, above @ above
-    raise AssertionError("the reference did not converge")
-
-
 def finite_chain_levels(model, levels):
     """The stationary vectors of the chain cut off at `levels`, from one dense solve."""
     down, local, up = generator_blocks(model)

@@ -3,7 +3,8 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from reference import inf_norm, repaired_g
+from gth import first_passage
+from reference import inf_norm
 
 from qbdh2 import QBD, AccuracyWarning, ConvergenceError, gallery
 
@@ -29,13 +30,13 @@ def check_estimate(solution, exact):
 
 def test_the_reference_is_accurate():
     model = gallery.random_banded(60, seed=4)
-    assert inf_norm(repaired_g(model) - repaired_g(model, np.longdouble)) < 3e-15
+    assert inf_norm(first_passage(model) - first_passage(model, np.longdouble)) < 3e-15
 
 
 @pytest.mark.parametrize("seed", range(24))
 def test_estimates_on_random_traps(seed):
     model = gallery.random_banded((100, 200, 300)[seed % 3], seed=seed)
-    exact = repaired_g(model)
+    exact = first_passage(model)
     for eps in (1e-6, 1e-10, 1e-14):
         solution, complained = best_effort(model, eps=eps, engine="hodlr", leaf_size=16)
         check_estimate(solution, exact)
@@ -49,7 +50,7 @@ def test_estimates_on_random_traps(seed):
 @pytest.mark.parametrize("phase_steps", [(0.25, 0.5, 0.25), (0.4, 0.4, 0.2)])
 def test_estimates_near_null_recurrence(gap, phase_steps):
     model = gallery.random_walk(150, np.outer([0.3 + gap, 0.4, 0.3 - gap], phase_steps))
-    exact = repaired_g(model)
+    exact = first_passage(model)
     for eps in (1e-8, 1e-14):
         for shift in ("auto", True, False):
             check_estimate(best_effort(model, eps=eps, shift=shift)[0], exact)
@@ -79,7 +80,7 @@ def two_groups(coupling, tilt):
 def test_weakly_coupled_groups(coupling, tilt, options):
     model = two_groups(coupling, tilt)
     solution, _ = best_effort(model, **options)
-    assert inf_norm(solution.G.toarray() - repaired_g(model)) <= solution.error_estimate
+    assert inf_norm(solution.G.toarray() - first_passage(model)) <= solution.error_estimate
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
         pi = solution.stationary()
@@ -104,7 +105,7 @@ def test_a_trap_too_deep_for_any_threshold():
     local = np.array([[-3.0, 1e-19], [1e-11, -3 - 1e-11]])
     model = QBD(down=np.diag([1, 2]), local=local, up=np.diag([2, 1]))
     solution, _ = best_effort(model, engine="hodlr", leaf_size=1)
-    assert inf_norm(solution.G.toarray() - repaired_g(model)) <= solution.error_estimate
+    assert inf_norm(solution.G.toarray() - first_passage(model)) <= solution.error_estimate
 
 
 def test_a_finished_but_inaccurate_run_warns():

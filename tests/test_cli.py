@@ -10,8 +10,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from gth import first_passage
 from numpy.testing import assert_allclose, assert_array_equal
-from reference import finite_chain_levels, repaired_g
+from reference import finite_chain_levels
 from scipy.io import loadmat, mmwrite, savemat
 from scipy.optimize import brentq
 from scipy.sparse import coo_array, csc_array, hstack
@@ -139,7 +140,7 @@ def test_other_examples(solve):
     queue, _ = solve("--example map_map_1 --size 7 --json")
     assert queue["mean_level"] == pytest.approx(0.8 / (1 - root))
     solve("--example random_banded --size 12 --bandwidth 2 --seed 3 -o r.npz")
-    expected = repaired_g(gallery.random_banded(12, 2, 3))
+    expected = first_passage(gallery.random_banded(12, 2, 3))
     assert_allclose(read_results("r.npz")["G"], expected, atol=1e-11)
 
 
@@ -233,7 +234,7 @@ def test_a_failed_solve_is_marked_everywhere(solve, path):
     stored = read_results(path)
     assert not stored["converged"]
     assert str(stored["failure"]) == result["failure"]
-    error = np.abs(stored["G"] - repaired_g(gallery.jackson(20))).sum(axis=1).max()
+    error = np.abs(stored["G"] - first_passage(gallery.jackson(20))).sum(axis=1).max()
     assert 1e-3 < error <= stored["error_estimate"]
 
 
@@ -257,7 +258,7 @@ def test_failure_without_an_iterate(solve):
 @pytest.mark.parametrize("path", ["r.npz", "r.mat"])
 def test_dense_results(solve, path):
     solve(f"model.mat -o {path}")
-    stored, g = read_results(path), repaired_g(QBD(**BLOCKS))
+    stored, g = read_results(path), first_passage(QBD(**BLOCKS))
     assert_allclose(stored["G"], g, atol=1e-14)
     assert_allclose(stored["R"], UP @ np.linalg.inv(np.eye(2) - LOCAL - UP @ g), atol=1e-14)
     assert_allclose(stored["level_probabilities"], levels_of(QBD(**BLOCKS))[:100], atol=1e-13)
@@ -279,7 +280,7 @@ def test_factored_results(solve, monkeypatch, path, engine):
     monkeypatch.setattr(export, "DENSE_LIMIT", 36)
     solve(f"--example jackson --size 37 {engine} -o {path}")
     stored, model = read_results(path), gallery.jackson(37)
-    g = repaired_g(model)
+    g = first_passage(model)
     r = model.up @ np.linalg.inv(-model.local - model.up @ g)
     for name, expected in (("G", g), ("R", r)):
         assert name not in stored

@@ -3,7 +3,8 @@ import pickle
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from reference import dense, repaired_g
+from gth import first_passage
+from reference import dense
 
 import qbdh2
 from qbdh2 import (
@@ -308,7 +309,7 @@ def test_gallery_blocks():
     banded = gallery.random_banded(9, bandwidth=2, seed=3)
     assert np.array_equal(dense(banded.up) > 0, abs(np.subtract.outer(*[range(9)] * 2)) <= 2)
     assert np.array_equal(dense(banded.up), dense(gallery.random_banded(9, 2, 3).up))
-    assert np.allclose(banded.solve().G, repaired_g(banded), rtol=0, atol=1e-14)
+    assert np.allclose(banded.solve().G, first_passage(banded), rtol=0, atol=1e-14)
 
 
 def test_map_map_1_has_the_mean_of_pollaczek_and_khinchine(solve):

@@ -21,6 +21,7 @@ from qbdh2.hmatrix import blas, native
 
 def fingerprint(size=700, workers=None, engine="hodlr"):
     solution = gallery.jackson(size).solve(workers=workers, engine=engine)
+    assert (solution.method == "contour") == (engine == "auto")
     numbers = [solution.residual, solution.error_estimate, solution.stationary().moment(2)]
     return hashlib.sha256(solution.G.toarray().tobytes() + np.array(numbers).tobytes()).hexdigest()
 
@@ -41,7 +42,7 @@ def no_leak():
     assert left == before
 
 
-@pytest.mark.parametrize(("size", "engine"), [(1500, "hodlr"), (300, "dense")])
+@pytest.mark.parametrize(("size", "engine"), [(1500, "hodlr"), (300, "dense"), (1100, "auto")])
 def test_any_number_of_workers_gives_the_same_bits(size, engine):
     assert len({fingerprint(size, workers, engine) for workers in (1, 2, 3, 16)}) == 1
 
@@ -86,6 +87,8 @@ def operations():
         "repartition": lambda: a + HMatrix.identity(size, leaf_size=120),
         "unpack": lambda: native.Tree.unpack(a._tree.pack()),
         "vectors": lambda: (a @ smooth, a.norm(1), a.toarray()),
+        "contour": lambda: model.solve(method="contour", leaf_size=4, eps=1e-4).R,
+        "arrays": lambda: model.solve().stationary().tail(3),
         "solve": lambda: model.solve(leaf_size=6, eps=1e-4).stationary().decay_rate,
     }
 
@@ -158,7 +161,9 @@ def test_sparse_input_without_structure():
             request()
 
 
-@pytest.mark.parametrize(("size", "engine"), [(30_000, "hodlr"), (2000, "dense")])
+@pytest.mark.parametrize(
+    ("size", "engine"), [(30_000, "hodlr"), (2000, "dense"), (100_000, "auto")]
+)
 def test_an_interrupt_leaves_everything_as_it_was(size, engine):
     model = gallery.random_banded(size)
     gc.collect()
@@ -176,7 +181,7 @@ def test_an_interrupt_leaves_everything_as_it_was(size, engine):
         sender = threading.Thread(target=interrupt_once_running)
         sender.start()
         with pytest.raises(KeyboardInterrupt):
-            model.solve(steps=40, engine=engine)
+            model.solve(steps=None if engine == "auto" else 40, engine=engine)
         sender.join()
         assert blas_threads() == before
     signal.signal(signal.SIGINT, handler)

@@ -4,7 +4,8 @@ from itertools import islice
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from reference import dense, generator_blocks, inf_norm, plain_sequences, repaired_g
+from gth import first_passage
+from reference import dense, generator_blocks, inf_norm, plain_sequences
 
 from qbdh2 import (
     QBD,
@@ -193,7 +194,7 @@ def test_blocks_of_rank_zero(solve):
 def test_g_ignores_the_scales_of_rows(scales, solve):
     model = gallery.jackson(80)
     solution = solve(scaled(model, scales))
-    assert inf_norm(solution.G.toarray() - repaired_g(model)) < 1e-12
+    assert inf_norm(solution.G.toarray() - first_passage(model)) < 1e-12
     assert solution.residual < 1e-13
 
 
@@ -204,9 +205,9 @@ def test_far_entries_are_kept(places, solve):
     for i, j in places:
         local[i, j], local[i, i] = 1e-3, local[i, i] - 1e-3
     model = QBD(down=base.down, local=local, up=base.up)
-    expected = repaired_g(model)
+    expected = first_passage(model)
     assert inf_norm(solve(model).G.toarray() - expected) < 1e-12
-    assert inf_norm(expected - repaired_g(base)) > 1e-5
+    assert inf_norm(expected - first_passage(base)) > 1e-5
 
 
 def test_too_few_steps_raise_with_the_best_iterate(solve):
@@ -215,7 +216,7 @@ def test_too_few_steps_raise_with_the_best_iterate(solve):
         solve(model, max_steps=3)
     best = caught.value.solution
     assert (best.steps, best.converged) == (3, False)
-    assert inf_norm(best.G.toarray() - repaired_g(model)) <= best.error_estimate
+    assert inf_norm(best.G.toarray() - first_passage(model)) <= best.error_estimate
 
 
 def test_a_chain_confined_to_two_levels_is_singular(solve):

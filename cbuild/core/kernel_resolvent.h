@@ -204,6 +204,7 @@ SPECIALIZED void generate_right(Worker *w, const Resolvent *r, const Group *g, i
     Pair weights[2] = {LOAD(g->weights[0]), LOAD(g->weights[1])};
     Lanes weight = SIZE(weights[0]) + SIZE(weights[1]), total = {0};
     Lanes bound = RECOVERY * (double)length(cols) * weight * AT(r->peak);
+    if (side) bound *= AT(r->peak);
     idx j = cols.start;
     for (bool matters = true; matters && j < cols.stop; j++) {
         look_up(w, j, width);

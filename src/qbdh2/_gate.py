@@ -89,6 +89,15 @@ def vectors(value: Any, name: str, size: int) -> Floats:
     return array
 
 
+def densified(value: Any) -> Any:
+    """Vectors that were given as a sparse matrix."""
+    if not is_sparse(value):
+        return value
+    purpose = f"the result for sparse vectors of shape {value.shape}"
+    require_memory(2 * math.prod(value.shape), purpose, "take fewer columns at a time")
+    return value.toarray()
+
+
 def check_size(size: int, name: str) -> None:
     if size > MAX_SIZE:
         raise TooLargeError(f"{name} has {size:,} rows, above the limit of {MAX_SIZE:,}")

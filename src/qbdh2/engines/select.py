@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,13 +22,26 @@ ENGINES = ("auto", "hodlr", "dense", "h2lib")
 
 # A step holds this many matrices at once, with the input and the final checks.
 _LIVE_MATRICES = 12
-_ALWAYS_DENSE = 64
 # A dense solve takes about a minute at the first size, and a fraction of a second at the second.
 DENSE_REACH, CHEAPLY_DENSE = 2500, 256
 # Past both of these a solve would take hours, so it has to be asked for.
 _LARGEST_UNSTRUCTURED, _HIGHEST_RANK = 5000, 512
 # Times size^3, the operations of a typical dense solve; and how many a core does in a second.
 _DENSE_OPERATIONS, _RATE = 150, 4e10
+
+
+class Crossover(NamedTuple):
+    """Dense arithmetic is the faster up to the size `base` + `per_rank` * the rank of the input."""
+
+    base: int
+    per_rank: int
+
+
+# Measured on banded, low-rank and grid-like blocks. The second is for a run whose dense steps are
+# each one call to the core.
+USUAL, WHOLE_STEPS = Crossover(64, 11), Crossover(140, 16)
+# Leaves are best at this many times the rank of the input, which the iterates exceed severalfold.
+_LEAF_PER_RANK = 12
 
 
 def available_engines() -> tuple[str, ...]:
@@ -47,7 +61,13 @@ def check_options(
 
 
 def select_engine(
-    blocks: Sequence[Block], *, eps: Any, engine: Any, leaf_size: Any, workers: Any
+    blocks: Sequence[Block],
+    *,
+    eps: Any,
+    engine: Any,
+    leaf_size: Any,
+    workers: Any,
+    crossover: Crossover = USUAL,
 ) -> Engine:
     """Check the options, and make the engine for these blocks."""
     size: int = blocks[0].shape[0]
@@ -56,10 +76,10 @@ def select_engine(
     )
     if name == "h2lib":
         leaf = leaf or h2lib.DEFAULT_LEAF_SIZE
-    elif name == "dense" or (name == "auto" and not leaf and size <= _ALWAYS_DENSE):
+    elif name == "dense" or (name == "auto" and not leaf and size <= crossover.base):
         leaf = size
     elif not leaf:
-        leaf = best_leaf_size(blocks, eps, may_be_dense=name == "auto")
+        leaf = best_leaf_size(blocks, eps, may_be_dense=name == "auto", crossover=crossover)
     leaf = min(leaf, size)
     if name == "auto":
         name = "dense" if leaf == size else "hodlr"
@@ -86,27 +106,28 @@ def load_block(engine: Engine, block: Block) -> Matrix:
 
 
 def best_leaf_size(
-    blocks: Sequence[Block], eps: float, *, may_be_dense: bool, largest: int = _LARGEST_UNSTRUCTURED
+    blocks: Sequence[Block],
+    eps: float,
+    *,
+    may_be_dense: bool,
+    largest: int = _LARGEST_UNSTRUCTURED,
+    crossover: Crossover = USUAL,
 ) -> int:
     size: int = blocks[0].shape[0]
     if size <= DEFAULT_LEAF_SIZE:
         return size
-    dense_from = _rank_for_dense(size)
-    rank = 0
+    dense_from = math.ceil((size - crossover.base) / crossover.per_rank)
+    # A rank beyond this changes neither the engine nor the leaves.
+    rank, limit = 0, max(dense_from, size // (2 * _LEAF_PER_RANK) + 1)
     for block in blocks:
-        if (rank := max(rank, probable_rank(block, dense_from, eps))) >= dense_from:
+        if (rank := max(rank, probable_rank(block, limit, eps))) >= limit:
             break
     structured = not all(isinstance(block, np.ndarray) for block in blocks)
     if structured and size > largest and rank > _HIGHEST_RANK:
         raise no_structure(rank, _dense_cost(size))
     if may_be_dense and rank >= dense_from:
         return size
-    return min(max(DEFAULT_LEAF_SIZE, 10 * rank), size - size // 2)
-
-
-def _rank_for_dense(size: int) -> int:
-    """Measured on banded blocks, whose iterates reach two or three times the input's rank."""
-    return -(-(size - _ALWAYS_DENSE) // 11)
+    return min(max(DEFAULT_LEAF_SIZE, _LEAF_PER_RANK * rank), size - size // 2)
 
 
 def _dense_cost(size: int) -> str:

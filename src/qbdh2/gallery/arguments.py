@@ -9,6 +9,7 @@ import numpy as np
 from .. import _gate
 from .._types import Floats
 from ..errors import InvalidInputError
+from ..hmatrix.blocks import dense
 
 # Typed probabilities and rates may miss their sums by this much, relatively.
 _ROUNDING = 1e-12
@@ -29,7 +30,7 @@ def phase_type(pair: Any, name: str) -> tuple[Floats, Floats, Floats]:
     """The chances of starting in each stage, the rates between stages, and those of ending."""
     first, matrix = _gate.group(pair, name, ("start", "rates"))
     matrix = _gate.real_matrix(matrix, f"{name}[1]")
-    between = np.array(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
+    between = np.array(dense(matrix))
     start = nonnegative(
         np.ravel(_gate.real_array(first, f"{name}[0]")), f"{name}[0]", (len(between),)
     )

@@ -104,8 +104,7 @@ def compact(block: Block) -> Block:
     """Dense if it fits a leaf, and sparse rather than in an order of its own."""
     if isinstance(block, HMatrix) and block.order is not None:
         block = block if (form := explicit(block)) is None else form
-    is_small = max(block.shape) <= DEFAULT_LEAF_SIZE
-    return block.toarray() if is_small and not isinstance(block, np.ndarray) else block
+    return dense(block) if max(block.shape) <= DEFAULT_LEAF_SIZE else block
 
 
 def dense(block: Block) -> Floats:

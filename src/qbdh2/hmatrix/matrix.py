@@ -332,7 +332,7 @@ class HMatrix:
     matmat, rmatmat = matvec, rmatvec
 
     def _vectors(self, x: Any) -> Floats:
-        return _gate.vectors(x.toarray() if _gate.is_sparse(x) else x, "x", self._tree.size)
+        return _gate.vectors(_gate.densified(x), "x", self._tree.size)
 
     @lazy
     def _inverse(self) -> Inverse:

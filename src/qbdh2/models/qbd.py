@@ -12,7 +12,7 @@ import numpy as np
 from .. import _gate
 from .._gate import DEFAULT_EPS
 from .._lazy import lazy
-from ..engines.select import select_engine
+from ..engines.select import DENSE_REACH, ENGINES, USUAL, WHOLE_STEPS, select_engine
 from ..errors import AccuracyWarning, InvalidInputError
 from ..hmatrix.blocks import Block, as_blocks, freeze
 from ..hmatrix.reorder import LARGEST_UNORDERED, common_order
@@ -205,9 +205,6 @@ class QBD:
         `method` is "reduction", "contour" or "auto". Each of `steps`, `max_steps` (by default 64),
         `shift` and `engine` belongs to the reduction, and so chooses it.
         """
-        chosen = select_engine(
-            self._ordered.blocks, eps=eps, engine=engine, leaf_size=leaf_size, workers=workers
-        )
         automatic = isinstance(shift, str) and shift == "auto"
         if not automatic and not isinstance(shift, bool | np.bool_):
             raise InvalidInputError(f'shift must be True, False or "auto", not {shift!r}')
@@ -217,7 +214,7 @@ class QBD:
             shift=None if automatic else bool(shift),
             workers=workers,
             progress=_gate.flag(progress, "progress"),
-            may_go_dense=engine == "auto" and leaf_size is None,
+            may_go_dense=_gate.choice(engine, "engine", ENGINES) == "auto" and leaf_size is None,
         )
         is_given = {
             "steps": steps is not None,
@@ -226,6 +223,14 @@ class QBD:
             "engine": engine != "auto",
         }
         method = methods.checked_method(method, [name for name in is_given if is_given[name]])
+        given = {"eps": eps, "engine": engine, "leaf_size": leaf_size, "workers": workers}
+        # Beyond this size the phases wait, as a refusal should come at once.
+        is_whole = self.size <= DENSE_REACH and policy.takes_whole_steps(
+            self.size, self._phases, options
+        )
+        chosen = select_engine(
+            self._ordered.blocks, **given, crossover=WHOLE_STEPS if is_whole else USUAL
+        )
         banded = partial(self._banded, insist=method == CONTOUR)
         found = methods.solve(self._ordered, self._phases, chosen, options, method, banded)
         solution = Solution(self, found)

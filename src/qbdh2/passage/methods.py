@@ -6,6 +6,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+from scipy.sparse import csr_array
+
 from .. import _gate
 from ..engines.base import Engine
 from ..engines.select import CHEAPLY_DENSE, is_dense
@@ -21,6 +24,8 @@ from .result import FirstPassage
 from .run import CONTOUR, REDUCTION
 
 METHODS = ("auto", REDUCTION, CONTOUR)
+# Up to this size, a contour that is tried in vain costs too large a share of the reduction.
+_LARGEST_REDUCED = 500
 
 
 def checked_method(method: Any, reduction_options: list[str]) -> str:
@@ -33,6 +38,16 @@ def checked_method(method: Any, reduction_options: list[str]) -> str:
     return REDUCTION if reduction_options else name
 
 
+def _favours_reduction(chain: JumpChain, engine: Engine, options: policy.Options) -> bool:
+    if chain.size <= _LARGEST_REDUCED or (
+        is_dense(engine, chain.size) and not options.may_go_dense
+    ):
+        return True
+    # Where all falls start or end in one phase, the first step is the last.
+    down = chain.down
+    return isinstance(down, csr_array) and any(x.size and not np.ptp(x) for x in down.nonzero())
+
+
 def solve(
     chain: JumpChain,
     phases: Phases,
@@ -42,13 +57,16 @@ def solve(
     banded: Callable[[], JumpChain | None],
 ) -> FirstPassage:
     """`banded` gives the chain in an order for the contour method, if it has one."""
-    # Small models keep every digit of their small entries, at little cost.
-    is_small = is_dense(engine, chain.size) or chain.size <= CHEAPLY_DENSE
-    if method == REDUCTION or (method != CONTOUR and is_small) or (band := banded()) is None:
+    size = chain.size
+    if method == "auto" and _favours_reduction(chain, engine, options):
+        method = REDUCTION
+    if method == REDUCTION or (band := banded()) is None:
         return policy.solve(chain, phases, engine, options)
 
     def by_contour(effort: Effort) -> FirstPassage:
-        ar = Arithmetic(engine.eps, engine.leaf_size, _gate.thread_count(options.workers))
+        is_halved = options.may_go_dense and size > CHEAPLY_DENSE
+        leaf_size = min(engine.leaf_size, size - size // 2) if is_halved else engine.leaf_size
+        ar = Arithmetic(engine.eps, leaf_size, _gate.thread_count(options.workers))
         with engine.running():
             g, run, error = integrate(band, phases, ar, effort, progress=options.progress)
         return FirstPassage(band, phases, HMatrix.from_tree(g, ar.eps), run, options.workers, error)

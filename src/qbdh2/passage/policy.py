@@ -61,12 +61,17 @@ def solve(chain: JumpChain, phases: Phases, engine: Engine, options: Options) ->
     return _solve(chain, phases, CoreEngine("dense", engine.eps, size, engine.workers), options)
 
 
+def takes_whole_steps(size: int, phases: Phases, options: Options) -> bool:
+    """Whether a dense run would be that of dense_run.py."""
+    is_default = options.steps is None and options.shift is None and not options.progress
+    return is_default and fits_densely(size, _DENSE_ARRAYS) and phases.is_stable
+
+
 def _solve(chain: JumpChain, phases: Phases, engine: Engine, options: Options) -> FirstPassage:
     exactly = options.steps is not None
-    is_default = not (exactly or options.progress) and options.shift is None
-    if is_default and is_dense(engine, chain.size) and fits_densely(chain.size, _DENSE_ARRAYS):
+    if is_dense(engine, chain.size) and takes_whole_steps(chain.size, phases, options):
         with engine.running():
-            done = phases.is_stable and find_dense_g(chain, engine, options.max_steps)
+            done = find_dense_g(chain, engine, options.max_steps)
         if done:
             g = HMatrix.from_tree(done[0], engine.eps)
             return FirstPassage(chain, phases, g, done[1], options.workers)

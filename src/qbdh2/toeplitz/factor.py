@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -92,9 +91,10 @@ class BlockToeplitzFactor(_Operator):
         Raises ConvergenceError if refinement cannot reach that, and SingularMatrixError if it
         does not determine the solution. AccuracyWarning means fewer than about six right digits.
         """
-        return self._solve(_gate.vectors(_densified(b), "b", self.shape[0]))
+        return self.checked_solve(_gate.vectors(_gate.densified(b), "b", self.shape[0]))
 
-    def _solve(self, b: Floats) -> Floats:
+    def checked_solve(self, b: Floats) -> Floats:
+        """Internal: for a b that has passed the gate. A warning names the caller's caller."""
         eps = self._engine.eps
         x, quality = self._refined(b)
         judge(quality, eps, x)
@@ -138,7 +138,7 @@ class BlockToeplitzFactor(_Operator):
             yield b[:, start : start + width], x[:, start : start + width]
 
     def _apply(self, vectors: Any, *, transpose: bool) -> Floats:
-        system, b = self._system, _gate.vectors(_densified(vectors), "x", self.shape[0])
+        system, b = self._system, _gate.vectors(_gate.densified(vectors), "x", self.shape[0])
         sweep = Sweep(self._levels, self._engine.workers, transpose=transpose)
         x = np.empty(b.shape)
         with self._engine.running():
@@ -157,14 +157,6 @@ class BlockToeplitzFactor(_Operator):
         return self._apply(x, transpose=True)
 
     _matvec, _rmatvec = _matmat, _rmatmat
-
-
-def _densified(vectors: Any) -> Any:
-    if not _gate.is_sparse(vectors):
-        return vectors
-    purpose = f"the solution for a sparse right side of shape {vectors.shape}"
-    require_memory(2 * math.prod(vectors.shape), purpose, "solve for fewer columns at a time")
-    return vectors.toarray()
 
 
 def _named_blocks(lower: Any, diagonal: Any, upper: Any, first: Any, last: Any) -> dict[str, Block]:
@@ -218,10 +210,10 @@ def solve_block_toeplitz(
     """`factor_block_toeplitz(...).solve(b)`, with as many block rows as b has."""
     options = {"eps": eps, "engine": engine, "leaf_size": leaf_size, "workers": workers}
     blocks = _named_blocks(lower, diagonal, upper, first, last)
-    m, right = blocks["diagonal"].shape[0], _gate.real_array(_densified(b), "b")
+    m, right = blocks["diagonal"].shape[0], _gate.real_array(_gate.densified(b), "b")
     if right.ndim not in (1, 2) or not len(right) or len(right) % m:
         raise InvalidInputError(
             f"b must have shape (n * {m},) or (n * {m}, k) for some n of at least 1, "
             f"but has shape {right.shape}"
         )
-    return BlockToeplitzFactor(blocks, len(right) // m, options, progress).solve(right)
+    return BlockToeplitzFactor(blocks, len(right) // m, options, progress).checked_solve(right)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._types import Floats
 from ...hmatrix.arithmetic import Arithmetic
-from ...hmatrix.blocks import Block
+from ...hmatrix.blocks import dense
 from ...hmatrix.complex import doubled, from_pairs, scalars, to_pairs
 from ...hmatrix.native import Factors, Tree
 from ...markov.jumps import JumpChain
@@ -106,10 +106,6 @@ def _columns(chain: JumpChain, gains: Floats, s: Complexes) -> Any:
     return np.stack(np.broadcast_arrays(gains, s[:, np.newaxis] / chain.rates), axis=2)
 
 
-def _dense(block: Block) -> Floats:
-    return block if isinstance(block, np.ndarray) else block.toarray()
-
-
 class DensePoints:
     """Complex numbers, at many points at once."""
 
@@ -118,7 +114,7 @@ class DensePoints:
 
     def level(self, chain: JumpChain, gains: Floats) -> tuple[Any, Any, Any, Any]:
         shape = (len(self._s), chain.size, chain.size)
-        down, local, up = (np.broadcast_to(_dense(b).astype(complex), shape) for b in chain.blocks)
+        down, local, up = (np.broadcast_to(dense(b).astype(complex), shape) for b in chain.blocks)
         return down, local, up, _columns(chain, gains, self._s)
 
     def sum(self, a: Any, *products: tuple[Any, Any]) -> Any:

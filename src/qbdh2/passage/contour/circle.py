@@ -19,7 +19,7 @@ _GROWTH = 4
 # The ends are found to this many binary digits of x.
 _RESOLUTION = 0.45
 # 8 would put the nearest poles at the edge of the map's strip; a little less measures better.
-_SPAN = 6.5
+_SPAN = 7.3
 # Further terms of the map to the angles are below the roundoff.
 _DECAY = 40
 

@@ -59,7 +59,7 @@ class Effort(NamedTuple):
 
 
 # Within the first the method beats the reduction, whose steps grow with the length too.
-PROFITABLE, UTMOST = Effort(30, 16, 1000), Effort(1000, 200, math.inf)
+PROFITABLE, UTMOST = Effort(30, 30, 1000), Effort(1000, 200, math.inf)
 
 
 class Integrand(NamedTuple):
@@ -130,14 +130,14 @@ def integrate(
     rows = PROBES * math.ceil(_SKETCH_PER_LENGTH * circle.length / PROBES)
     rows = min(max(rows, _SMALLEST_SKETCH), _LARGEST_SKETCH)
     with Recorder(progress, title="contour integral") as recorder, np.errstate(all="ignore"):
-        quadrature = Quadrature(pencil, circle, _signs(size, 0), rows, ar.workers)
+        visits = _most_visits(size, ar.eps, effort, circle)
+        quadrature = Quadrature(pencil, circle, _signs(size, 0), rows, ar.workers, visits)
         # A coarse threshold must still leave room for the margins of the check.
         tolerance = min(ar.eps, goal / (1000 * math.sqrt(size)))
         for is_second_try in (False, True):
             quadrature.refine(
                 tolerance, integrand.most_intervals(effort), partial(recorder.record, rank=0)
             )
-            _require_digits(quadrature.size, size, ar.eps, effort, circle)
             rule = _fewest_points(quadrature, size, _FEW_POINTS_SHARE * tolerance)
             _require_affordable(pencil, len(rule.angles), effort.points * circle.length)
             own = Arithmetic(max(tolerance, FINEST_EPS), ar.leaf_size, ar.workers)
@@ -161,15 +161,11 @@ def _fewest_points(quadrature: Quadrature, size: int, tolerance: float) -> Rule:
     return (quadrature.shorter_rule(tolerance, len(rule.angles)) or rule).by_angle()
 
 
-def _require_digits(visits: float, size: int, eps: float, effort: Effort, circle: Circle) -> None:
-    most = math.sqrt(eps) / math.sqrt(size)
+def _most_visits(size: int, eps: float, effort: Effort, circle: Circle) -> float:
+    loss = math.sqrt(eps / size)
     if circle.length <= _LONGEST_FOR_REDUCTION:
-        most = min(most, effort.loss * max(eps, ROUNDOFF))
-    if _LOSS_PER_VISIT * visits > most:
-        raise UnsuitedError(
-            f"it returns to a level about {visits:.0e} times, and sums of that size would leave G "
-            "too few digits"
-        )
+        loss = min(loss, effort.loss * max(eps, ROUNDOFF))
+    return loss / _LOSS_PER_VISIT
 
 
 def _require_affordable(pencil: Pencil, count: int, most: float) -> None:

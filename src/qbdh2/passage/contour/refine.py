@@ -30,12 +30,21 @@ class UnsuitedError(ConvergenceError):
 
 
 class Quadrature:
-    """The present trapezoid rule, its `images` of the probes, and a `sketch` of each point."""
+    """The present trapezoid rule, its `images` of the probes, and a `sketch` of each point.
+
+    H0 counts the visits to a level. The work ends as soon as it shows more than `most_visits`.
+    """
 
     def __init__(
-        self, pencil: Pencil, circle: Circle, probes: Floats, sketch_rows: int, workers: int
+        self,
+        pencil: Pencil,
+        circle: Circle,
+        probes: Floats,
+        sketch_rows: int,
+        workers: int,
+        most_visits: float = math.inf,
     ) -> None:
-        self._circle = circle
+        self._circle, self._most_visits = circle, most_visits
         self._probe = partial(pencil.probe, x=probes, workers=workers, sketch_rows=sketch_rows)
         # With the ends, the points of the first rule fill their lanes.
         self.intervals = LANES * math.ceil(circle.length / LANES) - 1
@@ -53,6 +62,10 @@ class Quadrature:
         if len(self._changes) < 2 or not self._changes[-1] <= _ASYMPTOTIC * self.size:
             return math.inf
         before, last = self._changes[-2:]
+        # Rounding changes the drift a little at each point, and H0 goes as its inverse. That error
+        # has equal rows, which G does not see.
+        if before / 10 < last <= _NOISE * self.size**2:
+            return 0.0
         return last * min(last / before, 1) ** 2 if before else last
 
     def double(self) -> tuple[float, float]:
@@ -84,6 +97,11 @@ class Quadrature:
                     "elsewhere"
                 )
             tick(*self.double())
+            if self._changes[-1] < self.size / 10 and self.size > self._most_visits:
+                raise UnsuitedError(
+                    f"it returns to a level about {self.size:.0e} times, and sums of that size "
+                    "would leave G too few digits"
+                )
 
     def _is_hopeless(self, goal: float, most: int) -> bool:
         """The digits grow about as the intervals do, and the last change shows those of half."""
