@@ -15,6 +15,8 @@ from ...hmatrix.pencil import Rule
 _PREFERENCE = 30
 # The fit holds beyond the sketch only while this share of the sketch's rows is left over.
 _SPARE = 0.25
+# A fit does better on its sketch than elsewhere, which this many further parts make up for.
+_EXTRA_PARTS = 6
 # Up to this many points, all are candidates at once.
 _FEW = 128
 # Squared sizes are measured anew once they have fallen by this factor.
@@ -50,9 +52,8 @@ def _fit(parts: Floats, sums: Floats, tolerance: float, most: int) -> Floats | N
     targets, sums = np.empty((most, 2)), sums.copy()
     favour, chosen = np.ones(len(parts)), list[int]()
     sizes, updated, stale_below = np.zeros(len(parts)), 0, math.inf
-    while not chosen or np.linalg.norm(sums, axis=1).max() > tolerance:
-        if (k := len(chosen)) == most:
-            return None
+    enough = math.inf
+    while (k := len(chosen)) < min(enough, most):
         if sizes[best := int((favour * sizes).argmax())] < stale_below:
             parts = parts - overlaps[updated:k].T @ basis[updated:k]
             sizes, updated = np.einsum("ij,ij->i", parts, parts), k
@@ -60,7 +61,7 @@ def _fit(parts: Floats, sums: Floats, tolerance: float, most: int) -> Floats | N
         direction = parts[best] - overlaps[updated:k, best] @ basis[updated:k]
         direction -= (basis[:k] @ direction) @ basis[:k]
         if not favour[best] * (size := np.linalg.norm(direction)):
-            return None
+            break
         basis[k] = direction / size
         overlaps[k], targets[k] = parts @ basis[k], sums @ basis[k]
         sizes -= overlaps[k] ** 2
@@ -68,6 +69,10 @@ def _fit(parts: Floats, sums: Floats, tolerance: float, most: int) -> Floats | N
         chosen.append(best)
         favour[best ^ 1] *= _PREFERENCE**2
         favour[best] = 0
+        if math.isinf(enough) and np.linalg.norm(sums, axis=1).max() <= tolerance:
+            enough = k + _EXTRA_PARTS
+    if math.isinf(enough):
+        return None
     found, k = np.zeros((len(parts), 2)), len(chosen)
     found[chosen] = solve_triangular(overlaps[:k, chosen], targets[:k])
     return found
