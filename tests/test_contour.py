@@ -110,6 +110,13 @@ def test_auto_chooses_and_keeps_the_product_form(number, method):
     assert pi.tail(200) == pytest.approx(load**200, rel=1e-8)
 
 
+def test_a_small_model_turns_to_the_integral_where_the_reduction_fails():
+    model = gallery.random_banded(480)
+    with pytest.warns(qbdh2.AccuracyWarning):
+        model.solve(eps=1e-4, method="reduction")
+    assert model.solve(eps=1e-4).method == "contour"
+
+
 def test_auto_keeps_the_digits_that_the_integral_would_lose():
     model = suite.tandem(600, 0.99999).model
     assert model.solve().method == "reduction"

@@ -16,7 +16,8 @@ from .order import Links, low_rank_order, typical_rank
 
 DEFAULT_LEAF_SIZE = 64
 MAX_SPARSE_RANK = 1024
-_HIGHEST_KEPT_RANK = 64
+# A sparse matrix keeps its order up to this rank, or unless another divides the rank by this.
+_HIGHEST_KEPT_RANK, _GAIN = 64, 3
 
 
 def leaf_size_for(size: int, leaf_size: Any) -> int:
@@ -34,7 +35,12 @@ def own_order(a: Floats | csr_array, leaf_size: int) -> Indices | None:
     if np.abs(rows - cols).max(initial=0) <= _HIGHEST_KEPT_RANK:
         return None
     links = Links.of(a.shape[0], [(rows.astype(np.int64), cols.astype(np.int64))])
-    return low_rank_order(links) if typical_rank(links, None) > _HIGHEST_KEPT_RANK else None
+    if (rank := typical_rank(links, None)) <= _HIGHEST_KEPT_RANK:
+        return None
+    order = low_rank_order(links)
+    return (
+        order if rank > MAX_SPARSE_RANK / 4 or _GAIN * typical_rank(links, order) <= rank else None
+    )
 
 
 def matrix_tree(

@@ -9,6 +9,7 @@ are loose for stiff chains and far tails, whose numbers are then left to the gen
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -57,11 +58,14 @@ class Direct:
         self._zero, self._pinned = _balance(moves, speeds, workers)
         self._rise = zero.up
         self._zero_doubt = float(self._zero @ (2 * (zero.up @ errors) + rounding * speeds))
-        self._inflows, self._vectors = [self._zero @ zero.up], list[Floats]()
-        self._sums = [self._inflows[0] @ facts.all_visits]
+        self._inflow = self._zero @ zero.up
+        self._all_levels = self._inflow @ facts.all_visits
+        self._walks: dict[str, list[Floats]] = {}
         self._times = facts.all_visits @ self._holding
-        self._total = float(self._zero.sum() + self._inflows[0] @ self._times)
-        error = self._error_at_zero(self._times, 1.0) + self._error_in(self._sums[0], self._times)
+        self._total = float(self._zero.sum() + self._inflow @ self._times)
+        error = self._error_at_zero(self._times, 1.0) + self._error_in(
+            self._all_levels, self._times
+        )
         self.relative_error = error / self._total + rounding
 
     @lazy
@@ -82,7 +86,7 @@ class Direct:
         return Estimate(value, error, value) if is_in_range else Estimate(value, math.inf, 0.0)
 
     def moment(self, k: int) -> Estimate:
-        all_visits, up, sums = self._facts.all_visits, self._facts.up, self._sums
+        all_visits, up, sums = self._facts.all_visits, self._facts.up, [self._all_levels]
         while len(sums) <= k:
             sums.append(sums[-1] @ up @ all_visits)
         coefficients = binomial_coefficients(k, 1)
@@ -91,44 +95,42 @@ class Direct:
         for j in reversed(range(k)):
             value = coefficients[j] * self._times + all_visits @ (up @ value)
             error += self._error_in(sums[j], value)
-        return self._estimate(float(self._inflows[0] @ value), error + self._error_at_zero(value))
+        return self._estimate(float(self._inflow @ value), error + self._error_at_zero(value))
 
-    def _walk_to(self, n: int) -> None:
-        """Find the inflows of levels 1 to n, and the vectors of those below n."""
-        while len(self._inflows) < n:
-            self._vectors.append(self._inflows[-1] @ self._stay)
-            self._inflows.append(self._vectors[-1] @ self._facts.up)
+    def _walk(self, name: str, first: Floats, step: Callable[[Floats], Floats], n: int) -> Floats:
+        """The first n terms, as rows. Threads share the known ones, which so never change."""
+        terms = list(self._walks.get(name, [first]))
+        while len(terms) < n:
+            terms.append(step(terms[-1]))
+        self._walks[name] = terms
+        return np.array(terms[:n])
 
-    def _values(self, last: Floats, n: int) -> Floats:
+    def _vectors(self, n: int) -> Floats:
+        """Those of levels 1 to n."""
+        stay, up = self._stay, self._facts.up
+        return self._walk("vectors", self._inflow @ stay, lambda x: x @ up @ stay, n)
+
+    def _values(self, name: str, last: Floats, n: int) -> Floats:
         """Row d: what is earned on entering the level d below one where that is `last`."""
-        values = [last]
-        for _ in range(n - 1):
-            values.append(self._stay @ (self._facts.up @ values[-1]))
-        return np.array(values)
-
-    def _doubts(self, n: int) -> Floats:
-        """For levels 1 to n - 1."""
-        self._walk_to(n)
-        return np.reshape(self._vectors[: n - 1], (-1, len(self._doubt))) @ self._doubt
+        return self._walk(name, last, lambda value: self._stay @ (self._facts.up @ value), n)
 
     def tail(self, n: int) -> Estimate:
-        doubts, values = self._doubts(n), self._values(self._times, n)
-        inflow = self._inflows[n - 1]
-        error = self._error_in(inflow @ self._facts.all_visits, self._times)
-        error += float(doubts @ values.max(axis=1)[:0:-1]) + self._error_at_zero(values[-1])
-        return self._estimate(float(inflow @ self._times), error)
+        values, inflow, error = self._values("tail", self._times, n), self._inflow, 0.0
+        if n > 1:
+            below = self._vectors(n - 1)
+            inflow = below[-1] @ self._facts.up
+            error = float(below @ self._doubt @ values.max(axis=1)[:0:-1])
+        error += self._error_in(inflow @ self._facts.all_visits, self._times)
+        return self._estimate(float(inflow @ self._times), error + self._error_at_zero(values[-1]))
 
     def levels(self, count: int) -> tuple[list[Floats], Floats]:
         """The probabilities in each of the first levels, and the 1-norms of their errors."""
-        errors = np.full(count, self._error_at_zero(0 * self._times, 1.0))
-        if count > 1:
-            doubts, values = (
-                self._doubts(count),
-                self._values(self._stay @ self._holding, count - 1),
-            )
-            errors[1:] = np.convolve(doubts, values.max(axis=1))[: count - 1]
+        vectors, errors = [self._zero], np.full(count, self._error_at_zero(0 * self._times, 1.0))
+        if n := count - 1:
+            above, values = self._vectors(n), self._values("level", self._stay @ self._holding, n)
+            errors[1:] = np.convolve(above @ self._doubt, values.max(axis=1))[:n]
             errors[1:] += self._zero_doubt * (self._pinned @ (self._rise @ values.T)).max(axis=0)
-        vectors = [self._zero, *(x * self._holding for x in self._vectors[: count - 1])]
+            vectors += list(above * self._holding)
         errors += self.relative_error * np.array([x.sum() for x in vectors])
         return [x / self._total for x in vectors], _MARGIN * errors / self._total
 

@@ -57,28 +57,32 @@ def solve(
     banded: Callable[[], JumpChain | None],
 ) -> FirstPassage:
     """`banded` gives the chain in an order for the contour method, if it has one."""
-    size = chain.size
-    if method == "auto" and _favours_reduction(chain, engine, options):
-        method = REDUCTION
-    if method == REDUCTION or (band := banded()) is None:
+    if method == REDUCTION:
         return policy.solve(chain, phases, engine, options)
 
     def by_contour(effort: Effort) -> FirstPassage:
-        is_halved = options.may_go_dense and size > CHEAPLY_DENSE
-        leaf_size = min(engine.leaf_size, size - size // 2) if is_halved else engine.leaf_size
+        if (band := banded()) is None:
+            raise UnsuitedError("no order gives it a narrow band")
+        size, leaf_size = chain.size, engine.leaf_size
+        if options.may_go_dense and size > CHEAPLY_DENSE:
+            # The integral gains from a split even where the reduction does not.
+            leaf_size = min(leaf_size, size - size // 2)
         ar = Arithmetic(engine.eps, leaf_size, _gate.thread_count(options.workers))
         with engine.running():
             g, run, error = integrate(band, phases, ar, effort, progress=options.progress)
         return FirstPassage(band, phases, HMatrix.from_tree(g, ar.eps), run, options.workers, error)
 
-    try:
-        return by_contour(UTMOST if method == CONTOUR else PROFITABLE)
-    except UnsuitedError as error:
-        if method == CONTOUR:
+    if method == CONTOUR:
+        try:
+            return by_contour(UTMOST)
+        except UnsuitedError as error:
             finding = f"the contour method does not suit this model: {error}"
             raise ConvergenceError(finding, None, Remedy.REDUCTION) from None
+    if not _favours_reduction(chain, engine, options):
+        with suppress(UnsuitedError):
+            return by_contour(PROFITABLE)
     found = policy.solve(chain, phases, engine, options)
-    if not found.converged:
+    if not (found.converged or is_dense(engine, chain.size)):
         with suppress(UnsuitedError):
             return by_contour(UTMOST)
     return found
