@@ -91,7 +91,7 @@ def our_mean(down: Floats, local: Floats, up: Floats) -> float:
 
 def small_models(quick: bool) -> str:
     rows = []
-    for size in (10, 40) if quick else (2, 10, 20, 40, 100, 200, 400, 800):
+    for size in (10, 40) if quick else (10, 20, 40, 100, 200, 400, 800):
         blocks = suite.dense_blocks(size)
         tasks = {mean: partial(mean, *blocks) for mean in (our_mean, numpy_mean)}
         require(abs(tasks[our_mean]() / tasks[numpy_mean]() - 1) < 1e-10, "the means differ")

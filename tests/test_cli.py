@@ -400,7 +400,7 @@ def test_progress_on_a_terminal_and_ctrl_c():
     ) as process:
         os.close(terminal)
         shown = b""
-        while b"cyclic reduction" not in shown:
+        while b"contour integral" not in shown:
             shown += os.read(screen, 4096)
         process.send_signal(signal.SIGINT)
         while b"interrupted" not in shown:

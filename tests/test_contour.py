@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 import suite
 from gth import Reference, first_passage
-from hard_models import balanced, generator
+from hard_models import balanced, generator, outage
 from reference import JACKSON_CASES, dense, inf_norm, jackson_loads
 
 import qbdh2
@@ -123,6 +123,13 @@ def test_auto_keeps_the_digits_that_the_integral_would_lose():
     assert model.solve(eps=1e-9).method == "contour"
 
 
+def test_heavy_traffic_loses_no_more_than_its_visits():
+    model = suite.tandem(1600, 0.9999).model
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (1600, 4))
+    found, expected = (model.solve(method=method).G @ signs for method in ("contour", "reduction"))
+    assert np.abs(found - expected).max() < 1e-14 / (1 - 0.9999)
+
+
 def test_auto_falls_back_if_the_check_fails(monkeypatch):
     def spoiled(rule, *_):
         return rule._replace(weights=rule.weights * (1 + 1e-4 * rule.angles))
@@ -146,6 +153,7 @@ def test_a_dense_g_does_not_cost_the_small_probabilities():
         (QBD(down=1, local=-2, up=1), "null recurrent"),
         (QBD(down=np.diag([1, 2]), local=-3 * np.eye(2), up=np.diag([2, 1])), "drift differently"),
         (QBD(down=np.diag([1, 0]), local=np.diag([-3, 0]), up=np.diag([1, 0])), "never changes"),
+        (outage(700), "not banded"),
         (suite.tandem(50, 1 - 1e-11).model, "too few digits"),
     ],
 )

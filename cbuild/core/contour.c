@@ -1,15 +1,13 @@
 /* Two weighted sums of psi(z) over the same points, transposed and as trees. Each off-diagonal
- * block of psi(z) has the rank of the band, so a block of the sum is one truncation of such pieces.
- */
+ * block of psi(z) has the rank of the band, so one truncation of such pieces gives a block. */
 #include <math.h>
 
 #include "matrix.h"
 #include "resolvent.h"
+#include "uneven.h"
 
 /* The share of the threshold that all pieces together may lose at their ends. */
 static const double TRIM_SHARE = 0.1;
-/* The pieces cancel, and leave errors of about this times their own size, at their full rank. */
-static const double PIECE_NOISE = 3e-16;
 /* As eps, this makes a threshold absolute: an error in a sum is one in G, however large the sum. */
 static const double BELOW_ROUNDOFF = 1e-20;
 
@@ -54,47 +52,6 @@ static void append_trimmed(Worker *w, Pieces *list, Panel u, Panel v, double neg
     if (!is_zero(u) && !is_zero(v)) list->at[list->count++] = (Piece){1, u, v, false};
 }
 
-/* Add to each row the squared size that its terms have before they cancel. */
-static void measure_rows(Worker *w, const Piece *p, Panel sizes) {
-    Mark mark = w->top;
-    double *squares = qh_zeros(w, p->v.width);
-    qh_kernels->resolvent->square_columns(length(p->v.rows), p->v.width, p->v.at, squares);
-    qh_kernels->resolvent->square_rows(length(p->u.rows), p->u.width, p->u.at, squares,
-                                       row_of(sizes, p->u.rows.start));
-    qh_release(w, mark);
-}
-
-/* A phase in which the chain lingers has a row of huge entries, whose rounding errors would drown
- * the others. Returns how far each row's errors exceed the threshold, or nothing if none do. */
-static Panel noise_of_rows(Worker *w, Pieces list, double threshold) {
-    Span rows = {0, 0};
-    for (idx i = 0; i < list.count; i++) rows = hull(rows, list.at[i].u.rows);
-    Panel noise = qh_new_panel(w, rows, 1);
-    for (idx i = 0; i < list.count; i++) measure_rows(w, list.at + i, noise);
-    double total = 0, least = pow(threshold / PIECE_NOISE, 2);
-    for (idx i = 0; i < length(rows); i++) total += noise.at[i];
-    if (!isfinite(total)) qh_fail(w, QH_NOT_FINITE);
-    if (total <= least) return (Panel){0};
-    /* Bring the largest rows down to one size, so far that all noise meets the threshold. */
-    double cap = least;
-    for (total = INFINITY; total > 2 * least;) {
-        total = 0, cap /= 2;
-        for (idx i = 0; i < length(rows); i++) total += noise.at[i] < cap ? noise.at[i] : cap;
-    }
-    for (idx i = 0; i < length(rows); i++) noise.at[i] = sqrt(larger(noise.at[i] / cap, 1));
-    return noise;
-}
-
-static void scale_rows(Panel a, Panel factors, bool divide) {
-    Span rows = overlap(a.rows, factors.rows);
-    for (idx i = rows.start; i < rows.stop; i++) {
-        double factor = *row_of(factors, i), *row = row_of(a, i);
-        if (factor == 1) continue;
-        factor = divide ? 1 / factor : factor;
-        for (idx j = 0; j < a.width; j++) row[j] *= factor;
-    }
-}
-
 /* The two sums share their left factors on one side, and so are scaled alike. */
 static void assemble_blocks(Worker *w, void *argument) {
     const Job *job = argument;
@@ -115,16 +72,17 @@ static void assemble_blocks(Worker *w, void *argument) {
             append_trimmed(w, lists + k, factors[job->side], factors[!job->side], negligible);
         }
     }
-    Panel noise = noise_of_rows(w, lists[0], sums->threshold);
+    Unevenness uneven = qh_find_unevenness(w, lists[0], sums->threshold);
+    Panel kept[2] = {qh_kept_rows(w, lists[0], &uneven), qh_kept_rows(w, lists[1], &uneven)};
     for (idx i = 0; i < (job->side ? count : 2 * count); i++)
-        scale_rows((job->side ? lefts : rights)[i], noise, true);
+        qh_even_out((job->side ? lefts : rights)[i], &uneven);
     Accuracy absolute = {BELOW_ROUNDOFF, sums->threshold / BELOW_ROUNDOFF};
     idx expected_rank = job->expected_rank;
     for (int k = 0; k < 2; k++) {
         LowRank *block = &(*sums->out[k])->nodes[job->first].off[!job->side];
         qh_truncate(w, lists[k], absolute, expected_rank, block);
-        scale_rows(block->u, noise, false);
         expected_rank = block->u.width + block->u.width / 10;
+        qh_restore_rows(w, block, &uneven, kept[k]);
     }
     qh_release(w, mark);
 }

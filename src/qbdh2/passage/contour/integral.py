@@ -28,7 +28,7 @@ from .refine import Quadrature, UnsuitedError
 from .thinning import thinned
 
 _SIDES = {POSITIVE: (1,), TRANSIENT: (-1,)}
-# The most entries of a sketch, and how many it has for each interval of the first rule.
+# The most entries of a sketch, and how many it has for each unit of the circle's length.
 _LARGEST_SKETCH, _SKETCH_PER_LENGTH, _SMALLEST_SKETCH = 768, 8, 128
 # A row's 1-norm is at most sqrt(size) times its 2-norm, which the largest of its images by four
 # random signs underestimates by this factor once in a thousand times.
@@ -39,12 +39,18 @@ _INVERSE_NORM = 2
 _FEW_POINTS_SHARE = 4
 # Rounding leaves a sketch with errors of about this share of its norm.
 _THINNING_NOISE = 4 * ROUNDOFF
+# Up to this many points, assembling them all costs no more than a few steps of the reduction.
+_AFFORDABLE = 200
 # H0 counts visits to a level, and G lies in their differences. It loses this much for each.
 _LOSS_PER_VISIT = 20 * ROUNDOFF
 # On a longer circle the gap between the roots is below 1e-8, which troubles the reduction more.
 _LONGEST_FOR_REDUCTION = 20
 # The points may take this share of the memory.
 _MEMORY_SHARE = 0.5
+# What an entry of the band takes while a few tasks probe it.
+_BYTES_PER_ENTRY = 320
+# With this many updates at each point a solve takes many seconds, and a dense one a tenth.
+_COSTLY_ELIMINATION = 1e7
 
 
 class Effort(NamedTuple):
@@ -72,9 +78,7 @@ class Integrand(NamedTuple):
         if (blocks := explicit_blocks(chain)) is None:
             raise UnsuitedError("its blocks are hierarchical, and not banded")
         entries = list(map(triplets, blocks))
-        width = sum(widths(entries))
-        if 8 * 40 * chain.size * width > _MEMORY_SHARE * memory_bytes():
-            raise UnsuitedError(f"its band of {width + 1:,} diagonals is too wide for the memory")
+        _require_band(chain.size, *widths(entries))
         pencil = Pencil(entries, np.column_stack([chain.down_sums, chain.defect, chain.up_sums]))
         if (circle := find_circle(pencil, sides)) is None:
             raise UnsuitedError(
@@ -85,6 +89,16 @@ class Integrand(NamedTuple):
 
     def most_intervals(self, effort: Effort) -> int:
         return math.ceil(effort.intervals * self.circle.length)
+
+
+def _require_band(size: int, lower: int, upper: int) -> None:
+    width = lower + upper + 1
+    if 2 * width > size and size * lower * upper > _COSTLY_ELIMINATION:
+        raise UnsuitedError(
+            f"its blocks are not banded, with {width:,} diagonals in the best order"
+        )
+    if _BYTES_PER_ENTRY * size * width > _MEMORY_SHARE * memory_bytes():
+        raise UnsuitedError(f"its band of {width:,} diagonals is too wide for the memory")
 
 
 def _sides(phases: Phases) -> tuple[int, ...]:
@@ -155,9 +169,11 @@ def integrate(
 
 def _fewest_points(quadrature: Quadrature, size: int, tolerance: float) -> Rule:
     rule, sketch = quadrature.rule, quadrature.sketch
-    if size * PROBES >= 2 * sketch.shape[2]:
-        noise = _THINNING_NOISE * float(np.linalg.norm(quadrature.images[0]))
-        rule = thinned(rule, sketch, max(tolerance, noise))
+    noises = _THINNING_NOISE * np.linalg.norm(quadrature.images, axis=(1, 2))
+    # A fit to sums that are noisy in most entries costs a digit, so it must save a great deal.
+    is_noisy = noises[0] > tolerance * math.sqrt(size * PROBES) and len(rule.angles) <= _AFFORDABLE
+    if size * PROBES >= 2 * sketch.shape[2] and not is_noisy:
+        rule = thinned(rule, sketch, np.maximum(noises, tolerance))
     return (quadrature.shorter_rule(tolerance, len(rule.angles)) or rule).by_angle()
 
 

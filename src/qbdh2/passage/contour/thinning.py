@@ -23,8 +23,9 @@ _FEW = 128
 _STALE = 1e-6
 
 
-def thinned(rule: Rule, sketch: Floats, tolerance: float) -> Rule:
-    """`sketch[k]` samples the real and the imaginary part of psi at point k.
+def thinned(rule: Rule, sketch: Floats, tolerances: Floats) -> Rule:
+    """`sketch[k]` samples the real and the imaginary part of psi at point k. Each sum has its
+    tolerance, in the 2-norm of the sketch.
 
     The first points, which are those of the coarser rules, are nearly always enough to choose from.
     """
@@ -36,14 +37,14 @@ def thinned(rule: Rule, sketch: Floats, tolerance: float) -> Rule:
         scales = np.abs(rule.weights[0, :first])
         parts = (sketch[:first] * scales[:, np.newaxis, np.newaxis]).reshape(-1, rows)
         most = int(min((1 - _SPARE) * rows, 2 * first if first == count else first))
-        if (found := _fit(parts, sums, tolerance, most)) is not None:
+        if (found := _fit(parts, sums, tolerances, most)) is not None:
             weights = (found[::2] - 1j * found[1::2]).T * scales
             kept = np.flatnonzero(weights.any(axis=0))
             return Rule(rule.log_radius, rule.angles[kept], weights[:, kept])
     return rule
 
 
-def _fit(parts: Floats, sums: Floats, tolerance: float, most: int) -> Floats | None:
+def _fit(parts: Floats, sums: Floats, tolerances: Floats, most: int) -> Floats | None:
     """The two sums' coefficients, by Gram-Schmidt with pivoting; None if that takes too many.
 
     The parts are updated only once their sizes, found by subtraction, have lost too many digits.
@@ -69,7 +70,7 @@ def _fit(parts: Floats, sums: Floats, tolerance: float, most: int) -> Floats | N
         chosen.append(best)
         favour[best ^ 1] *= _PREFERENCE**2
         favour[best] = 0
-        if math.isinf(enough) and np.linalg.norm(sums, axis=1).max() <= tolerance:
+        if math.isinf(enough) and (np.linalg.norm(sums, axis=1) <= tolerances).all():
             enough = k + _EXTRA_PARTS
     if math.isinf(enough):
         return None
