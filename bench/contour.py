@@ -34,7 +34,7 @@ def solver(model: QBD, **options: Any) -> Any:
 def against_h2lib(quick: bool) -> str:
     rows = []
     for seed in range(1 if quick else 4):
-        model = gallery.random_banded(400 if quick else 12800, seed=seed)
+        model = gallery.random_banded(600 if quick else 12800, seed=seed)
         before, ours = timed(solver(model))
         require(ours.converged and ours.method == "contour", f"seed {seed} is not solved")
         peer = ["not installed", ""]
@@ -63,7 +63,7 @@ def against_h2lib(quick: bool) -> str:
 def against_dense(quick: bool) -> str:
     rows = []
     for seed in range(1 if quick else 8):
-        model = gallery.random_banded(300 if quick else 1600, seed=seed)
+        model = gallery.random_banded(520 if quick else 1600, seed=seed)
         ours = model.solve()
         error = np.abs(ours.G.toarray() - gth.first_passage(model)).sum(axis=1).max()
         require(ours.converged and error <= min(1e-9, ours.error_estimate), f"off by {error:.1e}")
@@ -72,7 +72,7 @@ def against_dense(quick: bool) -> str:
 
 
 def against_reduction(quick: bool) -> str:
-    size, rows = 400 if quick else 12800, []
+    size, rows = 600 if quick else 12800, []
     models = {
         "tandem at load 0.7": suite.tandem(size).model,
         "tandem at load 0.9999": suite.tandem(size, 0.9999).model,
@@ -91,7 +91,7 @@ def against_reduction(quick: bool) -> str:
 
 
 def automatic_choice(quick: bool) -> str:
-    size, rows = 400 if quick else 6400, []
+    size, rows = 600 if quick else 6400, []
     models = {f"Jackson case {k}": gallery.jackson(size, *c) for k, c in enumerate(CASES, 1)}
     models["on/off sources"] = suite.sources(size).model
     for name, model in list(models.items())[-2 if quick else 0 :]:
