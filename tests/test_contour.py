@@ -110,8 +110,9 @@ def test_auto_chooses_and_keeps_the_product_form(number, method):
     assert pi.tail(200) == pytest.approx(load**200, rel=1e-8)
 
 
-def test_a_small_model_turns_to_the_integral_where_the_reduction_fails():
-    model = gallery.random_banded(480)
+def test_auto_spares_no_points_once_the_reduction_has_failed(monkeypatch):
+    monkeypatch.setattr("qbdh2.passage.methods.PROFITABLE", integral.Effort(1, 1, 1))
+    model = gallery.random_banded(520)
     with pytest.warns(qbdh2.AccuracyWarning):
         model.solve(eps=1e-4, method="reduction")
     assert model.solve(eps=1e-4).method == "contour"

@@ -57,7 +57,7 @@ def solve(
     banded: Callable[[], JumpChain | None],
 ) -> FirstPassage:
     """`banded` gives the chain in an order for the contour method, if it has one."""
-    if method == REDUCTION:
+    if method == REDUCTION or (method != CONTOUR and _favours_reduction(chain, engine, options)):
         return policy.solve(chain, phases, engine, options)
 
     def by_contour(effort: Effort) -> FirstPassage:
@@ -78,11 +78,10 @@ def solve(
         except UnsuitedError as error:
             finding = f"the contour method does not suit this model: {error}"
             raise ConvergenceError(finding, None, Remedy.REDUCTION) from None
-    if not _favours_reduction(chain, engine, options):
-        with suppress(UnsuitedError):
-            return by_contour(PROFITABLE)
+    with suppress(UnsuitedError):
+        return by_contour(PROFITABLE)
     found = policy.solve(chain, phases, engine, options)
-    if not (found.converged or is_dense(engine, chain.size)):
+    if not found.converged:
         with suppress(UnsuitedError):
             return by_contour(UTMOST)
     return found
