@@ -87,6 +87,11 @@ def race(tasks: Mapping[Any, Callable[[], Any]], rounds: int) -> dict[Any, float
     return best
 
 
+def median_ratio(first: Callable[[], Any], second: Callable[[], Any], rounds: int) -> float:
+    """For short tasks: each ratio is of two runs in a row, which share a slow spell."""
+    return float(np.median([timed(first)[0] / timed(second)[0] for _ in range(rounds)]))
+
+
 def memory_bytes(field: str = "VmHWM") -> int:
     """This process's peak resident memory, or with "VmRSS" its present one."""
     status = Path("/proc/self/status")

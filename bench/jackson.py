@@ -1,9 +1,10 @@
-"""The ten Jackson networks of Motyer and Taylor against their product form."""
+"""The ten Jackson networks of Motyer and Taylor by cyclic reduction, against their product form."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from common import in_new_process, markdown, memory_bytes, parser, require, setting, timed
@@ -43,7 +44,7 @@ def loads(case: Sequence[tuple[float, float]]) -> tuple[float, float]:
 def run_case(number: int, size: int) -> list[object]:
     warnings.simplefilter("error", AccuracyWarning)
     r1, r2 = loads(case := CASES[number - 1])
-    solve_time, solution = timed(gallery.jackson(size, *case).solve)
+    solve_time, solution = timed(partial(gallery.jackson(size, *case).solve, method="reduction"))
 
     def with_moments() -> tuple[Stationary, float, float]:
         pi = solution.stationary()

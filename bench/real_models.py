@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import suite
-from common import Floats, markdown, race, require, run_parts
+from common import Floats, markdown, median_ratio, race, require, run_parts, timed
 
 from qbdh2 import QBD
 
@@ -60,9 +60,10 @@ def engines(quick: bool) -> str:
             tasks = {
                 e: partial(model.solve, engine=e, workers=1) for e in ("auto", "hodlr", "dense")
             }
-            times = race(tasks, 1 if quick else 2 if size > 400 else 2000 // size)
-            best = min(("hodlr", "dense"), key=times.__getitem__)
-            cells.append(f"{times['auto'] / times[best]:.2f} ({best})")
+            times = race({e: tasks[e] for e in ("hodlr", "dense")}, 1 if size > 200 else 5)
+            best = min(times, key=times.__getitem__)
+            rounds = 1 if quick else 3 if timed(tasks["auto"])[0] > 0.5 else 15
+            cells.append(f"{median_ratio(tasks['auto'], tasks[best], rounds):.2f} ({best})")
         rows.append([name, *cells])
     return markdown(["auto / the best engine", *(f"m = {size}" for size in sizes)], rows)
 

@@ -41,6 +41,8 @@ _FEW_POINTS_SHARE = 4
 _THINNING_NOISE = 4 * ROUNDOFF
 # Up to this many points, assembling them all costs no more than a few steps of the reduction.
 _AFFORDABLE = 200
+# Beyond this many, they would cost dozens of solves by the reduction.
+_MOST_POINTS = 5000
 # H0 counts visits to a level, and G lies in their differences. It loses this much for each.
 _LOSS_PER_VISIT = 20 * ROUNDOFF
 # On a longer circle the gap between the roots is below 1e-8, which troubles the reduction more.
@@ -54,18 +56,20 @@ _COSTLY_ELIMINATION = 1e7
 
 
 class Effort(NamedTuple):
-    """The most intervals and the most thinned points, each for a unit of the circle's length.
+    """A rule may have `intervals`, or `per_length` for each unit of the circle's further length.
 
     `loss` is the most that rounding may cost, in units of eps, where the reduction does better.
     """
 
-    intervals: float
-    points: float
+    intervals: int
+    per_length: int
     loss: float
 
 
 # Within the first the method beats the reduction, whose steps grow with the length too.
-PROFITABLE, UTMOST = Effort(30, 30, 1000), Effort(1000, 200, math.inf)
+PROFITABLE, UTMOST = Effort(64, 30, 1000), Effort(4096, 1000, math.inf)
+# On a circle this short the reduction takes a handful of steps, and perhaps only two.
+_SHORT_CIRCLE = 3
 
 
 class Integrand(NamedTuple):
@@ -88,7 +92,7 @@ class Integrand(NamedTuple):
         return cls(pencil, circle)
 
     def most_intervals(self, effort: Effort) -> int:
-        return math.ceil(effort.intervals * self.circle.length)
+        return max(effort.intervals, int(effort.per_length * (self.circle.length - _SHORT_CIRCLE)))
 
 
 def _require_band(size: int, lower: int, upper: int) -> None:
@@ -153,7 +157,7 @@ def integrate(
                 tolerance, integrand.most_intervals(effort), partial(recorder.record, rank=0)
             )
             rule = _fewest_points(quadrature, size, _FEW_POINTS_SHARE * tolerance)
-            _require_affordable(pencil, len(rule.angles), effort.points * circle.length)
+            _require_affordable(pencil, len(rule.angles))
             own = Arithmetic(max(tolerance, FINEST_EPS), ar.leaf_size, ar.workers)
             g, error = _divide(pencil, rule, quadrature.independent_rule(), phases, own)
             if error <= goal:
@@ -184,8 +188,8 @@ def _most_visits(size: int, eps: float, effort: Effort, circle: Circle) -> float
     return loss / _LOSS_PER_VISIT
 
 
-def _require_affordable(pencil: Pencil, count: int, most: float) -> None:
-    if count > most:
+def _require_affordable(pencil: Pencil, count: int) -> None:
+    if count > _MOST_POINTS:
         raise UnsuitedError(f"it needs {count:,} points, none of which can be spared")
     if (needed := 8 * pencil.values_for(count)) > _MEMORY_SHARE * memory_bytes():
         raise UnsuitedError(f"its {count:,} points would take {needed / 1e9:,.1f} GB of memory")
