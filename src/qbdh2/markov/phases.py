@@ -57,7 +57,7 @@ class Phases:
         self._dense_visits = _dense_balance(chain)
         if self._dense_visits is None and self._graph:
             self.labels = self._graph.closed_classes()
-        self.count = 1 if self._dense_visits is not None else int(self.labels.max()) + 1
+        self.count = int(self.labels.max()) + 1
 
     @lazy
     def _graph(self) -> Graph | None:
@@ -147,7 +147,7 @@ class Phases:
         net = self._means(chain.up_sums - chain.down_sums)
         gross = self._means(chain.up_sums + chain.down_sums)
         noise = ROUNDOFF * (8 * math.sqrt(chain.size) + min(self._balance[1], 1e4))
-        return net * (np.abs(net) > noise * gross) + 0.0, gross
+        return np.where(np.abs(net) > noise * gross, net, 0.0), gross
 
     @lazy
     def is_stable(self) -> bool:

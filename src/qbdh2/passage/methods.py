@@ -60,8 +60,10 @@ def solve(
     if method == REDUCTION or (method != CONTOUR and _favours_reduction(chain, engine, options)):
         return policy.solve(chain, phases, engine, options)
 
+    band = banded()
+
     def by_contour(effort: Effort) -> FirstPassage:
-        if (band := banded()) is None:
+        if band is None:
             raise UnsuitedError("no order gives it a narrow band")
         size, leaf_size = chain.size, engine.leaf_size
         if options.may_go_dense and size > CHEAPLY_DENSE:

@@ -70,10 +70,8 @@ class FirstPassage:
         if self._known_error is not None:
             return self._known_error
         ar, g, evidence = self.arithmetic, self.g.tree, self.evidence
-        estimate, tight = (
-            evidence.bound,
-            min(_TIGHT * max(ar.eps, evidence.least), math.sqrt(ar.eps)),
-        )
+        estimate = evidence.bound
+        tight = min(_TIGHT * max(ar.eps, evidence.least), math.sqrt(ar.eps))
         if estimate > tight:
             estimate = min(estimate, max(self._by_contour, 4 * evidence.least))
         if estimate > tight:
