@@ -1,11 +1,10 @@
-"""The readers of text: peak memory over the file's size, and CPU time over a library's reader."""
+"""The readers of text: peak memory over the file's size, and time over a library's reader."""
 
 from __future__ import annotations
 
 import os
 import pickle
 import tempfile
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -13,12 +12,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
-from common import Floats, in_new_process, markdown, memory_bytes, parser, require, setting
+from common import (
+    Floats,
+    in_new_process,
+    markdown,
+    memory_bytes,
+    parser,
+    race,
+    require,
+    setting,
+    timed,
+)
 from scipy import sparse
 
 from qbdh2.io.read import read_block
-
-MOST_MEMORY, MOST_MARKET_TIME = 6, 3
 
 Peer = Callable[[Path], Any] | None
 
@@ -35,11 +42,17 @@ def mmread(path: Path) -> Any:
     return scipy.io.mmread(path)
 
 
-def dense(path: Path, size: int, *, cell: str, gap: str, head: str = "", tail: str = "") -> Any:
+def ours(path: Path) -> Any:
+    return read_block(str(path), square=True)
+
+
+def dense(
+    path: Path, size: int, *, cell: str, gap: str, head: str = "", end: str = "\n", tail: str = ""
+) -> Any:
     bytes_per_entry = len(cell % (1 / 3)) + 1
     m = int((size / bytes_per_entry) ** 0.5)
     matrix = np.random.default_rng(0).random((m, m)).round(0 if cell == "%d" else 9)
-    write_rows(path, head.format(m=m), gap.join([cell] * m) + "\n", matrix, tail)
+    write_rows(path, head.format(m=m), gap.join([cell] * m) + end, matrix, tail)
     return matrix
 
 
@@ -88,18 +101,15 @@ CASES = {
     "Triplets": Case(partial(entries, head="", line=LONG), np.loadtxt),
     "Octave": Case(partial(dense, cell="%.17g", gap=" ", head=OCTAVE), np.loadtxt),
     "MATLAB literal": Case(partial(dense, cell="%.17g", gap=" ", head="A = [", tail="];")),
+    "MATLAB literal, one line": Case(
+        partial(dense, cell="%.17g", gap=" ", head="A = [", end=";", tail="];")
+    ),
 }
-
-
-def cpu_seconds(task: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.process_time()
-    result = task()
-    return time.process_time() - start, result
 
 
 def read_and_check(path: Path, expected: Path) -> tuple[float, int, bool]:
     """The peak is that of the whole process, with the interpreter and the libraries."""
-    seconds, block = cpu_seconds(lambda: read_block(str(path)))
+    seconds, block = timed(partial(ours, path))
     peak, matrix = memory_bytes(), pickle.loads(expected.read_bytes())
     return seconds, peak, block.shape == matrix.shape and not abs(block - matrix).max()
 
@@ -108,20 +118,20 @@ def measure(name: str, folder: str, quick: bool) -> list[str]:
     (write, peer), path, expected = CASES[name], Path(folder, "block"), Path(folder, "expected")
     expected.write_bytes(pickle.dumps(write(path, 10**5 if quick else 10**8)))
     task = partial(read_and_check, path, expected)
-    ours, peak, is_right = task() if quick else in_new_process(task)
+    seconds, peak, is_right = task() if quick else in_new_process(task)
     require(is_right, name)
     size, against = os.path.getsize(path), ""
-    if peer is mmread:
-        tasks = partial(read_block, str(path)), partial(peer, path)
-        ours, theirs = np.min([[cpu_seconds(task)[0] for task in tasks] for _ in range(3)], axis=0)
-        against = f"{ours / theirs:.1f} (mmread)"
-    elif peer:
-        against = f"{ours / cpu_seconds(partial(peer, path))[0]:.1f} (loadtxt)"
+    if peer:
+        best = race(
+            {read: partial(read, path) for read in (ours, peer)}, 5 if peer is mmread else 1
+        )
+        seconds = best[ours]
+        against = f"{seconds / best[peer]:.1f} ({'mmread' if peer is mmread else 'loadtxt'})"
     return [
         name,
         f"{size / 1e6:.3g}",
         "" if quick else f"{peak / size:.1f}",
-        f"{ours:.2f}",
+        f"{seconds:.2f}",
         against,
     ]
 
@@ -130,12 +140,11 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--only", default="", help="the cases whose names hold this text")
     options = arguments.parse_args()
-    print(markdown(["File", "MB", "Peak memory / size", "CPU s", "CPU / library's"], []), end="")
+    print(markdown(["File", "MB", "Peak memory / size", "Seconds", "Over a library's"], []), end="")
     with tempfile.TemporaryDirectory() as folder:
         for name in (name for name in CASES if options.only in name):
             print("|", " | ".join(measure(name, folder, options.quick)), "|", flush=True)
-    print(f"\nAims at 100 MB: memory {MOST_MEMORY}, and {MOST_MARKET_TIME} times mmread's time.")
-    print(setting())
+    print(f"\n{setting()}")
 
 
 if __name__ == "__main__":

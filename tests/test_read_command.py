@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from qbdh2 import _machine
 from qbdh2.cli import main
 from qbdh2.io import entries
 
@@ -43,7 +44,7 @@ def test_shape_errors_name_the_files(complaint):
 
 def test_a_header_beyond_the_address_space_is_refused(complaint, monkeypatch):
     resource = pytest.importorskip("resource")
-    monkeypatch.setattr(entries, "memory_bytes", lambda: 2**50)
+    monkeypatch.setattr(entries, "memory_bytes", _machine.memory_bytes.__wrapped__)
     monkeypatch.setattr(resource, "getrlimit", lambda _: (2_500_000_000, -1))
     Path("huge.mtx").write_text(MARKET + "100000000 100000000 1\n1 1 1\n")
     message = complaint(*blocks("huge.mtx"))

@@ -2,6 +2,8 @@
 
 from functools import partial
 from itertools import product
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -9,10 +11,11 @@ import scipy.io
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
+from qbdh2._core import lib
 from scipy import sparse
 
 from qbdh2.errors import InvalidInputError
-from qbdh2.io import lexing, market, market_syntax
+from qbdh2.io import lexing, market
 from qbdh2.io.read import read_block
 
 A = [[0.5, 0.25], [-1.5, 0.0]]
@@ -251,7 +254,6 @@ def small_chunks(monkeypatch):
     monkeypatch.setattr("qbdh2.io.text.chunks", lexing.chunks)
     monkeypatch.setattr(lexing, "_BATCH", 3)
     monkeypatch.setattr(market, "_CHUNK", 16)
-    monkeypatch.setattr(market_syntax, "_SLICE", 4)
 
 
 @pytest.mark.usefixtures("small_chunks")
@@ -285,11 +287,57 @@ def test_scipy_gets_only_what_it_reads_in_full():
         for characters in product("1.e- ", repeat=size):
             line = "1 " + "".join(characters)
             for text in (line, "1 " + line):
-                if market_syntax.is_plain(f"{text}\n".encode(), 2, True):
+                if lib.qh_count_plain_lines(f"{text}\n".encode(), len(text) + 1, 2, True) == 1:
                     row, column, value = text.split()
                     assert (row + column).isdigit() and lexing.NUMBER.fullmatch(value), text
                     passed += 1
     assert passed > 100
+
+
+def outcome(read, text):
+    try:
+        return read(text, square=True)
+    except InvalidInputError as error:  # which a warning is here, too
+        return str(error)
+
+
+GAPS = st.sampled_from([" ", " ", " ", "\t", "  ", ""])
+ENDS = st.sampled_from(["\n", "\n", "\n", "\r\n", " \n", "\n\n", "\r\n\r\n ", "\r", "", " "])
+VALUES = st.sampled_from(
+    ["1", "2", "7", "-3", "0.5", ".5", "5.", "1e2", "007", "1e999", "1e", "+1"]
+)
+
+
+@settings(SEEDED, max_examples=400)
+@given(
+    st.sampled_from(["real", "integer", "unsigned-integer", "pattern", "array"]),
+    st.sampled_from(["general", "symmetric"]),
+    st.lists(st.tuples(st.integers(1, 2), st.integers(1, 2), VALUES, GAPS, ENDS), max_size=4),
+)
+def test_scipy_reads_as_we_do_line_by_line(read, field, symmetry, lines):
+    wanted = {"pattern": slice(2), "array": slice(2, 3)}.get(field, slice(3))
+    kind, sizes = ("array real", "") if field == "array" else (f"coordinate {field}", len(lines))
+    text = f"%%MatrixMarket matrix {kind} {symmetry}\n2 2 {sizes}\n"
+    text += "".join(gap.join(map(str, cells[wanted])) + end for *cells, gap, end in lines)
+    with patch.object(market, "lib", SimpleNamespace(qh_count_plain_lines=lambda *_: -1)):
+        by_line = outcome(read, text)
+    assert outcome(read, text) == by_line
+
+
+@settings(SEEDED, max_examples=400)
+@given(
+    st.sampled_from([",", ", ", " ", "\t"]), st.lists(st.tuples(VALUES, VALUES, ENDS), max_size=3)
+)
+def test_numpy_reads_as_we_do_cell_by_cell(read, gap, lines):
+    text = "".join(a + gap + b + end for a, b, end in lines)
+    with patch("qbdh2.io.text._plain_rows", return_value=None):
+        by_cell = outcome(read, text)
+    assert outcome(read, text) == by_cell
+
+
+def test_market_under_a_name_that_scipy_would_unpack(tmp_path):
+    (tmp_path / "a.gz").write_text(MARKET + "1 1 1\n1 1 0.5\n")
+    assert read_block(str(tmp_path / "a.gz")).toarray().tolist() == [[0.5]]
 
 
 def test_market_stays_sparse(tmp_path):

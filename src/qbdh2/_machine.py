@@ -85,6 +85,16 @@ def _physical_memory() -> int:
     return total if total > 0 else _NO_MEMORY_LIMIT
 
 
+def _address_space() -> int:
+    """What `ulimit -v` and `ulimit -d` allow."""
+    if sys.platform == "win32":
+        return _NO_MEMORY_LIMIT
+    import resource
+
+    caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min((cap for cap in caps if cap > 0), default=_NO_MEMORY_LIMIT)
+
+
 def usable_cores() -> int:
     has_affinity = hasattr(os, "sched_getaffinity")
     return min(len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1, _core_quota())
@@ -92,7 +102,7 @@ def usable_cores() -> int:
 
 @cache
 def memory_bytes() -> int:
-    return min(_physical_memory(), _memory_quota())
+    return min(_physical_memory(), _memory_quota(), _address_space())
 
 
 def require_memory(values: int, purpose: str, remedy: Remedy | str) -> None:

@@ -110,7 +110,7 @@ def sparse_block(
     if not rows.shape == cols.shape == data.shape:
         raise damaged(where, "the sparse indices and values differ in number")
     # MAX_DIMENSION lets them fit, and parts of older SciPy take no wider indices.
-    indices = rows.astype(np.int32), cols.astype(np.int32)
+    indices = rows.astype(np.int32, copy=False), cols.astype(np.int32, copy=False)
     matrix = sparse.csr_array((_floats(where, data), indices), shape=(shape[0], shape[1]))
     for k in np.flatnonzero(~np.isfinite(matrix.data))[:1]:
         row = np.searchsorted(matrix.indptr, k, side="right") - 1

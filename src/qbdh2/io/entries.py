@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import warnings
 from typing import Any
 
@@ -21,19 +20,10 @@ class RepeatedEntriesWarning(InvalidInputError, UserWarning):
     """Where warnings are turned into errors, this is one like any other about a file."""
 
 
-def _usable_bytes() -> int:
-    if sys.platform == "win32":
-        return memory_bytes()
-    import resource
-
-    caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-    return min([memory_bytes(), *(cap for cap in caps if cap > 0)])
-
-
 def check_phases(where: str, shape: tuple[int, ...]) -> None:
     """Refuse a block so large that no model with it could be held, however few its entries."""
     check_shape(where, shape)
-    if (needed := _BYTES_PER_PHASE * max(shape)) > (usable := _usable_bytes()):
+    if (needed := _BYTES_PER_PHASE * max(shape)) > (usable := memory_bytes()):
         raise TooLargeError(
             f"{where}: declares {shape[0]} x {shape[1]}, and so many phases need over "
             f"{needed / 1e9:,.1f} GB, above the limit of {usable / 1e9:,.1f} GB of memory; "

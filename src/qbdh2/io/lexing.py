@@ -57,11 +57,6 @@ def _encoding(path: str) -> str:
     return "utf-8"
 
 
-def count_lines(text: bytes) -> int:
-    """Several times as fast as `bytes.count`."""
-    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
-
-
 def chunks(path: str, start: int = 1, size: int = _CHUNK) -> Iterator[Line]:
     """Runs of whole lines from line `start` on, each with the number of its first line."""
     number = 1
@@ -76,7 +71,7 @@ def chunks(path: str, start: int = 1, size: int = _CHUNK) -> Iterator[Line]:
                 for old, new in _RESPELLED.items():
                     text = text.replace(old, new)
             text += "" if text.endswith("\n") else "\n"
-            end = number + count_lines(text.encode())
+            end = number + text.count("\n")
             if number >= start:
                 yield number, text
             elif end > start:

@@ -18,7 +18,7 @@ _HARMLESS = re.compile(r"(?:clc|clear(?: all)?|clearvars|close all|format(?: \w+
 
 def is_literal(head: list[str], last: str) -> bool:
     """A title may hold brackets too, but a table ends in a row of numbers."""
-    ends_in_numbers = re.search(r'[\d.][\s,;|"]*$', last) and not re.search(r"[=\]]", last)
+    ends_in_numbers = "=" not in last and "]" not in last and re.search(r'[\d.][\s,;|"]*$', last)
     return not ends_in_numbers and any(map(_OPENING.match, head))
 
 

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Callable
+from functools import partial
 
 from qbdh2.errors import InvalidInputError
 from qbdh2.io.checks import Block, check_fits, damaged, reporting
 from qbdh2.io.entries import check_phases
 from qbdh2.io.lexing import chunks
 from qbdh2.io.literal import is_literal, read_literals
-from qbdh2.io.market import is_market, read_market
+from qbdh2.io.market import read_market
+from qbdh2.io.market_header import is_market
 from qbdh2.io.matlab import mat4_order, mat4_variables, mat5_variables
 from qbdh2.io.matlab73 import mat73_variables
 from qbdh2.io.nesting import Elements, Fields, Node, descend, find, listing, load
@@ -192,17 +195,18 @@ def _by_format(path: str, head: bytes) -> Node:
     for signature, cause in _UNSUPPORTED.items():
         if head.startswith(signature):
             raise InvalidInputError(f"{path}: {cause}")
-    return _by_text_format(path)
+    return _text_reader(path)(path)
 
 
-def _by_text_format(path: str) -> Node:
+def _text_reader(path: str) -> Callable[[str], Node]:
+    """Chosen apart from the reading, since the lines that tell the format may be the whole file."""
     check_fits(path, 4 * os.path.getsize(path))  # "0," becomes eight bytes
     head = next(chunks(path), (1, ""))[1].split("\n", 1000)[:-1]
     if is_octave(head[:50]):
-        return octave_variables(path)
+        return octave_variables
     if is_market(head[:50]) or path.lower().endswith(".mtx"):
-        return read_market(path)
+        return read_market
     tail = last_lines(path)
     if tail and is_literal(head, tail[-1][1]):
-        return read_literals(path)
-    return text_table(path, tail)
+        return read_literals
+    return partial(text_table, tail=tail)

@@ -21,6 +21,7 @@ from qbdh2.io.scale import common_factor
 
 # After a colon, these settle how a table is read.
 READINGS = DENSE, TRIPLETS = "dense", "triplets"
+PADDED_GROUP = re.compile(r" 0\d\d")
 
 # Each call starts afresh. The cells are never all held, and most checks end within a few rows.
 _Rows: TypeAlias = Callable[[], Iterator[Row]]
@@ -35,6 +36,8 @@ class Table:
     lines_before: Callable[[int], Iterator[Line]]  # with the comments
     delimiter: str = ""
     is_guessed: bool = False
+    # The rows from a line on, if they hold only numbers that can be read in one way.
+    plain_rows: Callable[[int], Floats | None] = lambda _: None
 
     def block(self, square: bool | None, reading: str | None) -> Block:
         """`square` tells whether the block must be square, if that is known."""
@@ -47,7 +50,7 @@ class Table:
 
         number, top = next(body())
         factor = common_factor(where, self.lines_before(number))
-        matrix = self._parse(body, left).reshape(-1, len(top))
+        matrix = self._parse(body, number, left).reshape(-1, len(top))
         columns = triplets.triplet_columns(header or self._remark_before(number))
         if reading != DENSE and len(top) == 3 and columns:
             named = matrix if columns == [0, 1, 2] else matrix[:, columns]
@@ -66,11 +69,12 @@ class Table:
                 matrix *= factor
         return dense_block(where, matrix)
 
-    def _parse(self, body: _Rows, left: int) -> Floats:
-        numbers, rows = Numbers(self.where, left + 1), of_equal_width(self.where, body())
-        values = numbers.parse(_ungrouped(self.where, rows) if self.delimiter == " " else rows)
-        # Semicolons are the custom of the countries where a point separates thousands.
-        numbers.check_marks(".," if self.delimiter == ";" else ",")
+    def _parse(self, body: _Rows, first_line: int, left: int) -> Floats:
+        if left or (values := self.plain_rows(first_line)) is None:
+            numbers, rows = Numbers(self.where, left + 1), of_equal_width(self.where, body())
+            values = numbers.parse(_ungrouped(self.where, rows) if self.delimiter == " " else rows)
+            # Semicolons are the custom of the countries where a point separates thousands.
+            numbers.check_marks(".," if self.delimiter == ";" else ",")
         if self.delimiter == "," and self.is_guessed:
             _check_commas(self.where, body)
         return values
@@ -108,9 +112,9 @@ def _check_commas(where: str, rows: _Rows) -> None:
 
 def _ungrouped(where: str, rows: Iterator[Row]) -> Iterator[Row]:
     """Refuse spaces that separate thousands, which a group such as 000 gives away."""
-    hint, group = re.compile(r" 0\d\d"), re.compile(r"(?<!\S)-?[1-9]\d{0,2} 0\d\d(?!\d)\S*")
+    group = re.compile(r"(?<!\S)-?[1-9]\d{0,2} 0\d\d(?!\d)\S*")
     for number, cells in rows:
-        if hint.search(text := " ".join(cells)) and (found := group.search(text)):
+        if PADDED_GROUP.search(text := " ".join(cells)) and (found := group.search(text)):
             raise InvalidInputError(
                 f"{where}, line {number}: {found[0]!r} is ambiguous, as it may be one number or "
                 "two; write numbers without thousands separators or leading zeros"

@@ -6,12 +6,17 @@ import csv
 import re
 from collections import deque
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
 from itertools import islice
 
+import numpy as np
+
+from qbdh2._types import Floats
 from qbdh2.errors import InvalidInputError
 from qbdh2.io.headers import SHEET_ERROR
 from qbdh2.io.lexing import ENTRY, Line, Row, chunks, lines
-from qbdh2.io.table import Table
+from qbdh2.io.table import PADDED_GROUP, Table
 
 COMMENT = re.compile(rf"(?:^\s*(?=[#%!]|//)|(?<= )(?=[#%] *[^\W\d]))(?!{SHEET_ERROR}).*")
 _BLANK = re.compile(r"""[\s,;|"]*|```\w*\s*""")  # or the fence around pasted Markdown
@@ -53,7 +58,25 @@ def text_table(path: str, tail: list[Line]) -> Table:
         lines_before=lambda number: islice(lines(path), number - 1),
         delimiter=delimiter,
         is_guessed=not declared,
+        plain_rows=partial(_plain_rows, path, delimiter),
     )
+
+
+def _plain_rows(path: str, delimiter: str, start: int) -> Floats | None:
+    """NumPy is ten times as fast, but knows neither our other spellings nor their doubts."""
+
+    def checked() -> Iterator[str]:
+        for _, chunk in chunks(path, start):
+            others = chunk.encode().translate(None, f"0123456789eE.+- \t\n{delimiter}".encode())
+            if others or (delimiter == " " and PADDED_GROUP.search(chunk.replace("\t", " "))):
+                raise ValueError
+            yield from chunk.splitlines()
+
+    if delimiter in ", \t":
+        with suppress(ValueError):
+            values = np.loadtxt(checked(), delimiter=delimiter.strip(" ") or None, ndmin=2)
+            return values if np.isfinite(values).all() else None
+    return None
 
 
 def _split(line: str, delimiter: str) -> list[str]:
