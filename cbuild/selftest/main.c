@@ -29,6 +29,7 @@ int main(void) {
         printf("kernels of level %d%s\n", level, level ? "" : " (portable)");
         run("algebra", test_algebra);
         run("bands", test_bands);
+        run("chains", test_chains);
         run("threads", test_threads);
         run("failures", test_failures);
     }

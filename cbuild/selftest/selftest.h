@@ -12,6 +12,7 @@ _Noreturn void give_up(void);
 
 void test_algebra(void);
 void test_bands(void);
+void test_chains(void);
 void test_threads(void);
 void test_failures(void);
 
