@@ -1,4 +1,7 @@
-"""Blocks as users give them: dense, sparse or hierarchical. Each keeps its kind."""
+"""Blocks as users give them: dense, sparse or hierarchical. Each keeps its kind.
+
+What takes no `workers` keeps to one thread, as it may run inside a solve that was given only one.
+"""
 
 from __future__ import annotations
 
@@ -81,18 +84,24 @@ def times(
 def row_sums(block: Block) -> Floats:
     if isinstance(block, np.ndarray):
         return np.asarray(block.sum(axis=1))
-    return times(block, np.ones(block.shape[1]))
+    return times(block, np.ones(block.shape[1]), 1)
 
 
 def scale_rows(block: Block, factors: Floats) -> Block:
     if isinstance(block, HMatrix):
-        return block.like(block.unordered.tree.scaled(inward(factors, block.order)))
+        return block.like(block.unordered.tree.scaled(inward(factors, block.order), workers=1))
     if isinstance(block, np.ndarray):
         return factors[:, np.newaxis] * block
     # No block's pattern is ever changed, so the two may share it.
     scaled = copy(block)
     scaled.data = block.data * np.repeat(factors, np.diff(block.indptr))
     return scaled
+
+
+def transposed(block: Block) -> Any:
+    if isinstance(block, HMatrix):
+        return block.like(block.unordered.tree.scaled(transpose=True, workers=1))
+    return block.T
 
 
 def zeros(shape: tuple[int, ...]) -> Block:
@@ -113,7 +122,7 @@ def dense(block: Block) -> Floats:
 
 def is_zero(block: Block) -> bool:
     if isinstance(block, HMatrix):
-        return not block.unordered.tree.abs_row_sums().any()
+        return not block.unordered.tree.abs_row_sums(workers=1).any()
     return not (block if isinstance(block, np.ndarray) else block.data).any()
 
 
@@ -174,9 +183,9 @@ def plus(a: Block, b: Block) -> Block:
     if hierarchical := [block for block in (a, b) if isinstance(block, HMatrix)]:
         leaf_size = max(block.leaf_size for block in hierarchical)
         order = next((block.order for block in hierarchical if block.order is not None), None)
-        terms = [(1.0, to_tree(x, leaf_size, _gate.FINEST_EPS, order=order), None) for x in (a, b)]
+        terms = [(1.0, to_tree(x, leaf_size, _gate.FINEST_EPS, 1, order), None) for x in (a, b)]
         eps = max(block.eps for block in hierarchical)
-        return HMatrix.from_tree(Tree.combine(terms, _gate.FINEST_EPS), eps, order)
+        return HMatrix.from_tree(Tree.combine(terms, _gate.FINEST_EPS, 1), eps, order)
     total = cast(Any, a) + b
     return total if isinstance(total, csr_array) else np.asarray(total)
 
@@ -207,7 +216,7 @@ def shift_rows(block: Block, exponents: Floats) -> Block:
 def with_diagonal(block: Block, values: Floats) -> Block:
     """A copy with exactly this diagonal."""
     if isinstance(block, HMatrix):
-        tree = block.unordered.tree.scaled()
+        tree = block.unordered.tree.scaled(workers=1)
         tree.add_to_diagonal(-tree.diagonal())
         tree.add_to_diagonal(inward(values, block.order))
         return block.like(tree)

@@ -230,10 +230,10 @@ class Tree(Operator):
     def add_to_diagonal(self, values: Floats) -> None:
         check(lib.qh_add_to_diagonal(self._slot[0], doubles(values)))
 
-    def to_dense(self) -> Floats:
+    def to_dense(self, workers: int | None = None) -> Floats:
         out = np.zeros((self.size, self.size))
         cost = self.size**2 * (self.rank + 10)
-        call(lib.qh_to_dense, (self._slot[0], doubles(out)), self.size, cost, None, self)
+        call(lib.qh_to_dense, (self._slot[0], doubles(out)), self.size, cost, workers, self)
         return out
 
     def entries(self, rows: Indices, cols: Indices) -> Floats:

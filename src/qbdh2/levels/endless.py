@@ -8,13 +8,13 @@ each further factor up inverse(P) gives the next binomial moment.
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from .._types import Floats
 from ..engines.select import CHEAPLY_DENSE
 from ..hmatrix.arithmetic import Arithmetic
+from ..hmatrix.blocks import transposed
 from ..hmatrix.native import Tree
 from ..markov.jumps import JumpChain
 from .censoring import censored
@@ -41,7 +41,7 @@ class Endless:
         self._falling_times = ar.times(self.all_visits, np.ones(chain.size))
         # Otherwise errors have outgrown the drift, and P is no M-matrix.
         self.is_sound = bool(self._falling_times.min() > 0)
-        self._up_transposed: Any = chain.up.T
+        self._up_transposed = transposed(chain.up)
         self._powers: dict[int, Tree] = {}
         self._norms: dict[int, float] = {}
         self._known: dict[int, Floats] = {}

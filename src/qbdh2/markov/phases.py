@@ -1,4 +1,7 @@
-"""The phase process, seen without the level: its closed classes, and the drift in each."""
+"""The phase process, seen without the level: its closed classes, and the drift in each.
+
+It belongs to the model, and not to a solve with its `workers`, so it keeps to one thread.
+"""
 
 from __future__ import annotations
 
@@ -45,7 +48,7 @@ def explicit_blocks(chain: JumpChain) -> list[Floats | csr_array] | None:
 def finest_trees(blocks: tuple[Block, ...]) -> list[Tree]:
     # A few factorizations are affordable at sizes where a whole solve would not be.
     leaf_size = best_leaf_size(blocks, FINEST_EPS, may_be_dense=True, largest=20_000)
-    return [to_tree(block, leaf_size, FINEST_EPS) for block in blocks]
+    return [to_tree(block, leaf_size, FINEST_EPS, 1) for block in blocks]
 
 
 class Phases:
@@ -83,7 +86,7 @@ class Phases:
             return self._dense_visits, 1.0
         if self._graph is None:
             terms = [(-1.0, tree, None) for tree in finest_trees(self._chain.blocks)]
-            return pinned_balance(Tree.combine(terms, FINEST_EPS), None)[:2]
+            return pinned_balance(Tree.combine(terms, FINEST_EPS, 1), 1)[:2]
         if not self.labels.any():
             return _class_balance(self._graph, self.band)
         visits, condition = (self.labels >= 0).astype(float), 1.0
@@ -208,7 +211,7 @@ def _dense_balance(chain: JumpChain) -> Floats | None:
     moves, pin = down + local + up, np.zeros(chain.size)
     moves.flat[:: chain.size + 1], pin[0] = 0, 1
     try:
-        vector = visits(np.maximum(moves, 0), pin, None)[0]
+        vector = visits(np.maximum(moves, 0), pin, 1)[0]
     except SingularMatrixError:
         return None
     return vector / vector.sum() if least(vector) > _LEAST_VISITS < 1 / largest(vector) else None
@@ -218,5 +221,5 @@ def _class_balance(graph: Graph, band: Band | None) -> tuple[Floats, float]:
     if band:
         return banded_balance(graph, band), 1.0
     order = common_order([matrix := -graph.matrix()])
-    vector, condition, _ = pinned_balance(finest_trees((permuted(matrix, order, order),))[0], None)
+    vector, condition, _ = pinned_balance(finest_trees((permuted(matrix, order, order),))[0], 1)
     return outward(vector, order), condition

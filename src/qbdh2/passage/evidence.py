@@ -82,7 +82,7 @@ def examine(chain: JumpChain, g: Tree, ar: Arithmetic) -> Evidence:
 
 def examine_dense(chain: JumpChain, tree: Tree, workers: int | None) -> Evidence | None:
     """As `examine` with c = 1, in plain arrays. None unless that proves a bound."""
-    g, (down, local, up), ones = tree.to_dense(), map(dense, chain.blocks), np.ones(tree.size)
+    g, (down, local, up), ones = tree.to_dense(1), map(dense, chain.blocks), np.ones(tree.size)
     try:
         moves = plus_product(local, up, g, workers)
         rows = np.abs(plus_product(down, moves, g, workers)) @ ones
