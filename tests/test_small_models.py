@@ -93,9 +93,11 @@ def test_the_blocks_are_copied_and_the_time_is_obeyed():
 
 def test_a_solve_loads_only_what_it_needs():
     script = (
-        "import sys, qbdh2\n"
+        "import sys, scipy.sparse\n"
+        "before = set(sys.modules)\n"  # an older scipy.sparse brings its linalg along
+        "import qbdh2\n"
         "qbdh2.QBD(down=2, local=-3, up=1).solve().stationary().moment(1)\n"
-        "print(*sys.modules)"
+        "print(*sys.modules.keys() - before)"
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     unwanted = {f"scipy.{name}" for name in ("io", "optimize", "special", "sparse.linalg")}
