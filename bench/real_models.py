@@ -26,8 +26,8 @@ def fresh_mean(model: QBD, means: list[float]) -> None:
 def orders(quick: bool) -> str:
     rows = []
     for name, make in suite.SPARSE.items():
-        # A grid of 100,000 phases has ranks near 2,000, which no order lowers.
-        sizes = (6000,) if name == "three queues" else (6000, 100_000)
+        # At 100,000 phases a grid has ranks near 2,000, and the sources take many minutes.
+        sizes = (6000,) if name in ("three queues", "on/off sources") else (6000, 100_000)
         for size in (300,) if quick else sizes:
             natural, best = make(size)
             models = {"best": suite.reordered(natural, best), "shuffled": suite.shuffled(natural)}
@@ -35,7 +35,7 @@ def orders(quick: bool) -> str:
                 models["natural"] = natural
             means: list[float] = []
             tasks = {kind: partial(fresh_mean, model, means) for kind, model in models.items()}
-            times = race(tasks, 3 if 1000 < size < 10_000 and len(sizes) > 1 else 1)
+            times = race(tasks, 3 if size == 6000 and name != "three queues" else 1)
             require(np.ptp(means) <= 2e-6 * means[0], f"{name}: the means are {means}")
             ratios = (
                 times.get(kind, times["best"]) / times["best"] for kind in ("natural", "shuffled")

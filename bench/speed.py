@@ -1,4 +1,4 @@
-"""Cyclic reduction against dense NumPy, H2Lib, DGEMM and itself on more threads."""
+"""Cyclic reduction against dense NumPy, H2Lib and itself on more threads."""
 
 from __future__ import annotations
 
@@ -17,11 +17,9 @@ from common import (
     run_parts,
     timed,
 )
-from scipy.linalg.blas import dgemm
 
 from qbdh2 import QBD, available_engines, gallery
 from qbdh2.engines import h2lib
-from qbdh2.hmatrix import native
 
 Row = tuple[str, str, str]
 
@@ -72,22 +70,13 @@ def against_h2lib(quick: bool) -> list[Row]:
     return rows
 
 
-def threads_and_rate(quick: bool) -> list[Row]:
+def threads(quick: bool) -> list[Row]:
     model = gallery.random_banded(400 if quick else 12800)
-    size = 200 if quick else 1500
-    a = np.asfortranarray(np.random.default_rng(0).random((size, size)))
-    tasks = {1: solver(model), 2: solver(model, workers=2), "dgemm": partial(dgemm, 1.0, a, a)}
-    times = race(tasks, 3)
-    before = native.operations()
-    solver(model)()
-    rate, peak = (native.operations() - before) / times[1], 2 * size**3 / times["dgemm"]
-    return [
-        ratio(f"One thread / two, m = {model.size:,}", times[1], times[2]),
-        ("Core / DGEMM", f"{rate / 1e9:.1f} / {peak / 1e9:.1f} GFlop/s", f"{rate / peak:.0%}"),
-    ]
+    times = race({workers: solver(model, workers=workers) for workers in (1, 2)}, 3)
+    return [ratio(f"One thread / two, m = {model.size:,}", times[1], times[2])]
 
 
-PARTS = {"dense": against_dense, "h2lib": against_h2lib, "threads": threads_and_rate}
+PARTS = {"dense": against_dense, "h2lib": against_h2lib, "threads": threads}
 
 
 def table(part: Callable[[bool], list[Row]], quick: bool) -> str:

@@ -119,7 +119,7 @@ def report(table: int, rows: dict[int, tuple[int, int]], cells: Cells) -> str:
                 found = [cell[field] for cell in (peer, core) if cell.get(field)]
                 return " / ".join(found)
 
-            lead = f"{float(peer['seconds']) / float(core['seconds']):.1f}" if peer and core else ""
+            lead = f"{float(peer['seconds']) / float(core['seconds']):.0f}" if peer and core else ""
             comparable = table == 1 or size == 1600
             paper = f"{seconds:g}, {residual:.1e}" if comparable else ""
             figures = map(both, ("residual", "error_estimate", "rank", "megabytes"))
