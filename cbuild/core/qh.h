@@ -1,4 +1,4 @@
-/* Hierarchical matrices with low-rank off-diagonal blocks: the whole interface of the core.
+/* Hierarchical matrices with low-rank off-diagonal blocks: the interface of the arithmetic.
  *
  * Arrays are row-major. Arguments are trusted: the caller checks shapes and indices.
  * A function that fails leaves nothing allocated, and none aborts.
