@@ -335,6 +335,21 @@ def test_numpy_reads_as_we_do_cell_by_cell(read, gap, lines):
     assert outcome(read, text) == by_cell
 
 
+@pytest.mark.parametrize("field", ["real", "integer"])
+@pytest.mark.parametrize("layout", ["coordinate", "array"])
+def test_blank_lines_do_not_shift_entries_between_scipys_threads(tmp_path, layout, field):
+    """SciPy hands out pieces of 2 MB, and places each by a count of the lines before it."""
+    n, rng = 500, np.random.default_rng(0)
+    matrix = rng.integers(10**13, 10**14, (n, n))
+    ends = rng.choice(["\n", "\r\n", " \t\n", "\n\n", "\r\n\r\n", "\n \t\r\n  "], n * n)
+    sizes, line = ("", "{2}{3}") if layout == "array" else (n * n, "{} {} {}{}")
+    entries = zip(product(range(1, n + 1), repeat=2), matrix.T.ravel(), ends, strict=True)
+    text = "".join(line.format(i, j, value, end) for (j, i), value, end in entries)
+    head = f"%%MatrixMarket matrix {layout} {field} general\n{n} {n} {sizes}\n"
+    (tmp_path / "a.mtx").write_bytes(f"{head}{text}\n".encode())
+    assert np.array_equal(sparse.csr_array(read_block(str(tmp_path / "a.mtx"))).toarray(), matrix)
+
+
 def test_market_under_a_name_that_scipy_would_unpack(tmp_path):
     (tmp_path / "a.gz").write_text(MARKET + "1 1 1\n1 1 0.5\n")
     assert read_block(str(tmp_path / "a.gz")).toarray().tolist() == [[0.5]]
