@@ -259,7 +259,10 @@ def small_chunks(monkeypatch):
 @pytest.mark.usefixtures("small_chunks")
 @pytest.mark.parametrize("symmetry", ["general", "symmetric", "skew-symmetric"])
 @pytest.mark.parametrize("layout", [np.array, sparse.coo_array])
-def test_market_across_chunks(read, tmp_path, symmetry, layout):
+@pytest.mark.parametrize("whole", [True, False])
+def test_market_across_chunks(read, tmp_path, monkeypatch, symmetry, layout, whole):
+    if not whole:
+        monkeypatch.setattr(market, "_is_plain", lambda *_: False)
     matrix = np.arange(25).reshape(5, 5) / 4
     matrix += {"general": 0, "symmetric": 1, "skew-symmetric": -1}[symmetry] * matrix.T
     scipy.io.mmwrite(tmp_path / "a.mtx", layout(matrix), symmetry=symmetry)
