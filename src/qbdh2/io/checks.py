@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import inspect
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
@@ -40,6 +41,12 @@ def reporting(where: str) -> Iterator[None]:
         raise TooLargeError(f"{where}: does not fit in memory; save it as sparse") from None
     except Exception as error:
         raise damaged(where, str(error)[:200] or type(error).__name__) from error
+
+
+def read_with_scipy(reader: Callable[..., Any], source: object) -> Any:
+    """Ask for sparse arrays where SciPy offers the choice, as its default is changing."""
+    options = {"spmatrix": False} if "spmatrix" in inspect.signature(reader).parameters else {}
+    return reader(source, **options)
 
 
 def memory_budget() -> int:

@@ -6,7 +6,6 @@ first, as a regular expression would take four times as long as the reading.
 
 from __future__ import annotations
 
-import inspect
 import io
 from collections.abc import Iterator
 from contextlib import suppress
@@ -19,7 +18,7 @@ from scipy import sparse
 
 from qbdh2._core import lib
 from qbdh2.errors import InvalidInputError
-from qbdh2.io.checks import Block, dense_block, sparse_block
+from qbdh2.io.checks import Block, dense_block, read_with_scipy, sparse_block
 from qbdh2.io.entries import summed
 from qbdh2.io.lexing import Numbers, Row, chunks, split_lines
 from qbdh2.io.market_header import INDEX, Header, read_header, without_comments
@@ -37,12 +36,6 @@ def read_market(path: str) -> Block:
         if _is_plain(path, header) and (block := _at_once(path, header)) is not None:
             return block
     return (_coordinate if header.indices else _array)(path, header)
-
-
-def _mmread(source: str | io.BytesIO) -> Any:
-    read: Any = scipy.io.mmread
-    options = {"spmatrix": False} if "spmatrix" in inspect.signature(read).parameters else {}
-    return read(source, **options)
 
 
 def _is_plain(path: str, header: Header) -> bool:
@@ -63,7 +56,7 @@ def _is_plain(path: str, header: Header) -> bool:
 
 
 def _at_once(path: str, header: Header) -> Block | None:
-    found = _mmread(path)
+    found = read_with_scipy(scipy.io.mmread, path)
     if not header.indices:
         return dense_block(path, found)
     if header.symmetry == "general":
@@ -102,7 +95,7 @@ def _by_scipy(header: Header, text: bytes) -> _Part | None:
     )
     banner = f"%%MatrixMarket matrix {layout} {field} general\n{sizes}\n".encode()
     with suppress(ValueError, OverflowError):  # an index out of range, which `_by_line` will name
-        found = _mmread(io.BytesIO(banner + text))
+        found = read_with_scipy(scipy.io.mmread, io.BytesIO(banner + text))
         part: _Part = (found.row, found.col, found.data) if header.indices else (found.ravel(),)
         hollow = header.indices and header.symmetry == "skew-symmetric"
         if np.isfinite(part[-1]).all() and not (hollow and (part[0] == part[1]).any()):

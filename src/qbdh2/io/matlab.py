@@ -6,7 +6,6 @@ are walked here, which leads to the numbers as well.
 
 from __future__ import annotations
 
-import inspect
 import io
 import math
 import os
@@ -27,6 +26,7 @@ from qbdh2.io.checks import (
     dense_block,
     expand_pointers,
     not_a_matrix,
+    read_with_scipy,
     sparse_block,
 )
 from qbdh2.io.nesting import Elements, Fields, Node, add_field
@@ -215,11 +215,10 @@ def _load4(path: str, offset: int, end: int, refused_kind: str, where: str) -> B
     if refused_kind:
         raise not_a_matrix(where, refused_kind)
     check_fits(where, end - offset)
-    load: Any = scipy.io.loadmat
-    options = {"spmatrix": False} if "spmatrix" in inspect.signature(load).parameters else {}
     with open(path, "rb") as stream, np.errstate(all="ignore"):
         stream.seek(offset)
-        (value,) = load(io.BytesIO(stream.read(end - offset)), **options).values()
+        variable = io.BytesIO(stream.read(end - offset))
+        (value,) = read_with_scipy(scipy.io.loadmat, variable).values()
     if isinstance(value, np.ndarray):
         return dense_block(where, value)
     value = value.tocoo()

@@ -63,7 +63,7 @@ def text_table(path: str, tail: list[Line]) -> Table:
 
 
 def _plain_rows(path: str, delimiter: str, start: int) -> Floats | None:
-    """NumPy is ten times as fast, but knows neither our other spellings nor their doubts."""
+    """NumPy is several times as fast, but knows neither our other spellings nor their doubts."""
 
     def checked() -> Iterator[str]:
         for _, chunk in chunks(path, start):
