@@ -25,7 +25,7 @@ from scipy.linalg.blas import dgemm
 from threadpoolctl import threadpool_limits
 
 from qbdh2 import QBD, gallery
-from qbdh2.hmatrix import native
+from qbdh2.native import tree as native
 
 # The model, its size, and the options of its solve.
 TASKS: dict[str, tuple[Callable[[int], QBD], int, dict[str, Any]]] = {

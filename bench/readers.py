@@ -25,7 +25,7 @@ from common import (
 )
 from scipy import sparse
 
-from qbdh2.io.read import read_block
+from qbdh2.files.read import read_block
 
 Peer = Callable[[Path], Any] | None
 

@@ -80,7 +80,6 @@ def measure(model: QBD, band: int, engine: str, eps: float) -> Cell:
     seconds, solution = timed(partial(solve, workers=1))
     if seconds < 1:
         seconds = race({0: partial(solve, workers=1)}, 3)[0]
-    solution.passage.workers = None  # the checks below are not timed
     return {
         "seconds": f"{seconds:.3g}",
         "residual": f"{solution.residual:.1e}",

@@ -1,7 +1,7 @@
 import pytest
 
 from qbdh2.engines import h2lib
-from qbdh2.hmatrix import native
+from qbdh2.native import tree as native
 
 
 @pytest.fixture(params=["dense", "hodlr", "h2lib"])

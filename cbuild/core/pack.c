@@ -1,4 +1,4 @@
-/* To and from the flat form that hmatrix/packed.py describes. */
+/* To and from the flat form that native/packed.py describes. */
 #include <string.h>
 
 #include "matrix.h"

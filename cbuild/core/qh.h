@@ -54,7 +54,7 @@ void qh_cancel(qh_control *control);
 void qh_destroy(qh_matrix **a);
 qh_summary qh_summarize(const qh_matrix *a);
 
-/* To and from the flat form that hmatrix/packed.py describes. */
+/* To and from the flat form that native/packed.py describes. */
 void qh_pack(const qh_matrix *a, int64_t *table, double *values);
 qh_status qh_unpack(qh_control *control, int64_t size, int64_t leaf_size, const int64_t *table,
                     const double *values, qh_matrix **out);

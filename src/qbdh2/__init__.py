@@ -11,6 +11,7 @@ m x m blocks. Everything about it follows from the minimal solution of G = down 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .answers.stationary import Stationary
 from .engines.select import available_engines
 from .errors import (
     AccuracyWarning,
@@ -27,29 +28,28 @@ from .errors import (
     UnstableError,
 )
 from .hmatrix.matrix import HMatrix
-from .measures.stationary import Stationary
 from .models.boundary import Boundary
 from .models.qbd import QBD
 from .models.solution import Solution
 
 if TYPE_CHECKING:
     from . import decay, gallery, plot
-    from .io.archive import load, save
-    from .measures.times.duration import Duration
+    from .answers.duration import Duration
+    from .archive.container import load, save
     from .models.chain import Chain
     from .models.level import Level
     from .quadratic import solve_quadratic
     from .toeplitz import factor_block_toeplitz, solve_block_toeplitz
 
 # What a solve does not need is loaded on first use.
-_PACKAGES = ("decay", "gallery", "io", "plot", "quadratic", "toeplitz")
+_PACKAGES = ("decay", "gallery", "plot", "quadratic", "toeplitz")
 _HOMES = {
     "Chain": "models.chain",
-    "Duration": "measures.times.duration",
+    "Duration": "answers.duration",
     "Level": "models.level",
     "factor_block_toeplitz": "toeplitz",
-    "load": "io.archive",
-    "save": "io.archive",
+    "load": "archive.container",
+    "save": "archive.container",
     "solve_block_toeplitz": "toeplitz",
     "solve_quadratic": "quadratic",
 }

@@ -14,14 +14,14 @@ from numpy.typing import ArrayLike
 
 from . import _gate
 from ._gate import ROUNDOFF, instance
+from .answers.duration import Duration
+from .answers.stationary import Stationary
 from .decay import Bound
 from .errors import InvalidInputError, MissingDependencyError
-from .hmatrix.matrix import HMatrix
-from .hmatrix.packed import Region, regions
-from .measures.stationary import Stationary
-from .measures.times.duration import Duration
+from .hmatrix.matrix import HMatrix, unwrap
 from .models.qbd import QBD
 from .models.solution import Solution
+from .native.packed import Region, regions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,7 +95,7 @@ def partition(A: HMatrix, ax: Axes | None = None) -> Axes:
     places = list(regions(size, A.leaf_size))
     leaves = [place for place in places if place.rows == place.cols]
     others = [place for place in places if place.rows != place.cols]
-    ranks = A.unordered.tree.pack().table[:, 0]
+    ranks = unwrap(A).tree.pack().table[:, 0]
     # Full-width borders would hide the small blocks of a deep partition.
     borders = [min(0.8, 40 * len(place.rows) / size) for place in others]
     blocks = PolyCollection(

@@ -12,15 +12,15 @@ import numpy as np
 from . import _gate
 from ._gate import DEFAULT_EPS, FINEST_EPS, ROUNDOFF
 from ._types import Floats
+from .blocks.operations import Block, as_blocks, row_sizes, scale_rows, shift_rows, times
+from .blocks.reorder import common_order, reordered
 from .engines.base import Engine, Matrix
 from .engines.select import fits_densely, load_block, select_engine
 from .errors import ConvergenceError, OutOfRangeError, SingularMatrixError
-from .hmatrix.blocks import Block, as_blocks, row_sizes, scale_rows, shift_rows, times
 from .hmatrix.convert import DEFAULT_LEAF_SIZE
-from .hmatrix.matrix import HMatrix
-from .hmatrix.native import Tree
+from .hmatrix.matrix import HMatrix, from_tree
 from .hmatrix.norms import EXACT_AREA, largest_row_sum, probes
-from .hmatrix.reorder import common_order, reordered
+from .native.tree import Tree
 from .reduction.history import StepRecord
 from .reduction.signed import Outcome, run_signed
 from .reduction.step import Reduction, balancing_factor
@@ -177,7 +177,7 @@ class _Equation:
         exponent = self.exponent if size else 0
         halves = (exponent // 2, exponent - exponent // 2)
         rows, cols = (np.full(z.size, math.ldexp(1.0, half)) for half in halves)
-        return HMatrix.from_tree(z.scaled(rows, cols, workers=workers), eps, self._order)
+        return from_tree(z.scaled(rows, cols, workers=workers), eps, self._order)
 
 
 def _singular_linear(finding: str) -> ConvergenceError:

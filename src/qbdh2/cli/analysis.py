@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from ..answers.stationary import Stationary
 from ..errors import (
     ConvergenceError,
     EngineUnavailableError,
@@ -19,7 +20,6 @@ from ..errors import (
     QbdError,
     UndeterminedError,
 )
-from ..measures.stationary import Stationary
 from ..models.qbd import QBD
 from ..models.solution import Solution
 from .arguments import SHIFTS, SHOWN_LEVELS, STORED_LEVELS

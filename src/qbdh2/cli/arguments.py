@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from .. import __version__
 from .._gate import DEFAULT_EPS, UNDERFLOW
 from ..engines.select import ENGINES
-from ..io.export import DENSE_LIMIT
+from ..files.export import DENSE_LIMIT
 from ..markov.rows import CONTINUOUS, DISCRETE
 from ..models.level import MOST_REPEATS
 from ..passage.methods import METHODS

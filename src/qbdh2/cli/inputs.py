@@ -7,10 +7,10 @@ from typing import Any
 
 from scipy.sparse import issparse
 
+from ..archive.container import is_saved, load
 from ..errors import InvalidInputError, TooLargeError
+from ..files.read import must_be_square, read_block, read_model, split_source
 from ..hmatrix.matrix import HMatrix
-from ..io.archive import is_saved, load
-from ..io.read import must_be_square, read_block, read_model, split_source
 from ..models.boundary import Boundary
 from ..models.chain import Chain
 from ..models.qbd import QBD

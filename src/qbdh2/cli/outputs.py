@@ -7,8 +7,8 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from ..errors import InvalidInputError, QbdError
-from ..io import export
-from ..io.atomic import check_writable
+from ..files import export
+from ..files.atomic import check_writable
 from ..models.solution import Solution
 from . import picture
 from .analysis import Analysis

@@ -5,7 +5,7 @@ from __future__ import annotations
 from importlib import import_module
 
 from ..errors import InvalidInputError
-from ..io.atomic import replacing
+from ..files.atomic import replacing
 from ..models.solution import Solution
 from .analysis import Analysis
 

@@ -14,12 +14,12 @@ from .. import _gate
 from .._gate import DEFAULT_EPS, ROUNDOFF
 from .._types import Floats
 from ..errors import InvalidInputError, OutOfRangeError, SingularMatrixError
-from ..hmatrix import blas
-from ..markov.balance import Graph
 from ..markov.jumps import JumpChain
 from ..markov.phases import explicit_blocks, finest_trees
 from ..markov.rows import DISCRETE
 from ..models.qbd import QBD
+from ..native import blas
+from ..sparse.graph import Graph
 from .measure import corner_values
 from .resolvent import Resolvent
 from .roots import annulus, conservative_drifts

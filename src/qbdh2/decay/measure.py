@@ -8,12 +8,13 @@ from itertools import islice
 import numpy as np
 
 from .. import _gate
-from .._gate import FINEST_EPS, instance
+from .._gate import FINEST_EPS, instance, thread_count
 from .._types import Floats
-from ..hmatrix import blas
-from ..hmatrix.native import Tree
-from ..hmatrix.packed import Leaf, LowRank
+from ..hmatrix.matrix import unwrap
 from ..models.qbd import QBD
+from ..native import blas
+from ..native.packed import Leaf, LowRank
+from ..native.tree import Tree
 
 
 def _values(matrix: Floats) -> Floats:
@@ -43,6 +44,9 @@ def singular_values(model: QBD, steps: int = 20, *, workers: int | None = None) 
     model = instance(model, "model", QBD, "a QBD")
     steps = _gate.count(steps, "steps", 0, sys.maxsize - 1)
     states = model.iterate(eps=FINEST_EPS, engine="hodlr", workers=workers)
-    rows = [corner_values(state.local.tree)[1] for state in islice(states, steps + 1)]
+    rows = [
+        corner_values(unwrap(state.local).in_order(None, thread_count(workers)))[1]
+        for state in islice(states, steps + 1)
+    ]
     width = max(map(len, rows))
     return np.array([np.pad(row, (0, width - len(row))) for row in rows])

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._gate import FINEST_EPS, ROUNDOFF
 from .._types import Floats
+from ..blocks.operations import times
 from ..errors import OutOfRangeError
-from ..hmatrix.blocks import times
 from ..markov.jumps import JumpChain
 from ..markov.phases import finest_trees
 from ..markov.roots import phi_tree

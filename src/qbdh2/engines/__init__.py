@@ -1,0 +1,1 @@
+"""Truncated arithmetic: the operations that a method needs, in the core or in H2Lib."""

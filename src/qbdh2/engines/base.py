@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from typing import Any, Protocol, TypeAlias
 
 from .._types import Floats
-from ..hmatrix.native import Tree
+from ..native.tree import Tree
 
 # Each engine has its own matrices and factorizations, and only it looks inside them.
 Matrix: TypeAlias = Any

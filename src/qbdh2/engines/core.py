@@ -7,8 +7,8 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 from .._types import Floats
-from ..hmatrix import blas
-from ..hmatrix.native import Factors, Tree
+from ..native import blas
+from ..native.tree import Factors, Tree
 from .base import Term
 
 

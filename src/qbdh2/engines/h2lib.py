@@ -18,9 +18,9 @@ from ..errors import (
     QbdError,
     SingularMatrixError,
 )
-from ..hmatrix import blas
-from ..hmatrix.native import Tree
-from ..hmatrix.packed import Packed
+from ..native import blas
+from ..native.packed import Packed
+from ..native.tree import Tree
 from .base import Term
 
 DEFAULT_LEAF_SIZE = 64

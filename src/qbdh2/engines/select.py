@@ -10,10 +10,10 @@ import numpy as np
 
 from .. import _gate
 from .._machine import memory_bytes, require_memory
+from ..blocks.operations import Block, to_tree
+from ..blocks.rank import probable_rank
 from ..errors import EngineUnavailableError, Remedy
-from ..hmatrix.blocks import Block, to_tree
 from ..hmatrix.convert import DEFAULT_LEAF_SIZE, no_structure
-from ..hmatrix.rank import probable_rank
 from . import h2lib
 from .base import Engine, Matrix
 from .core import CoreEngine

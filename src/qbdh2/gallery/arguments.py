@@ -8,8 +8,8 @@ import numpy as np
 
 from .. import _gate
 from .._types import Floats
+from ..blocks.operations import dense
 from ..errors import InvalidInputError
-from ..hmatrix.blocks import dense
 
 # Typed probabilities and rates may miss their sums by this much, relatively.
 _ROUNDING = 1e-12

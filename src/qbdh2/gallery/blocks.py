@@ -11,8 +11,8 @@ from scipy.sparse import csr_array, dia_array, identity, kron
 from .. import _gate
 from .._machine import require_memory
 from .._types import Floats
+from ..blocks.operations import as_blocks, row_sums, scale_rows, with_diagonal
 from ..errors import InvalidInputError
-from ..hmatrix.blocks import as_blocks, row_sums, scale_rows, with_diagonal
 from ..markov.rows import CONTINUOUS, DISCRETE
 from ..models.boundary import Boundary
 from ..models.qbd import QBD

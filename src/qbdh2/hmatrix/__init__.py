@@ -1,0 +1,1 @@
+"""Hierarchical matrices: the public class, and its conversions, norms and inverses."""

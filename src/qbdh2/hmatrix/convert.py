@@ -11,8 +11,8 @@ from .. import _gate
 from .._machine import require_memory
 from .._types import Floats, Indices
 from ..errors import HighRankError, InvalidInputError, Remedy
-from .native import Generators, Tree
-from .order import Links, low_rank_order, typical_rank
+from ..native.tree import Generators, Tree
+from ..sparse.order import Links, low_rank_order, typical_rank
 
 DEFAULT_LEAF_SIZE = 64
 MAX_SPARSE_RANK = 1024
@@ -43,9 +43,7 @@ def own_order(a: Floats | csr_array, leaf_size: int) -> Indices | None:
     )
 
 
-def matrix_tree(
-    a: Floats | csr_array, leaf_size: int, eps: float, workers: int | None = None
-) -> Tree:
+def matrix_tree(a: Floats | csr_array, leaf_size: int, eps: float, workers: int = 1) -> Tree:
     """Sparse input converts exactly, and dense input is truncated."""
     if isinstance(a, np.ndarray):
         return Tree.from_dense(a, leaf_size, eps, workers)

@@ -10,8 +10,8 @@ from scipy.sparse import csr_array
 
 from .._machine import require_memory
 from .._types import Floats, Indices
-from .native import Tree
-from .packed import Leaf, LowRank
+from ..native.packed import Leaf, LowRank
+from ..native.tree import Tree
 
 Patch = tuple[Indices, Indices, Floats]
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from .._types import Floats
-from .native import Tree
-from .packed import Leaf
+from ..native.packed import Leaf
+from ..native.tree import Tree
 
 # The first row, and the columns that begin there.
 _Panel = tuple[int, Floats]

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike, DTypeLike
 from .. import _gate
 from .._gate import DEFAULT_EPS
 from .._lazy import lazy
-from .._machine import require_memory
+from .._machine import usable_cores
 from .._types import Floats, Indices
 from ..errors import HighRankError, InvalidInputError
+from ..native.tree import Tree
+from ..sparse.order import inward, permuted
 from . import convert, entries, norms
 from .inverse import Inverse
-from .native import Tree
-from .order import inward, permuted, places_of, same_order
-from .permute import permuted_tree
+from .ordered import OrderedTree
 
 
 class HMatrix:
@@ -31,9 +31,7 @@ class HMatrix:
     It may split in an order of its own, which shows in nothing but its rank and size.
     """
 
-    _tree: Tree
-    _eps: float
-    _order: Indices | None = None
+    _held: OrderedTree
 
     ndim = 2
     dtype = np.dtype(np.float64)
@@ -43,53 +41,18 @@ class HMatrix:
     def __init__(self, *_: object, **__: object) -> None:
         raise TypeError("make an HMatrix with HMatrix.from_dense, from_sparse or their like")
 
-    @classmethod
-    def from_tree(cls, tree: Tree, eps: float, order: Indices | None = None) -> HMatrix:
-        """Internal: take over a tree that nothing will change. It is matrix[order][:, order]."""
-        matrix = object.__new__(cls)
-        matrix.__setstate__({"_tree": tree, "_eps": _gate.threshold(eps), "_order": order})
-        return matrix
-
-    @property
-    def tree(self) -> Tree:
-        """Internal: the matrix in the core and in the user's order; it must not be changed."""
-        return self.tree_in(None)
-
-    def tree_in(self, order: Indices | None) -> Tree:
-        """Internal: that of matrix[order][:, order], costly unless the order is its own."""
-        if same_order(order, self._order):
-            return self._tree
-        places = np.arange(self._tree.size) if self._places is None else self._places
-        return permuted_tree(self._tree, inward(places, order), self._eps)
-
-    @property
-    def order(self) -> Indices | None:
-        """Internal: the order in which it is held, unless that is the user's."""
-        return self._order
-
-    @property
-    def unordered(self) -> HMatrix:
-        """Internal: matrix[order][:, order]."""
-        return self if self._order is None else self.from_tree(self._tree, self._eps)
-
-    @lazy
-    def _places(self) -> Indices | None:
-        return None if self._order is None else places_of(self._order)
-
-    def like(self, tree: Tree) -> HMatrix:
-        """Internal: another matrix with this order and threshold."""
-        return self.from_tree(tree, self._eps, self._order)
-
-    def apply(self, x: Floats, workers: int | None = None, *, transpose: bool = False) -> Floats:
-        """Internal: op(matrix) @ x, for vectors that are already checked."""
-        image = self._tree.apply(inward(x, self._order), workers, transpose=transpose)
-        return inward(image, self._places)
-
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
 
     def __getstate__(self) -> dict[str, object]:
-        return {"_tree": self._tree, "_eps": self._eps, "_order": self._order}
+        return {"_held": self._held}
+
+    @property
+    def _tree(self) -> Tree:
+        return self._held.tree
+
+    def _like(self, tree: Tree) -> HMatrix:
+        return wrap(self._held.with_tree(tree))
 
     @classmethod
     def from_dense(
@@ -99,8 +62,8 @@ class HMatrix:
         eps, matrix = _gate.threshold(eps), _gate.real_matrix(a, "the matrix")
         leaf_size = convert.leaf_size_for(matrix.shape[0], leaf_size)
         order = convert.own_order(matrix, leaf_size)
-        tree = convert.matrix_tree(permuted(matrix, order, order), leaf_size, eps)
-        return cls.from_tree(tree, eps, order)
+        tree = convert.matrix_tree(permuted(matrix, order, order), leaf_size, eps, usable_cores())
+        return from_tree(tree, eps, order)
 
     @classmethod
     def from_sparse(
@@ -128,7 +91,7 @@ class HMatrix:
         """u @ v.T, for factors of shape (m, k) or (m,)."""
         left, right = convert.factor_pair(u, v, "uv")
         leaf_size = convert.leaf_size_for(len(left), leaf_size)
-        return cls.from_tree(Tree.from_lowrank(left, right, leaf_size), eps)
+        return from_tree(Tree.from_lowrank(left, right, leaf_size, usable_cores()), eps)
 
     @classmethod
     def from_semiseparable(
@@ -174,14 +137,14 @@ class HMatrix:
         below = convert.triangle(lower[0], "lower", lower[1], size)
         above = convert.triangle(upper[0], "upper", upper[1], size)
         leaf_size = convert.leaf_size_for(size, leaf_size)
-        return cls.from_tree(Tree.from_generators(values, below, above, leaf_size), eps)
+        return from_tree(Tree.from_generators(values, below, above, leaf_size, usable_cores()), eps)
 
     @classmethod
     def identity(cls, m: int, *, eps: float = DEFAULT_EPS, leaf_size: int | None = None) -> HMatrix:
         size = _gate.count(m, "m")
         _gate.check_size(size, "the matrix")
         leaf_size = convert.leaf_size_for(size, leaf_size)
-        return cls.from_tree(Tree.from_diagonal(np.ones(size), leaf_size), eps)
+        return from_tree(Tree.from_diagonal(np.ones(size), leaf_size), eps)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -189,7 +152,7 @@ class HMatrix:
 
     @property
     def eps(self) -> float:
-        return self._eps
+        return self._held.eps
 
     @property
     def leaf_size(self) -> int:
@@ -206,7 +169,7 @@ class HMatrix:
 
     @property
     def T(self) -> HMatrix:
-        return self.like(self._tree.scaled(transpose=True))
+        return self._like(self._tree.scaled(transpose=True, workers=usable_cores()))
 
     def __repr__(self) -> str:
         size = self._tree.size
@@ -216,10 +179,7 @@ class HMatrix:
         )
 
     def toarray(self) -> Floats:
-        size = self._tree.size
-        remedy = "take the entries needed with A[rows, cols], or multiply with A @ x"
-        require_memory(size**2, f"a dense {size:,} x {size:,} array", remedy)
-        return permuted(self._tree.to_dense(), self._places, self._places)
+        return self._held.to_dense(usable_cores())
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Any:
         if copy is False:
@@ -228,10 +188,10 @@ class HMatrix:
 
     def __getitem__(self, key: Any) -> Any:
         """Entries, by NumPy's rules of indexing; use np.ix_ for a submatrix of listed rows."""
-        return entries.select(self._tree, key, self._places)
+        return entries.select(self._tree, key, self._held.places)
 
     def diagonal(self) -> Floats:
-        return inward(self._tree.diagonal(), self._places)
+        return inward(self._tree.diagonal(), self._held.places)
 
     def trace(self) -> float:
         return float(self.diagonal().sum())
@@ -242,9 +202,11 @@ class HMatrix:
             if ord == "fro":
                 return norms.frobenius_norm(self._tree)
             if ord == 2:
-                return norms.spectral_norm(self._tree)
+                return norms.spectral_norm(self._tree, usable_cores())
             if ord in (1, np.inf, "inf"):
-                return norms.infinity_norm((self.T if ord == 1 else self).unordered.tree)
+                return norms.infinity_norm(
+                    unwrap(self.T if ord == 1 else self).tree, usable_cores()
+                )
         raise InvalidInputError(f'ord must be "fro", 1, 2 or numpy.inf, not {ord!r}')
 
     def _with(self, other: Any) -> tuple[Tree, Tree, float, Indices | None]:
@@ -253,23 +215,28 @@ class HMatrix:
             other = _gate.real_matrix(other, "the matrix")
         if other.shape != self.shape:
             raise InvalidInputError(f"the shapes {self.shape} and {other.shape} differ")
+        first, workers = self._held, usable_cores()
         if not isinstance(other, HMatrix):
-            own = permuted(other, self._order, self._order)
-            other = self.like(convert.matrix_tree(own, self.leaf_size, self.eps))
+            own = permuted(other, first.order, first.order)
+            other = self._like(convert.matrix_tree(own, self.leaf_size, self.eps, workers))
+        second = unwrap(other)
         leaf_size, eps = max(self.leaf_size, other.leaf_size), max(self.eps, other.eps)
         # A matrix has an order because the user's does not suit it.
-        order, fallback = sorted((self._order, other.order), key=lambda own: own is None)
+        order, fallback = sorted((first.order, second.order), key=lambda own: own is None)
         try:
-            a, b = self.tree_in(order), other.tree_in(order)
+            trees = first.in_order(order, workers), second.in_order(order, workers)
         except HighRankError:
-            a, b, order = self.tree_in(fallback), other.tree_in(fallback), fallback
-        return a.embed(leaf_size, eps), b.embed(leaf_size, eps), eps, order
+            order = fallback
+            trees = first.in_order(order, workers), second.in_order(order, workers)
+        a, b = (tree.embed(leaf_size, eps, workers=workers) for tree in trees)
+        return a, b, eps, order
 
     def _sum(self, own_sign: float, other: Any, sign: float) -> HMatrix:
         if not hasattr(other, "shape") or other.shape == ():
             return NotImplemented  # type: ignore[no-any-return]
         a, b, eps, order = self._with(other)
-        return self.from_tree(Tree.combine([(own_sign, a, None), (sign, b, None)], eps), eps, order)
+        total = Tree.combine([(own_sign, a, None), (sign, b, None)], eps, usable_cores())
+        return from_tree(total, eps, order)
 
     def __add__(self, other: Any) -> HMatrix:
         return self._sum(1.0, other, 1.0)
@@ -287,8 +254,8 @@ class HMatrix:
             return NotImplemented
         size, factor = self._tree.size, _gate.real_number(factor, "the factor")
         if factor == 0:
-            return self.from_tree(Tree.from_diagonal(np.zeros(size), self.leaf_size), self.eps)
-        return self.like(self._tree.scaled(np.full(size, factor)))
+            return from_tree(Tree.from_diagonal(np.zeros(size), self.leaf_size), self.eps)
+        return self._like(self._tree.scaled(np.full(size, factor), workers=usable_cores()))
 
     __rmul__ = __mul__
 
@@ -313,21 +280,21 @@ class HMatrix:
         if not _is_structured(other, self.shape):
             return self.matvec(other)
         a, b, eps, order = self._with(other)
-        return self.from_tree(Tree.combine([(1.0, a, b)], eps), eps, order)
+        return from_tree(Tree.combine([(1.0, a, b)], eps, usable_cores()), eps, order)
 
     def __rmatmul__(self, other: ArrayLike) -> Floats:
         x = _gate.real_array(other, "x")
         if x.ndim not in (1, 2) or x.shape[-1] != self._tree.size:
             raise InvalidInputError(f"x of shape {x.shape} cannot multiply a matrix {self.shape}")
-        return self.apply(x.T, transpose=True).T
+        return self._held.apply(x.T, usable_cores(), transpose=True).T
 
     def matvec(self, x: ArrayLike) -> Floats:
         """A @ x, under the name that `aslinearoperator` looks for."""
-        return self.apply(self._vectors(x))
+        return self._held.apply(self._vectors(x), usable_cores())
 
     def rmatvec(self, x: ArrayLike) -> Floats:
         """A.T @ x."""
-        return self.apply(self._vectors(x), transpose=True)
+        return self._held.apply(self._vectors(x), usable_cores(), transpose=True)
 
     matmat, rmatmat = matvec, rmatvec
 
@@ -336,7 +303,7 @@ class HMatrix:
 
     @lazy
     def _inverse(self) -> Inverse:
-        return Inverse(self._tree, self._order)
+        return Inverse(self._tree, self._held.order, usable_cores())
 
     @overload
     def solve(self, b: HMatrix) -> HMatrix: ...
@@ -345,15 +312,33 @@ class HMatrix:
     def solve(self, b: Any) -> HMatrix | Floats:
         """inverse(A) @ b, checked by its backward error. The factors are kept for the next call."""
         if not _is_structured(b, self.shape):
-            return inward(self._inverse.apply(inward(self._vectors(b), self._order)), self._places)
+            x = self._inverse.apply(inward(self._vectors(b), self._held.order))
+            return inward(x, self._held.places)
         a, right, eps, order = self._with(b)
-        inverse = self._inverse if a is self._tree else Inverse(a, order)
-        return self.from_tree(inverse.times(right, eps), eps, order)
+        inverse = self._inverse if a is self._tree else Inverse(a, order, usable_cores())
+        return from_tree(inverse.times(right, eps), eps, order)
 
     def inv(self) -> HMatrix:
         """The inverse, or SingularMatrixError where it cannot be found to the threshold."""
         identity = Tree.from_diagonal(np.ones(self._tree.size), self.leaf_size)
-        return self.like(Inverse(self._tree, self._order).times(identity, self.eps))
+        return self._like(
+            Inverse(self._tree, self._held.order, usable_cores()).times(identity, self.eps)
+        )
+
+
+def wrap(held: OrderedTree) -> HMatrix:
+    matrix = object.__new__(HMatrix)
+    matrix.__setstate__({"_held": held})
+    return matrix
+
+
+def unwrap(matrix: HMatrix) -> OrderedTree:
+    return matrix._held  # noqa: SLF001
+
+
+def from_tree(tree: Tree, eps: float, order: Indices | None = None) -> HMatrix:
+    """Take over a tree that nothing will change. It is matrix[order][:, order]."""
+    return wrap(OrderedTree(tree, _gate.threshold(eps), order))
 
 
 def _is_scalar(value: object) -> bool:

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg.blas import dnrm2
 
 from .._types import Floats, Indices
-from .native import Tree
-from .packed import Leaf
+from ..native.packed import Leaf
+from ..native.tree import Tree
 
 # Row sums of |a| are exact on blocks with up to this many stored entries, and bounds on the rest.
 EXACT_AREA = 1 << 14
@@ -45,17 +45,17 @@ def largest_row_sum(times_transpose: Callable[[Floats], Floats], hints: Floats) 
     return largest
 
 
-def infinity_norm(tree: Tree) -> float:
+def infinity_norm(tree: Tree, workers: int) -> float:
     """Exact up to size 2,048 and for entries of one sign; otherwise a close lower bound."""
     by_rows = largest_row_sum(
-        lambda x: tree.apply(x, transpose=True), tree.abs_row_sums(EXACT_AREA)
+        lambda x: tree.apply(x, workers, transpose=True), tree.abs_row_sums(EXACT_AREA, workers)
     )
-    return max(by_rows, float(np.abs(tree.apply(np.ones(tree.size))).max()))
+    return max(by_rows, float(np.abs(tree.apply(np.ones(tree.size), workers)).max()))
 
 
-def spectral_norm(tree: Tree) -> float:
+def spectral_norm(tree: Tree, workers: int) -> float:
     """A lower bound, from subspace iteration."""
     x = probes(tree.size, min(tree.size, 8))
     for sweep in range(60):
-        x = tree.apply(np.linalg.qr(x)[0], transpose=sweep % 2 == 1)
+        x = tree.apply(np.linalg.qr(x)[0], workers, transpose=sweep % 2 == 1)
     return float(np.linalg.norm(x, 2))

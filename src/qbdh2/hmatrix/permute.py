@@ -9,14 +9,14 @@ from scipy.sparse import csr_array
 
 from .._gate import ROUNDOFF
 from .._types import Floats, Indices
-from . import blas
+from ..native import blas
+from ..native.packed import Packed
+from ..native.tree import Tree
+from ..sparse.order import permuted
 from .convert import MAX_SPARSE_RANK, matrix_tree, no_structure
 from .entries import sparse_form
 from .factors import sparse_factors
-from .native import Tree
 from .norms import probes
-from .order import permuted
-from .packed import Packed
 
 # Up to this size the way through a dense array is the quicker.
 _LARGEST_DENSE = 3000
@@ -24,12 +24,13 @@ _LARGEST_DENSE = 3000
 _FIRST_WIDTH, _SPARE = 24, 6
 
 
-def permuted_tree(tree: Tree, order: Indices, eps: float) -> Tree:
+def permuted_tree(tree: Tree, order: Indices, eps: float, workers: int) -> Tree:
     """tree[order][:, order], or HighRankError."""
     if tree.size <= max(_LARGEST_DENSE, tree.leaf_size):
-        return Tree.from_dense(permuted(tree.to_dense(), order, order), tree.leaf_size, eps)
+        entries = permuted(tree.to_dense(workers), order, order)
+        return Tree.from_dense(entries, tree.leaf_size, eps, workers)
     if (sparse := sparse_form(tree, ROUNDOFF)) is not None:
-        return matrix_tree(permuted(sparse, order, order), tree.leaf_size, eps)
+        return matrix_tree(permuted(sparse, order, order), tree.leaf_size, eps, workers)
     d, u, v = (csr_array(part) for part in sparse_factors(tree))
     walk = _Walk(tree.leaf_size, max(eps, 4 * ROUNDOFF) * float(tree.abs_row_sums().max()))
     with blas.single_threaded():

@@ -8,8 +8,8 @@ from scipy.sparse import csc_array
 from .._gate import ROUNDOFF
 from .._types import Floats
 from ..errors import OutOfRangeError, SingularMatrixError
+from ..native.tree import Tree
 from .entries import sparse_form
-from .native import Tree
 
 
 class PivotedFactors:

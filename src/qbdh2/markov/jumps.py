@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._types import Floats, Indices
+from ..blocks.operations import Block, compact, row_sums, scale_rows, stacked, with_diagonal
+from ..blocks.reorder import reordered
 from ..errors import InvalidInputError
-from ..hmatrix.arrays import divide_by_rates
-from ..hmatrix.blocks import Block, compact, row_sums, scale_rows, stacked, with_diagonal
-from ..hmatrix.order import inward
-from ..hmatrix.reorder import reordered
+from ..native.arrays import divide_by_rates
+from ..sparse.order import inward
 
 
 class JumpChain(NamedTuple):

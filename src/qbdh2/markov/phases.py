@@ -1,7 +1,4 @@
-"""The phase process, seen without the level: its closed classes, and the drift in each.
-
-It belongs to the model, and not to a solve with its `workers`, so it keeps to one thread.
-"""
+"""The phase process, seen without the level: its closed classes, and the drift in each."""
 
 from __future__ import annotations
 
@@ -15,14 +12,15 @@ from scipy.sparse import csr_array
 from .._gate import FINEST_EPS, ROUNDOFF
 from .._lazy import lazy
 from .._types import Floats, Indices
+from ..blocks.operations import Block, explicit, to_tree
+from ..blocks.reorder import LARGEST_UNORDERED, common_order, is_full
 from ..engines.select import best_leaf_size
 from ..errors import QbdError, Remedy, SingularMatrixError
-from ..hmatrix.arrays import largest, least, visits
-from ..hmatrix.blocks import Block, explicit, to_tree
-from ..hmatrix.native import Tree
-from ..hmatrix.order import outward, permuted
-from ..hmatrix.reorder import LARGEST_UNORDERED, common_order, is_full
-from .balance import Band, Graph, banded_balance, pinned_balance
+from ..native.arrays import largest, least, visits
+from ..native.tree import Tree
+from ..sparse.graph import Band, Graph
+from ..sparse.order import outward, permuted
+from .balance import banded_balance, pinned_balance
 from .jumps import JumpChain
 
 POSITIVE, NULL, TRANSIENT, SUBSTOCHASTIC = (
@@ -48,7 +46,7 @@ def explicit_blocks(chain: JumpChain) -> list[Floats | csr_array] | None:
 def finest_trees(blocks: tuple[Block, ...]) -> list[Tree]:
     # A few factorizations are affordable at sizes where a whole solve would not be.
     leaf_size = best_leaf_size(blocks, FINEST_EPS, may_be_dense=True, largest=20_000)
-    return [to_tree(block, leaf_size, FINEST_EPS, 1) for block in blocks]
+    return [to_tree(block, leaf_size, FINEST_EPS) for block in blocks]
 
 
 class Phases:
@@ -86,7 +84,7 @@ class Phases:
             return self._dense_visits, 1.0
         if self._graph is None:
             terms = [(-1.0, tree, None) for tree in finest_trees(self._chain.blocks)]
-            return pinned_balance(Tree.combine(terms, FINEST_EPS, 1), 1)[:2]
+            return pinned_balance(Tree.combine(terms, FINEST_EPS))[:2]
         if not self.labels.any():
             return _class_balance(self._graph, self.band)
         visits, condition = (self.labels >= 0).astype(float), 1.0
@@ -211,7 +209,7 @@ def _dense_balance(chain: JumpChain) -> Floats | None:
     moves, pin = down + local + up, np.zeros(chain.size)
     moves.flat[:: chain.size + 1], pin[0] = 0, 1
     try:
-        vector = visits(np.maximum(moves, 0), pin, 1)[0]
+        vector = visits(np.maximum(moves, 0), pin)[0]
     except SingularMatrixError:
         return None
     return vector / vector.sum() if least(vector) > _LEAST_VISITS < 1 / largest(vector) else None
@@ -221,5 +219,5 @@ def _class_balance(graph: Graph, band: Band | None) -> tuple[Floats, float]:
     if band:
         return banded_balance(graph, band), 1.0
     order = common_order([matrix := -graph.matrix()])
-    vector, condition, _ = pinned_balance(finest_trees((permuted(matrix, order, order),))[0], 1)
+    vector, condition, _ = pinned_balance(finest_trees((permuted(matrix, order, order),))[0])
     return outward(vector, order), condition

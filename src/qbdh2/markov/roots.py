@@ -17,10 +17,10 @@ from .._gate import FINEST_EPS, ROUNDOFF
 from .._lazy import lazy
 from .._types import Floats
 from ..errors import AccuracyWarning, OutOfRangeError, SingularMatrixError
-from ..hmatrix import blas
-from ..hmatrix.bands import band_eliminate
-from ..hmatrix.native import Tree
-from .balance import Band, Graph, eliminate_in_order
+from ..native import blas
+from ..native.tree import Tree
+from ..sparse.bands import band_eliminate
+from ..sparse.graph import Band, Graph, eliminate_in_order
 from .jumps import JumpChain
 from .phases import Phases, explicit_blocks, finest_trees
 

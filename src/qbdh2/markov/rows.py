@@ -9,11 +9,11 @@ import numpy as np
 
 from .. import _gate
 from .._types import Floats
+from ..blocks.operations import Block, row_sums, scale_rows, stacked, with_diagonal
 from ..errors import InvalidInputError, Remedy
-from ..hmatrix.arrays import plain_time
-from ..hmatrix.blocks import Block, row_sums, scale_rows, stacked, with_diagonal
 from ..hmatrix.entries import patches_to_screen
-from ..hmatrix.matrix import HMatrix
+from ..hmatrix.matrix import HMatrix, unwrap
+from ..native.arrays import plain_time
 
 DISCRETE, CONTINUOUS = "discrete", "continuous"
 
@@ -153,11 +153,11 @@ def _negative_entries(block: Block) -> tuple[Any, ...]:
         rows = np.searchsorted(block.indptr, places, side="right") - 1
         return rows, block.indices[places], block.data[places]
     found = [(np.empty(0, int), np.empty(0, int), np.empty(0))]
-    for rows, cols, entries in patches_to_screen(block.unordered.tree):
+    for rows, cols, entries in patches_to_screen(unwrap(block).tree):
         if entries.min() < 0:
             # The worst entry of each row, and the worst one off the diagonal.
             beside = np.where(rows[:, np.newaxis] == cols, 0, entries)
             found += [(rows, cols[x.argmin(axis=1)], x.min(axis=1)) for x in (entries, beside)]
     rows, cols, values = map(np.concatenate, zip(*found, strict=True))
-    order = block.order
+    order = unwrap(block).order
     return (rows, cols, values) if order is None else (order[rows], order[cols], values)

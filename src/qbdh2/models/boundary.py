@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from .._gate import instance
+from ..blocks.operations import Block, as_block, dense, plus, row_sums, scale_rows, times, zeros
+from ..blocks.reorder import LARGEST_UNORDERED
 from ..errors import AccuracyWarning, InvalidInputError, Remedy
-from ..hmatrix.blocks import Block, as_block, dense, plus, row_sums, scale_rows, times, zeros
-from ..hmatrix.reorder import LARGEST_UNORDERED
-from ..levels.description import Description, Stretch, merged
-from ..levels.runs import LevelRun
+from ..markov.description import Description, Stretch, merged
 from ..markov.jumps import JumpChain, jump_chain
 from ..markov.printing import differ_by_printing
 from ..markov.rows import TYPING, Rows, check_signs, tolerance_for
-from ..measures.direct import LevelZero
+from ..routes.levels.direct import LevelZero
+from ..routes.levels.runs import LevelRun
 
 # Of the rows that normalizing changes, those that it changes most are held against their digits.
 _ROWS_EXAMINED = 32

@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Any
 from .. import _gate
 from .._gate import DEFAULT_EPS
 from .._lazy import lazy
+from ..answers.stationary import Stationary
 from ..engines.select import check_options
 from ..errors import InvalidInputError, TooLargeError
-from ..levels.description import Description, merged
+from ..markov.description import Description, merged
 from ..markov.rows import CONTINUOUS, DISCRETE
-from ..measures.cuts import Cuts, tolerance, working
-from ..measures.layout import Layout
-from ..measures.regroup import layout_of
-from ..measures.remedies import Settings
-from ..measures.stationary import Stationary
+from ..routes.levels.cuts import Cuts, tolerance, working
+from ..routes.levels.layout import Layout
+from ..routes.levels.regroup import layout_of
+from ..routes.levels.remedies import Settings
 from .checks import checked_stretch
 from .classes import closed_classes, not_unique
 from .level import MOST_REPEATS, Level
@@ -28,7 +28,7 @@ from .rules import MOST_LEVELS, Rule, checked_start
 from .unending import ByLevel, ByRule, Unending
 
 if TYPE_CHECKING:
-    from ..measures.times.duration import Duration
+    from ..answers.duration import Duration
 
 
 class Chain:
@@ -164,8 +164,8 @@ class Chain:
         workers: int | None = None,
     ) -> Duration:
         """From `start`, a (level, phase), until the level first reaches or passes `target`."""
-        from ..measures.times.duration import Duration
-        from ..measures.times.passages import passage
+        from ..answers.duration import Duration
+        from ..routes.levels.times.passages import passage
 
         start, target = checked_start(start), _gate.count(target, "target", 0, MOST_REPEATS)
         check_options(eps=eps, engine="auto", leaf_size=None, workers=workers)

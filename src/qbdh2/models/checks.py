@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
+from ..blocks.operations import compact, is_zero, zeros
 from ..errors import InvalidInputError
-from ..hmatrix.blocks import compact, is_zero, zeros
-from ..levels.description import Description, Stretch, block_name
+from ..markov.description import Description, Stretch, block_name
 from ..markov.rows import CONTINUOUS, LOOSEST_TOLERANCE, Rows
 from .level import Level
 

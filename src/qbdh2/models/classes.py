@@ -8,10 +8,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._types import Indices
+from ..blocks.operations import triplets
 from ..errors import InvalidInputError
-from ..hmatrix.blocks import triplets
-from ..levels.description import Description
-from ..markov.balance import Graph
+from ..markov.description import Description
+from ..sparse.graph import Graph
 from .rules import state_name
 
 

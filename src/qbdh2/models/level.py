@@ -9,9 +9,9 @@ from types import MappingProxyType
 from typing import Any
 
 from .. import _gate
+from ..blocks.operations import Block, as_block, freeze
 from ..errors import InvalidInputError
-from ..hmatrix.blocks import Block, as_block, freeze
-from ..levels.description import block_name
+from ..markov.description import block_name
 from ..markov.rows import tolerance_for
 
 # Saved files count levels in 64-bit integers.

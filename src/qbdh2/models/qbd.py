@@ -12,11 +12,11 @@ import numpy as np
 from .. import _gate
 from .._gate import DEFAULT_EPS
 from .._lazy import lazy
+from ..blocks.operations import Block, as_blocks, freeze
+from ..blocks.reorder import LARGEST_UNORDERED, common_order
 from ..engines.select import DENSE_REACH, ENGINES, USUAL, WHOLE_STEPS, select_engine
 from ..errors import AccuracyWarning, InvalidInputError
-from ..hmatrix.blocks import Block, as_blocks, freeze
-from ..hmatrix.reorder import LARGEST_UNORDERED, common_order
-from ..levels.description import Description
+from ..markov.description import Description
 from ..markov.jumps import JumpChain, jump_chain
 from ..markov.phases import Phases
 from ..markov.rows import CONTINUOUS, DISCRETE, Rows, plain_rows, tolerance_for
@@ -30,7 +30,7 @@ from .level import MOST_REPEATS
 from .solution import Solution
 
 if TYPE_CHECKING:
-    from ..measures.times.duration import Duration
+    from ..answers.duration import Duration
     from .chain import Chain
 
 
@@ -212,7 +212,7 @@ class QBD:
             steps=_gate.optional_count(steps, "steps", 0),
             max_steps=_gate.optional_count(max_steps, "max_steps") or policy.DEFAULT_MAX_STEPS,
             shift=None if automatic else bool(shift),
-            workers=workers,
+            workers=_gate.thread_count(workers),
             progress=_gate.flag(progress, "progress"),
             may_go_dense=_gate.choice(engine, "engine", ENGINES) == "auto" and leaf_size is None,
         )

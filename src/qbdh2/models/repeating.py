@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Hashable
 
 from ..errors import InvalidInputError
-from ..levels.description import Description, merged
+from ..markov.description import Description, merged
 from .rules import Explorer, Move, Rule, moves_of, state_name
 
 # The claim is tested on successive levels for this many calls, and for each phase this far up.

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from .._types import Floats, Indices
+from ..blocks.operations import from_triplets
 from ..errors import InvalidInputError, TooLargeError
-from ..hmatrix.blocks import from_triplets
-from ..levels.description import Stretch
+from ..markov.description import Stretch
 from ..markov.rows import DISCRETE
 
 MOST_PHASES, MOST_LEVELS, MOST_STATES = 250_000, 100_000, 10_000_000

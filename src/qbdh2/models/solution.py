@@ -8,24 +8,24 @@ from typing import Any
 import numpy as np
 
 from .._lazy import lazy
+from ..answers.stationary import Stationary
+from ..blocks.reorder import reordered
 from ..errors import AccuracyWarning, QbdError, Remedy
-from ..hmatrix import blas
-from ..hmatrix.matrix import HMatrix
-from ..hmatrix.native import Tree
-from ..hmatrix.reorder import reordered
+from ..hmatrix.matrix import HMatrix, from_tree
 from ..markov.rows import DISCRETE
 from ..markov.stability import require_stable
-from ..measures.cuts import Cuts, Whole
-from ..measures.direct import Direct, direct_solution
-from ..measures.layout import Layout
-from ..measures.remedies import Settings
-from ..measures.stationary import Stationary
+from ..native import blas
+from ..native.tree import Tree
 from ..passage.evidence import residual_norm, u_matrix
 from ..passage.rate_matrix import rate_matrix
 from ..passage.result import FirstPassage
 from ..passage.run import REDUCTION
 from ..passage.shift import NONE
 from ..reduction.history import StepRecord
+from ..routes.levels.cuts import Cuts, Whole
+from ..routes.levels.direct import Direct, direct_solution
+from ..routes.levels.layout import Layout
+from ..routes.levels.remedies import Settings
 from .boundary import dense_level_zero, level_runs
 
 
@@ -50,14 +50,14 @@ class Solution:
     @lazy
     def G(self) -> HMatrix:
         """G[i, j]: from phase i, the probability of first entering the level below in phase j."""
-        return self._in_users_order(self._passage.g.tree)
+        return self._in_users_order(self._passage.g)
 
     def _in_users_order(self, tree: Tree) -> HMatrix:
-        return HMatrix.from_tree(tree, self.eps, self._passage.chain.order)
+        return from_tree(tree, self.eps, self._passage.chain.order)
 
     @property
     def eps(self) -> float:
-        return self._passage.g.eps
+        return self._passage.arithmetic.eps
 
     @property
     def engine(self) -> str:
@@ -101,7 +101,7 @@ class Solution:
         with blas.single_threaded():
             return residual_norm(
                 tuple(reordered(b, order, order) for b in (model.down, model.local, model.up)),
-                passage.g.tree,
+                passage.g,
                 passage.arithmetic,
                 np.ones(model.size) if discrete else 1 / rates,
                 passage.evidence.residual_rows * (rates if discrete else 1),
@@ -112,7 +112,7 @@ class Solution:
     def U(self) -> HMatrix:
         """local + up G, in the model's own units."""
         chain, ar = self._passage.chain, self._passage.arithmetic
-        u = ar.scaled(u_matrix(chain, self._passage.g.tree, ar), chain.rates)
+        u = ar.scaled(u_matrix(chain, self._passage.g, ar), chain.rates)
         if self._model.time == DISCRETE:
             u.add_to_diagonal(np.ones(chain.size))
         return self._in_users_order(u)
@@ -141,7 +141,9 @@ class Solution:
         if not passage.run.finished or passage.run.subtracts or not passage.evidence.dense:
             return None
         zero = dense_level_zero(model.down, model.local, model.up, model.boundary, passage.chain)
-        return zero and direct_solution(passage.evidence.dense, zero, rtol, passage.workers)
+        return zero and direct_solution(
+            passage.evidence.dense, zero, rtol, passage.arithmetic.workers
+        )
 
     def cuts(self, rtol: float | None) -> Cuts:
         """Internal: what a Stationary answers from."""
@@ -153,7 +155,9 @@ class Solution:
                 f"{count} closed classes",
                 Remedy.JOIN_CLASSES,
             )
-        settings = Settings(self.eps, leaf_size=self.G.leaf_size, workers=passage.workers)
+        settings = Settings(
+            self.eps, leaf_size=self.G.leaf_size, workers=passage.arithmetic.workers
+        )
         runs = level_runs(self._model.jump_chain, self._model.up, boundary)
         layout = Layout.plain(
             self._model.description(),

@@ -10,13 +10,13 @@ from enum import Enum, auto
 import numpy as np
 
 from .. import _gate
+from ..blocks.operations import Block, from_triplets, plus, row_sums, triplets, zeros
 from ..errors import InvalidInputError, QbdError, TooLargeError, UnstableError
-from ..hmatrix.blocks import Block, from_triplets, plus, row_sums, triplets, zeros
-from ..levels.description import Description, Stretch, merged
+from ..markov.description import Description, Stretch, merged
 from ..markov.jumps import jump_chain
 from ..markov.phases import Phases
-from ..measures.layout import Layout
-from ..measures.regroup import layout_of
+from ..routes.levels.layout import Layout
+from ..routes.levels.regroup import layout_of
 from .checks import checked_stretch
 from .classes import closed_classes, not_unique
 from .level import Level

@@ -10,12 +10,12 @@ from itertools import islice
 import numpy as np
 
 from .._gate import ROUNDOFF
+from ..blocks.operations import dense
 from ..engines.base import Engine
 from ..errors import OutOfRangeError, SingularMatrixError
-from ..hmatrix.arrays import dense_steps, plus_product, visits
-from ..hmatrix.blocks import dense
-from ..hmatrix.native import Tree
 from ..markov.jumps import JumpChain
+from ..native.arrays import dense_steps, plus_product, visits
+from ..native.tree import Tree
 from ..reduction.history import Recorder
 from .run import Run
 from .shift import LATE, NONE

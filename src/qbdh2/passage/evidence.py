@@ -18,13 +18,13 @@ import numpy as np
 
 from .._gate import ROUNDOFF
 from .._types import Floats
+from ..blocks.operations import Block, dense
+from ..engines.arithmetic import Arithmetic
 from ..errors import OutOfRangeError, SingularMatrixError
-from ..hmatrix.arithmetic import Arithmetic
-from ..hmatrix.arrays import largest, least, plus_product, visits
-from ..hmatrix.blocks import Block, dense
-from ..hmatrix.native import Tree
 from ..hmatrix.norms import EXACT_AREA, largest_row_sum
 from ..markov.jumps import JumpChain
+from ..native.arrays import largest, least, plus_product, visits
+from ..native.tree import Tree
 
 # Forming the residual rounds, and this much of it may have gone unseen.
 _UNSEEN = 16 * ROUNDOFF
@@ -80,9 +80,9 @@ def examine(chain: JumpChain, g: Tree, ar: Arithmetic) -> Evidence:
     return Evidence(rows, bound if proven else math.inf, float(rows.max()) / 4)
 
 
-def examine_dense(chain: JumpChain, tree: Tree, workers: int | None) -> Evidence | None:
+def examine_dense(chain: JumpChain, tree: Tree, workers: int) -> Evidence | None:
     """As `examine` with c = 1, in plain arrays. None unless that proves a bound."""
-    g, (down, local, up), ones = tree.to_dense(1), map(dense, chain.blocks), np.ones(tree.size)
+    g, (down, local, up), ones = tree.to_dense(), map(dense, chain.blocks), np.ones(tree.size)
     try:
         moves = plus_product(local, up, g, workers)
         rows = np.abs(plus_product(down, moves, g, workers)) @ ones

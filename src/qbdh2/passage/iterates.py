@@ -9,7 +9,7 @@ import numpy as np
 
 from ..engines.base import Engine, Matrix
 from ..errors import ConvergenceError
-from ..hmatrix.matrix import HMatrix
+from ..hmatrix.matrix import HMatrix, from_tree
 from ..markov.jumps import JumpChain
 from .sequences import BreakdownError, MarkovReduction
 
@@ -32,7 +32,7 @@ def iterate(chain: JumpChain, engine: Engine, *, discrete: bool) -> Iterator[Sta
         tree = engine.store(matrix).scaled(chain.rates, workers=engine.workers)
         if plus_identity:
             tree.add_to_diagonal(np.ones(chain.size))
-        return HMatrix.from_tree(tree, engine.eps, chain.order)
+        return from_tree(tree, engine.eps, chain.order)
 
     while True:
         local = in_own_units(reduction.local, plus_identity=discrete)

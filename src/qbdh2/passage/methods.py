@@ -10,11 +10,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .. import _gate
+from ..engines.arithmetic import Arithmetic
 from ..engines.base import Engine
 from ..engines.select import CHEAPLY_DENSE, is_dense
 from ..errors import ConvergenceError, InvalidInputError, Remedy
-from ..hmatrix.arithmetic import Arithmetic
-from ..hmatrix.matrix import HMatrix
 from ..markov.jumps import JumpChain
 from ..markov.phases import Phases
 from . import policy
@@ -69,10 +68,10 @@ def solve(
         if options.may_go_dense and size > CHEAPLY_DENSE:
             # The integral gains from a split even where the reduction does not.
             leaf_size = min(leaf_size, size - size // 2)
-        ar = Arithmetic(engine.eps, leaf_size, _gate.thread_count(options.workers))
+        ar = Arithmetic(engine.eps, leaf_size, options.workers)
         with engine.running():
             g, run, error = integrate(band, phases, ar, effort, progress=options.progress)
-        return FirstPassage(band, phases, HMatrix.from_tree(g, ar.eps), run, options.workers, error)
+        return FirstPassage(band, phases, g, ar, run, error)
 
     if method == CONTOUR:
         try:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from .._gate import FINEST_EPS
+from ..engines.arithmetic import Arithmetic
 from ..engines.base import Engine
 from ..engines.core import CoreEngine
 from ..engines.select import CHEAPLY_DENSE, fits_densely, is_dense
@@ -17,7 +18,6 @@ from ..errors import (
     Remedy,
     SingularMatrixError,
 )
-from ..hmatrix.matrix import HMatrix
 from ..markov.jumps import JumpChain
 from ..markov.phases import Phases
 from .dense_run import find_dense_g
@@ -43,7 +43,7 @@ class Options(NamedTuple):
     steps: int | None = None
     max_steps: int = DEFAULT_MAX_STEPS
     shift: bool | None = None
-    workers: int | None = None
+    workers: int = 1
     progress: bool = False
     may_go_dense: bool = False
 
@@ -69,12 +69,12 @@ def takes_whole_steps(size: int, phases: Phases, options: Options) -> bool:
 
 def _solve(chain: JumpChain, phases: Phases, engine: Engine, options: Options) -> FirstPassage:
     exactly = options.steps is not None
+    ar = Arithmetic(engine.eps, engine.leaf_size, options.workers)
     if is_dense(engine, chain.size) and takes_whole_steps(chain.size, phases, options):
         with engine.running():
             done = find_dense_g(chain, engine, options.max_steps)
         if done:
-            g = HMatrix.from_tree(done[0], engine.eps)
-            return FirstPassage(chain, phases, g, done[1], options.workers)
+            return FirstPassage(chain, phases, done[0], ar, done[1])
     wanted = not exactly if options.shift is None else options.shift
     kind = choose_shift(phases, forced=options.shift is not None) if wanted else NONE
     if kind == EARLY and options.shift is None and is_dense(engine, chain.size):
@@ -90,7 +90,7 @@ def _solve(chain: JumpChain, phases: Phases, engine: Engine, options: Options) -
         if not (exactly or _was_cut_short(run, options.max_steps)):
             # Where no step can do more, the error estimate decides.
             run = run._replace(finished=run.finished or run.remaining <= math.sqrt(engine.eps))
-        return FirstPassage(chain, phases, HMatrix.from_tree(g, engine.eps), run, options.workers)
+        return FirstPassage(chain, phases, g, ar, run)
 
     try:
         found = attempt(kind)
@@ -116,7 +116,7 @@ def shortfall(
     """What to tell of a solve that has not converged."""
     run, steps = found.run, len(found.run.history)
     reached = f"the error of G is estimated at {found.error_estimate:.1e}"
-    helps = [Remedy.FINER] * (found.g.eps > FINEST_EPS) + [Remedy.DENSE]
+    helps = [Remedy.FINER] * (found.arithmetic.eps > FINEST_EPS) + [Remedy.DENSE]
     helps *= found.g.leaf_size < found.chain.size
     if run.finished:
         return AccuracyWarning(f"{reached}, above sqrt(eps): {_TRAPS}", *helps)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from .._gate import UNDERFLOW
-from ..hmatrix.native import Tree
+from ..native.tree import Tree
 from .evidence import u_matrix
 from .result import FirstPassage
 from .shift import LATE, choose_shift
 
 
 def rate_matrix(passage: FirstPassage) -> Tree:
-    chain, g, ar = passage.chain, passage.g.tree, passage.arithmetic
+    chain, g, ar = passage.chain, passage.g, passage.arithmetic
     ones, rates = np.ones(chain.size), chain.rates / chain.rates.max()
     u, up = u_matrix(chain, g, ar), ar.matrix(chain.up)
     if g.leaf_size == g.size:

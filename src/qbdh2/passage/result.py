@@ -8,15 +8,14 @@ from functools import partial
 
 import numpy as np
 
-from .. import _gate
 from .._lazy import lazy
+from ..engines.arithmetic import Arithmetic
 from ..engines.select import CHEAPLY_DENSE, DENSE_REACH, fits_densely
-from ..hmatrix import blas
-from ..hmatrix.arithmetic import Arithmetic
-from ..hmatrix.matrix import HMatrix
 from ..hmatrix.norms import EXACT_AREA
 from ..markov.jumps import JumpChain
 from ..markov.phases import Phases
+from ..native import blas
+from ..native.tree import Tree
 from .contour.band import is_narrow
 from .contour.integral import error_of
 from .evidence import Evidence, examine, examine_dense
@@ -34,33 +33,28 @@ class FirstPassage:
         self,
         chain: JumpChain,
         phases: Phases,
-        g: HMatrix,
+        g: Tree,
+        ar: Arithmetic,
         run: Run,
-        workers: int | None = None,
         known_error: float | None = None,
     ) -> None:
         self.chain, self.phases, self.g, self.run = chain, phases, g, run
-        # None stands for the cores of whichever process does the work.
-        self.workers = workers
+        self.arithmetic = replace(ar, leaf_size=g.leaf_size)
         self._known_error = known_error
-
-    @property
-    def arithmetic(self) -> Arithmetic:
-        return Arithmetic(self.g.eps, self.g.leaf_size, _gate.thread_count(self.workers))
 
     @lazy
     def evidence(self) -> Evidence:
-        chain, g = self.chain, self.g.tree
+        chain, g = self.chain, self.g
         with blas.single_threaded(), np.errstate(all="ignore"):
             is_plain = g.leaf_size == g.size <= DENSE_REACH and self.phases.is_stable
-            found = examine_dense(chain, g, self.workers) if is_plain else None
+            found = examine_dense(chain, g, self.arithmetic.workers) if is_plain else None
             return found or examine(chain, g, self.arithmetic)
 
     @lazy
     def converged(self) -> bool:
         if not self.run.finished:
             return False
-        goal = math.sqrt(self.g.eps)
+        goal = math.sqrt(self.arithmetic.eps)
         if self._known_error is None and (self.evidence.bound <= goal or self._by_contour <= goal):
             return True
         return self.error_estimate <= goal
@@ -69,7 +63,7 @@ class FirstPassage:
     def error_estimate(self) -> float:
         if self._known_error is not None:
             return self._known_error
-        ar, g, evidence = self.arithmetic, self.g.tree, self.evidence
+        ar, g, evidence = self.arithmetic, self.g, self.evidence
         estimate = evidence.bound
         tight = min(_TIGHT * max(ar.eps, evidence.least), math.sqrt(ar.eps))
         if estimate > tight:
@@ -88,12 +82,12 @@ class FirstPassage:
         if chain.size <= CHEAPLY_DENSE or not self.run.finished or not is_narrow(chain):
             return math.inf
         with blas.single_threaded():
-            return error_of(chain, self.phases, self.g.tree, ar, _TIGHT * ar.eps)
+            return error_of(chain, self.phases, self.g, ar, _TIGHT * ar.eps)
 
     def _measured_error(self) -> float:
-        ar, size, goal = self.arithmetic, self.chain.size, math.sqrt(self.g.eps)
+        ar, size, goal = self.arithmetic, self.chain.size, math.sqrt(self.arithmetic.eps)
         coarseness = min(ar.eps, self.evidence.least)
-        measure = partial(measure_error, self.chain, self.phases, self.g.tree, self.run, coarseness)
+        measure = partial(measure_error, self.chain, self.phases, self.g, self.run, coarseness)
         dense = replace(ar, leaf_size=size)
         if size <= CHEAPLY_DENSE:
             return measure(dense).estimate

@@ -13,9 +13,9 @@ import numpy as np
 from .._gate import FINEST_EPS, ROUNDOFF
 from ..engines.base import Engine
 from ..engines.select import is_dense, load_block
-from ..hmatrix.native import Tree
 from ..markov.jumps import JumpChain
 from ..markov.phases import Phases
+from ..native.tree import Tree
 from ..reduction.history import Recorder, StepRecord
 from ..reduction.signed import Outcome, run_signed
 from .sequences import BreakdownError, MarkovReduction

@@ -6,13 +6,13 @@ import math
 from typing import NamedTuple
 
 from .._gate import FINEST_EPS, ROUNDOFF
+from ..engines.arithmetic import Arithmetic
 from ..engines.core import CoreEngine
 from ..errors import OutOfRangeError, SingularMatrixError
-from ..hmatrix.arithmetic import Arithmetic
-from ..hmatrix.native import Tree
 from ..hmatrix.norms import EXACT_AREA, probes
 from ..markov.jumps import JumpChain
 from ..markov.phases import Phases
+from ..native.tree import Tree
 from .run import Run, find_g, useful_steps
 from .shift import EARLY, LATE, NONE, choose_shift
 

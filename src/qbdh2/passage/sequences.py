@@ -115,7 +115,7 @@ class MarkovReduction:
         Each row of G^(2^h) mixes the rows of S down, the last leg of a long fall.
         """
         engine, reduction = self.engine, self.reduction
-        legs, hat = (engine.store(a).to_dense(1) for a in (reduction.below, reduction.next_hat))
+        legs, hat = (engine.store(a).to_dense() for a in (reduction.below, reduction.next_hat))
         sums = legs.sum(axis=1, keepdims=True)
         legs = legs[sums[:, 0] > 0] / sums[sums[:, 0] > 0]
         most = legs.max(axis=0, initial=0)

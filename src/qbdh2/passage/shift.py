@@ -11,14 +11,14 @@ from __future__ import annotations
 import numpy as np
 
 from .._types import Floats
+from ..blocks.operations import times
 from ..engines.base import Engine, Matrix
 from ..engines.select import load_block
 from ..errors import QbdError
-from ..hmatrix.blocks import times
-from ..hmatrix.native import Tree
 from ..hmatrix.norms import probes
 from ..markov.jumps import JumpChain
 from ..markov.phases import SUBSTOCHASTIC, TRANSIENT, Phases
+from ..native.tree import Tree
 from ..reduction.step import Reduction
 
 NONE, EARLY, LATE = "none", "early", "late"

@@ -1,0 +1,1 @@
+"""Cyclic reduction: the step, written once for every engine and equation."""

@@ -15,9 +15,9 @@ from .._gate import DEFAULT_EPS, ROUNDOFF
 from .._lazy import lazy
 from .._machine import require_memory
 from .._types import Floats
+from ..blocks.operations import Block, as_blocks
 from ..engines.select import ENGINES, select_engine
 from ..errors import AccuracyWarning, InvalidInputError, OutOfRangeError
-from ..hmatrix.blocks import Block, as_blocks
 from ..hmatrix.norms import probes
 from .levels import reduce_system
 from .refine import UNCERTAIN, Quality, judge, refine
@@ -91,10 +91,10 @@ class BlockToeplitzFactor(_Operator):
         Raises ConvergenceError if refinement cannot reach that, and SingularMatrixError if it
         does not determine the solution. AccuracyWarning means fewer than about six right digits.
         """
-        return self.checked_solve(_gate.vectors(_gate.densified(b), "b", self.shape[0]))
+        return self._checked_solve(_gate.vectors(_gate.densified(b), "b", self.shape[0]))
 
-    def checked_solve(self, b: Floats) -> Floats:
-        """Internal: for a b that has passed the gate. A warning names the caller's caller."""
+    def _checked_solve(self, b: Floats) -> Floats:
+        """For a b that has passed the gate. A warning names the caller's caller."""
         eps = self._engine.eps
         x, quality = self._refined(b)
         judge(quality, eps, x)
@@ -216,4 +216,5 @@ def solve_block_toeplitz(
             f"b must have shape (n * {m},) or (n * {m}, k) for some n of at least 1, "
             f"but has shape {right.shape}"
         )
-    return BlockToeplitzFactor(blocks, len(right) // m, options, progress).checked_solve(right)
+    factor = BlockToeplitzFactor(blocks, len(right) // m, options, progress)
+    return factor._checked_solve(right)  # noqa: SLF001

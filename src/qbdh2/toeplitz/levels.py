@@ -14,8 +14,8 @@ from .._gate import ROUNDOFF
 from ..engines.base import Engine
 from ..engines.select import load_block
 from ..errors import OutOfRangeError, SingularMatrixError
-from ..hmatrix.native import Factors, Operator, Tree
 from ..hmatrix.norms import probes
+from ..native.tree import Factors, Operator, Tree
 from ..reduction.history import Recorder
 from ..reduction.step import Reduction
 from .system import System

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._types import Floats
-from ..hmatrix.native import Operator, Tree
+from ..native.tree import Operator, Tree
 from .levels import Level, Levels, Pivots
 
 

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from .._types import Floats
+from ..blocks.operations import Block, row_sizes, shift_rows, times
+from ..blocks.reorder import common_order, reordered
 from ..errors import InvalidInputError, OutOfRangeError, SingularMatrixError
-from ..hmatrix.blocks import Block, row_sizes, shift_rows, times
-from ..hmatrix.order import inward, outward
-from ..hmatrix.reorder import common_order, reordered
+from ..sparse.order import inward, outward
 
 # Below this share of nonzeros a sparse product beats a dense one.
 _SPARSE_SHARE = 0.03

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ...hmatrix.blocks import Block, explicit
-from ...hmatrix.order import band_order, typical_rank
-from ...hmatrix.reorder import is_full, links_of
+from ...blocks.operations import Block, explicit
+from ...blocks.reorder import is_full, links_of
 from ...markov.jumps import JumpChain
 from ...markov.phases import explicit_blocks
+from ...sparse.order import band_order, typical_rank
 
 # A band may be this many times as wide as the ranks in the best order, as that of a folded ring or
 # of a grid is. Beyond that the reduction is the faster.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._types import Floats
-from ...hmatrix.pencil import LANES, Pencil, Rule
+from ...sparse.pencil import LANES, Pencil, Rule
 
 # The search runs over x = log |z|, which may be too small for |z| to differ from 1. These are the
 # binary exponents of x that are tried, in rounds, while the norm of psi has no minimum among them.

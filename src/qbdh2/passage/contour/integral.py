@@ -12,15 +12,15 @@ import numpy as np
 from ..._gate import FINEST_EPS, ROUNDOFF
 from ..._machine import memory_bytes
 from ..._types import Floats
+from ...blocks.operations import triplets
+from ...engines.arithmetic import Arithmetic
 from ...errors import OutOfRangeError, QbdError, SingularMatrixError
-from ...hmatrix.arithmetic import Arithmetic
-from ...hmatrix.blocks import triplets
-from ...hmatrix.native import Tree
 from ...hmatrix.norms import probes
-from ...hmatrix.pencil import PROBES, Pencil, Rule, widths
 from ...markov.jumps import JumpChain
 from ...markov.phases import NULL, POSITIVE, TRANSIENT, Phases, explicit_blocks
+from ...native.tree import Tree
 from ...reduction.history import Recorder
+from ...sparse.pencil import PROBES, Pencil, Rule, widths
 from ..run import CONTOUR, Run
 from ..shift import NONE
 from .circle import Circle, find_circle

@@ -11,7 +11,7 @@ import numpy as np
 from ..._gate import ROUNDOFF
 from ..._types import Floats
 from ...errors import ConvergenceError
-from ...hmatrix.pencil import LANES, Pencil, Rule
+from ...sparse.pencil import LANES, Pencil, Rule
 from .circle import Circle
 
 # Rounding leaves errors of about this share of the images' size.

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..._types import Floats
-from ...hmatrix.pencil import Rule
+from ...sparse.pencil import Rule
 
 # A point costs the same whether one part of it is used or both. So the second part is preferred,
 # even if it adds this many times less than the best of another point.

@@ -1,0 +1,1 @@
+"""Our own format, for `save` and `load`. docs/format.md describes it."""

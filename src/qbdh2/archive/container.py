@@ -1,0 +1,106 @@
+"""Save and load matrices, models, solutions and chains. docs/format.md describes the file."""
+
+from __future__ import annotations
+
+import os
+import zipfile
+from typing import Any
+
+import numpy as np
+
+from ..errors import InvalidInputError
+from ..files.atomic import replacing
+from ..files.checks import damaged, reporting
+from ..files.numpy_files import VERSION_NAME
+from ..files.read import read_head
+from ..hmatrix.matrix import HMatrix
+from ..models.chain import Chain
+from ..models.qbd import QBD
+from ..models.solution import Solution
+from .chains import decode_chain, encode_chain
+from .decode import decode
+from .encode import encode
+from .fields import Fields
+
+# The version in which each content first appeared. A file has the lowest that can hold it.
+_VERSIONS = {"matrix": 1, "model": 1, "solution": 1, "chain": 2}
+_VERSION = max(_VERSIONS.values())
+_ZIP_SIGNATURE = b"PK"
+
+
+def save(path: str | os.PathLike[str], obj: HMatrix | QBD | Solution | Chain) -> None:
+    """Write `obj` at exactly `path`, as .npz. If this fails, a file already there is unchanged."""
+    path = _file_name(path)
+    with replacing(path) as stream:
+        content = encode_chain(obj) if isinstance(obj, Chain) else encode(obj)
+        arrays = {VERSION_NAME: np.int64(_version_for(content)), **content}
+        if isinstance(obj, QBD | Solution):
+            _check_restorable(obj if isinstance(obj, QBD) else obj.model)
+        np.savez(stream, **arrays)
+
+
+def load(path: str | os.PathLike[str]) -> HMatrix | QBD | Solution | Chain:
+    """Read what `save` wrote. Nothing is unpickled, and a bad file raises InvalidInputError."""
+    path = _file_name(path)
+    head = read_head(path)
+    if not head.startswith(_ZIP_SIGNATURE):
+        raise _foreign(path) if head else damaged(path, "it is empty")
+    # Entries that overflow are caught by the checks of their results.
+    with reporting(path), zipfile.ZipFile(path) as archive, np.errstate(all="ignore"):
+        fields = Fields(path, archive)
+        if VERSION_NAME not in fields:
+            raise _foreign(path)
+        if (version := fields.integer(VERSION_NAME)) > _VERSION:
+            raise InvalidInputError(
+                f"{path}: has format version {version}, but this qbdh2 reads up to version "
+                f"{_VERSION}; install a newer qbdh2"
+            )
+        if version < 1:
+            raise fields.damaged(f"its format version is {version}")
+        fields.version = version
+        content = fields.word("content", [c for c, first in _VERSIONS.items() if first <= version])
+        obj = decode_chain(fields) if content == "chain" else decode(fields, content)
+        fields.check_all_read()
+    return obj
+
+
+def _version_for(content: dict[str, Any]) -> int:
+    is_extended = any(name == "method" or name.endswith(".order") for name in content)
+    return max(_VERSIONS[content["content"]], 1 + is_extended)
+
+
+def is_saved(path: str) -> bool:
+    """Whether this is a file for `load`."""
+    if not os.path.isfile(path) or not read_head(path).startswith(_ZIP_SIGNATURE):
+        return False
+    with reporting(path), zipfile.ZipFile(path) as archive:
+        return f"{VERSION_NAME}.npy" in archive.namelist()
+
+
+def _file_name(path: object) -> str:
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise InvalidInputError(
+            f"the first argument must be the path of a file, not a {type(path).__name__}"
+        )
+    return os.fsdecode(path)
+
+
+def _foreign(path: str) -> InvalidInputError:
+    return InvalidInputError(
+        f"{path}: was not written by qbdh2.save; read other files, and the results of "
+        "`qbdh2 solve -o`, with numpy.load or scipy.io.loadmat"
+    )
+
+
+def _check_restorable(model: QBD) -> None:
+    """A file that would not load as this model is no copy of it, so say that while it exists."""
+    parts = ("down", "local", "up", "boundary", "time", "tolerance")
+    try:
+        twin = QBD(**{name: getattr(model, name) for name in parts})
+    except InvalidInputError as error:
+        raise InvalidInputError(f"the model would not load again, as {error}") from None
+    if not np.array_equal(twin.jump_chain.defect, model.jump_chain.defect):
+        raise InvalidInputError(
+            "the model would not load again as it is, since its row sums miss their due by more "
+            "than rounding; build it anew from its blocks, with normalize=True"
+        )

@@ -1,0 +1,134 @@
+"""A chain's moves once they are checked: the form that blocks, rules and files all come to."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_right
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._lazy import lazy
+from .._types import Floats, Indices
+from ..blocks.operations import Block
+from ..errors import InvalidInputError
+
+_NAMES = {-1: "down", 0: "local", 1: "up"}
+
+
+def block_name(step: int) -> str:
+    return _NAMES.get(step, f"jumps[{step:+}]")
+
+
+class Stretch(NamedTuple):
+    """`length` equal levels. `moves` has their blocks by change of level; diagonals are ignored.
+
+    `phases` ascends. It holds places in the chain's labels, or 0, 1, 2, ... if there are none.
+    `exits` are the rates at which each phase leaves the chain for good.
+    """
+
+    moves: dict[int, Block]
+    phases: Indices
+    length: int = 1
+    exits: Floats | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.phases)
+
+
+@dataclass
+class Description:
+    """The last `cycle` stretches, each of one level, recur without end.
+
+    `lost` has the rates of arrivals that the top level turns away, if they are known. A chain that
+    `is_cut` goes on above its last level, but is held back there.
+    """
+
+    stretches: list[Stretch]
+    time: str
+    cycle: int = 0
+    labels: list[Hashable] | None = None
+    lost: Floats | None = None
+    is_cut: bool = False
+
+    @lazy
+    def firsts(self) -> list[int]:
+        """The first level of each stretch, and the number of levels in all of them."""
+        return [0, *accumulate(stretch.length for stretch in self.stretches)]
+
+    @property
+    def top(self) -> float:
+        return math.inf if self.cycle else self.firsts[-1] - 1
+
+    @property
+    def longest_jump(self) -> int:
+        return max((abs(step) for stretch in self.stretches for step in stretch.moves), default=0)
+
+    def index_at(self, level: int) -> int | None:
+        """That of the stretch with this level, if there is one."""
+        if not 0 <= level <= self.top:
+            return None
+        if (excess := level - self.firsts[-1]) >= 0:
+            return len(self.stretches) - self.cycle + excess % self.cycle
+        return bisect_right(self.firsts, level) - 1
+
+    def _targets(self, index: int, step: int) -> Iterator[int]:
+        """A level from each stretch that a move leads to."""
+        low, high = self.firsts[index] + step, self.firsts[index + 1] - 1 + step
+        yield from (low, high)
+        yield from self.firsts[bisect_right(self.firsts, low) : bisect_right(self.firsts, high)]
+        if self.cycle and index >= len(self.stretches) - self.cycle:
+            yield from range(low, self.firsts[-1] + self.cycle, self.cycle)
+
+    def check_shapes(self) -> None:
+        for index, stretch in enumerate(self.stretches):
+            for step, block in stretch.moves.items():
+                for target in self._targets(index, step):
+                    self._check_shape(block, stretch.size, target - step, target)
+
+    def _check_shape(self, block: Block, rows: int, level: int, target: int) -> None:
+        name = f"level {level}: {block_name(target - level)}"
+        if target < 0:
+            raise InvalidInputError(
+                f"{name} leads to level {target}", "give the lowest levels a Level of their own"
+            )
+        if (reached := self.index_at(target)) is None:
+            raise InvalidInputError(
+                f"{name} leads to level {target}, above the last",
+                "add it to local if those arrivals are lost, or end with repeat=math.inf",
+            )
+        if block.shape != (shape := (rows, self.stretches[reached].size)):
+            raise InvalidInputError(
+                f"{name} must have shape {shape} to reach level {target}, but has {block.shape}"
+            )
+
+
+def _same_block(a: Block, b: Block) -> bool:
+    if a is b or type(a) is not type(b) or a.shape != b.shape:
+        return a is b
+    if isinstance(a, csr_array) and isinstance(b, csr_array):
+        parts = ("data", "indices", "indptr")
+        return all(np.array_equal(getattr(a, part), getattr(b, part)) for part in parts)
+    return isinstance(a, np.ndarray) and bool((a == b).all())
+
+
+def merged(stretches: Iterable[Stretch]) -> list[Stretch]:
+    """Equal neighbours as one stretch, which can then be halved."""
+    found: list[Stretch] = []
+    for stretch in stretches:
+        last = found[-1] if found else None
+        if (
+            last
+            and last.moves.keys() == stretch.moves.keys()
+            and all(_same_block(last.moves[step], block) for step, block in stretch.moves.items())
+            and np.array_equal(last.phases, stretch.phases)
+        ):
+            found[-1] = last._replace(length=last.length + stretch.length)
+        else:
+            found.append(stretch)
+    return found

@@ -1,0 +1,46 @@
+"""Runs of equal levels, and rewards on them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ..._types import Floats
+from ...markov.jumps import JumpChain
+
+# Called after each piece of work, with the number of pieces that are known to be left.
+Tick = Callable[[int], object]
+
+
+def no_tick(left: int) -> None:
+    pass
+
+
+class LevelRun(NamedTuple):
+    """`length` levels with the same moves: an integer, or inf. If above 1, the blocks are square.
+
+    The first run's `down` and a finite chain's last `up` are zero and square.
+    """
+
+    chain: JumpChain
+    length: float
+
+
+class Reward(NamedTuple):
+    """level ** power times a weight for the phase, where start <= level < stop, and 0 elsewhere.
+
+    `weights` maps a run's index to a vector over its phases. None stands for ones.
+    """
+
+    power: int = 0
+    start: int = 0
+    stop: float = math.inf
+    weights: Callable[[int], Floats] | None = None
+
+
+def first_levels(runs: list[LevelRun]) -> list[int]:
+    firsts = [0]
+    for run in runs[:-1]:
+        firsts.append(firsts[-1] + int(run.length))
+    return firsts

@@ -1,0 +1,234 @@
+"""The stationary vectors of a chain, in one arithmetic and with no check."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from ..._types import Floats
+from ...blocks.operations import Block
+from ...engines.arithmetic import Arithmetic
+from ...errors import OutOfRangeError, SingularMatrixError
+from ...markov.balance import pinned_balance
+from ...native.tree import Tree
+from .censoring import Outpost, Side, censored
+from .endless import Endless
+from .frame import Frame
+from .halving import Segment
+from .runs import Reward, Tick, no_tick
+from .stations import find_stations
+
+# Errors in the anchor's potential grow as it gets less likely than the likeliest station.
+_UNLIKELY_ANCHOR = 1e-3
+NOT_UNIQUE = (
+    "the stationary distribution is not unique, or not to working precision: the states form "
+    "groups that never, or almost never, reach one another"
+)
+
+
+def binomial_coefficients(power: int, start: int) -> Floats:
+    """a[j] such that (start + d)^power is the sum of a[j] C(d, j)."""
+    differences, found = [n**power for n in range(start, start + power + 1)], []
+    while differences:
+        found.append(float(differences[0]) if differences[0].bit_length() < 1024 else math.inf)
+        differences = [b - a for a, b in pairwise(differences)]
+    return np.array(found)
+
+
+class Solved:
+    """`g` is that of an endless last run, on the slots. Without it, such a run is halved.
+
+    Row i of `vectors` belongs to station i.
+    """
+
+    def __init__(self, frame: Frame, ar: Arithmetic, g: Tree | None, tick: Tick = no_tick) -> None:
+        self.frame, self.ar = frame, ar
+        self._time_unit = min(float(run.chain.rates.min()) for run in frame.runs)
+        self.plan = plan = find_stations(frame, ar, tick, halve_endless=g is None)
+        self._levels = [station.level for station in plan.stations]
+        # Powers of levels are taken in this unit, so that they cannot overflow.
+        self.unit = 2.0 ** self._levels[-1].bit_length()
+        self._g = g if plan.reaches_endless else None
+        self._anchor_somewhere(tick)
+        self.endless = None
+        if self._g is not None:
+            self.endless = Endless(frame.runs[-1].chain, self._g, frame.firsts[-1], ar)
+        self._normalize(1.0)
+        self._normalize(self.mean(Reward())[0])
+
+    def _anchor_somewhere(self, tick: Tick) -> None:
+        last, tried = len(self._levels) - 1, set()
+        # A level that is left for good cannot be the anchor, and that shows only on trying.
+        for anchor in (self.plan.anchor, last, 0, last // 2):
+            if anchor not in tried:
+                tried.add(anchor)
+                try:
+                    self._solve_around(anchor, tick)
+                    break
+                except (SingularMatrixError, OutOfRangeError):
+                    continue
+        else:
+            raise SingularMatrixError(NOT_UNIQUE)
+        weights = self.vectors.sum(axis=1)
+        if (
+            self.ar.leaf_size < self.frame.size
+            and weights[anchor] < _UNLIKELY_ANCHOR * weights.max()
+        ):
+            self._solve_around(int(weights.argmax()), tick)
+
+    def _solve_around(self, anchor: int, tick: Tick) -> None:
+        plan, runs, ar = self.plan, self.frame.runs, self.ar
+
+        def local(i: int) -> list[Block | Tree]:
+            return [runs[plan.stations[i].run].chain.local, *plan.returns(i)]
+
+        links = list(enumerate(plan.links))
+        above = [Outpost(local(i + 1), k.up, k.down, k.down_sums) for i, k in links[anchor:]]
+        below = [Outpost(local(i), k.down, k.up, k.up_sums) for i, k in links[:anchor]][::-1]
+        bottom, top = (runs[plan.stations[end].run].chain for end in (0, -1))
+        beyond = None if self._g is None else (top.up, self._g)
+        # Where the chain was cut, the last station's moves outwards lead nowhere.
+        for outposts, lost in ((below, bottom.down_sums), (above, top.up_sums * (beyond is None))):
+            if outposts:
+                outposts[-1] = outposts[-1]._replace(exits=outposts[-1].exits + lost)
+        self.sides: tuple[Side, ...] = ()
+        self.sides = Side(below, None, ar, tick), Side(above, beyond, ar, tick)
+        matrix = censored(local(anchor), [side.excursion for side in self.sides], ar)
+        self.anchor, self.balance = anchor, pinned_balance(matrix, ar.workers)
+        del matrix
+        if self.balance.factors is None:
+            raise SingularMatrixError(NOT_UNIQUE)
+        centre = self.balance.vector
+        lower, upper = (list(side.spread(centre)) for side in self.sides)
+        vectors, exponents = zip(*lower[::-1], (centre, 0), *upper, strict=True)
+        self.vectors: Floats = np.array(vectors)
+        powers = np.array(exponents)
+        shifts = np.clip(powers - powers[self.vectors.any(axis=1)].max(), -2000, 0)
+        np.ldexp(self.vectors, shifts.astype(np.intc)[:, np.newaxis], out=self.vectors)
+
+    def _normalize(self, total: float) -> None:
+        if not 0 < total < math.inf:
+            raise OutOfRangeError("the stationary probabilities span more than double precision")
+        stations = self.plan.stations
+        self.vectors /= total
+        self._masses = np.array(
+            [
+                x @ self.earnings(Reward(), s.run)
+                for x, s in zip(self.vectors, stations, strict=True)
+            ]
+        )
+        if self.endless:
+            up = self.frame.runs[stations[-1].run].chain.up
+            self.endless.enter(self.ar.left_times(self.vectors[-1], up))
+        self._single = np.array([not station.depth for station in stations])
+        self.segments: dict[int, list[Segment]] = {}
+        for i in np.flatnonzero(~self._single):
+            level, run, depth = stations[i]
+            ends = self.vectors[i], self.vectors[i + 1]
+            self.segments.setdefault(run, []).append(Segment(level, depth, *ends))
+
+    def holding(self, run: int) -> Floats:
+        return self._time_unit / self.frame.runs[run].chain.rates
+
+    def earnings(self, reward: Reward, run: int) -> Floats:
+        """What a jump from each slot of a run earns, apart from the factor of its level."""
+        weights = np.ones(1) if reward.weights is None else reward.weights(run)
+        return self.frame.on_slots(run, weights) * self.holding(run)
+
+    def run_of(self, level: int) -> int:
+        return bisect_right(self.frame.firsts, level) - 1
+
+    def _single_levels(self, start: int, stop: float) -> list[int]:
+        low, high = bisect_left(self._levels, start), bisect_left(self._levels, stop)
+        return (low + np.flatnonzero(self._single[low:high])).tolist()
+
+    def _covers(self, start: int, stop: float) -> Iterator[tuple[int, list[Segment]]]:
+        for run, segments in self.segments.items():
+            cover = self.plan.halvings[run].cover
+            if parts := [part for whole in segments for part in cover(whole, start, stop)]:
+                yield run, parts
+
+    def _sums(self, reward: Reward) -> Iterator[tuple[int, Floats]]:
+        """Runs, with sums of level^power times the vectors, over all but the single levels."""
+        power, start, stop, _ = reward
+        for run, parts in self._covers(start, stop):
+            sums = self.plan.halvings[run].power_sums(parts, power, self.unit)[:, power]
+            yield run, self.in_levels(sums, power)
+        if (endless := self.endless) and stop > (start := max(start, endless.first)):
+            if math.isinf(stop):
+                sums = endless.binomial_sums(endless.inflow(start), power)
+                yield len(self.frame.runs) - 1, sums @ binomial_coefficients(power, start)
+            for n in range(start, start if math.isinf(stop) else int(stop)):
+                yield (
+                    len(self.frame.runs) - 1,
+                    float(n) ** power * endless.vector(endless.inflow(n)),
+                )
+
+    def in_levels(self, scaled: Floats, power: int) -> Floats:
+        return np.ldexp(scaled, power * round(math.log2(self.unit)))
+
+    def mean(self, reward: Reward) -> tuple[float, float]:
+        """The mean of a reward, and that of its absolute value."""
+        singles = self._single_levels(reward.start, reward.stop)
+        factors = np.array([self._levels[i] / self.unit for i in singles]) ** reward.power
+        if reward.weights is None:
+            means = np.full(2, factors @ self._masses[singles])
+        else:
+            rows = [self._both(reward, self.plan.stations[i].run, self.vectors[i]) for i in singles]
+            means = factors @ np.reshape(rows, (-1, 2))
+        means = self.in_levels(means, reward.power)
+        for run, sums in self._sums(reward):
+            means += self._both(reward, run, sums)
+        return float(means[0]), float(means[1])
+
+    def _both(self, reward: Reward, run: int, vector: Floats) -> tuple[float, float]:
+        earnings = self.earnings(reward, run)
+        return float(np.sum(vector * earnings)), float(np.sum(vector * np.abs(earnings)))
+
+    def probabilities(self, start: int, stop: float) -> Iterator[tuple[int, Floats]]:
+        """Runs, with the probabilities of their phases within these levels; a run may recur."""
+        singles = self._single_levels(start, stop)
+        found = [(self.plan.stations[i].run, self.vectors[i]) for i in singles]
+        for run, vector in (*found, *self._sums(Reward(0, start, stop))):
+            yield run, self.frame.on_phases(run, vector * self.holding(run))
+
+    def level(self, n: int) -> Floats:
+        empty = np.zeros(len(self.frame.places[self.run_of(n)]))
+        return sum((vector for _, vector in self.probabilities(n, n + 1)), empty)
+
+    def levels(self, stop: int) -> Iterator[tuple[int, Floats]]:
+        """The levels below `stop` that have any weight, in no order, each with its vector."""
+        for i in self._single_levels(0, stop):
+            yield self._levels[i], self.vectors[i]
+        for run, parts in self._covers(0, stop):
+            for part in parts:
+                batches = self.plan.halvings[run].vectors(part)
+                yield from enumerate((x for batch in batches for x in batch.T), part.start)
+        if endless := self.endless:
+            for n in range(endless.first, stop):
+                yield n, endless.vector(endless.inflow(n))
+
+    def masses(self, count: int, weights: Callable[[int], Floats] | None = None) -> Floats:
+        """The mean weight on each of the first levels."""
+        found, reward = np.zeros(count), Reward(weights=weights)
+        for i in self._single_levels(0, count):
+            level, run, _ = self.plan.stations[i]
+            found[level] = self._both(reward, run, self.vectors[i])[0]
+        for run, parts in self._covers(0, count):
+            earnings = self.earnings(reward, run)
+            for part in parts:
+                batches = self.plan.halvings[run].vectors(part)
+                found[part.start : part.stop] = np.concatenate([earnings @ x for x in batches])
+        if endless := self.endless:
+            earnings = self.earnings(reward, len(self.frame.runs) - 1)
+            inflow = endless.inflow(endless.first)
+            for n in range(endless.first, count):
+                if not (vector := endless.vector(inflow)).any():
+                    break
+                found[n] = np.sum(vector * earnings)
+                inflow = self.ar.left_times(vector, endless.chain.up)
+        return found

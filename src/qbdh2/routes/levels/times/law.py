@@ -1,0 +1,79 @@
+"""What a Duration needs of a distribution."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components, dijkstra
+
+from ...._types import Floats
+from ....blocks.operations import Block, added, explicit
+from ....sparse.graph import Band, Graph
+from ..attempt import Estimate
+
+Complexes: TypeAlias = NDArray[np.complex128]
+
+# A move is usual if it has this share of the largest rate in its row.
+_USUAL = 0.1
+
+
+class Rhythm(NamedTuple):
+    """What bounds the ripples of a distribution, as from a service time that hardly varies."""
+
+    # About the most moves in a cycle of states, or 0 if the phases have none.
+    longest_cycle: int
+    # The largest rate of a state. In discrete time, 1 over the least chance of staying put.
+    fastest: float
+    # The phases of a level, by which the cost of a transform goes.
+    size: int
+
+    @classmethod
+    def of(cls, blocks: Sequence[Block], fastest: float, *, discrete: bool) -> Rhythm:
+        """From blocks with all moves between phases, and the largest rate or chance of a move."""
+        size = blocks[0].shape[0]
+        if discrete:
+            return cls(2 * size, 1 / (1 - fastest) if fastest < 1 else math.inf, size)
+        # A block with no sparse form mixes the phases, and so keeps no beat.
+        forms = [explicit(b) for b in blocks]
+        graph = Graph.of(added((form for form in forms if form is not None), size))
+        band = Band.of(graph)
+        if band and max(band.lower, band.upper) <= 1 and all(form is not None for form in forms):
+            return cls(0, fastest, size)
+        # Rare shortcuts do not break a cycle, so the usual moves are measured alone as well.
+        largest = np.zeros(size)
+        np.maximum.at(largest, graph.rows, graph.rates)
+        is_usual = graph.rates >= _USUAL * largest[graph.rows]
+        usual = Graph(size, graph.rows[is_usual], graph.cols[is_usual], graph.rates[is_usual])
+        return cls(min(4 * max(_depth(graph), _depth(usual)), 2 * size), fastest, size)
+
+
+def _depth(graph: Graph) -> int:
+    """The most moves, in either direction, from the first state of each connected part."""
+    matrix = graph.matrix()
+    firsts = np.unique(connected_components(matrix, directed=False)[1], return_index=True)[1]
+    return int(dijkstra(matrix, False, firsts, unweighted=True, min_only=True).max())
+
+
+class Law(Protocol):
+    @property
+    def is_discrete(self) -> bool: ...
+
+    @property
+    def rhythm(self) -> Rhythm: ...
+
+    @property
+    def positive(self) -> float:
+        """P(T > 0)."""
+
+    def moment(self, k: int, rtol: float) -> Estimate | None:
+        """For k of at least 1. None if this law is not the one to ask."""
+
+    def transform(self, s: Complexes) -> tuple[Complexes, Floats] | None:
+        """That of the survival function, and its errors times |s|. None likewise."""
+
+    def bias(self, survival: Floats) -> Floats:
+        """How far the distribution that is transformed may be from the true one."""

@@ -1,0 +1,1 @@
+"""Sparse matrices: their graphs, orders, bands and pencils, and elimination in them."""
