@@ -1,7 +1,9 @@
-"""Attributes computed on first use."""
+"""What is filled in on first use, and the lock that lets threads share it."""
 
 from __future__ import annotations
 
+import os
+import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -25,4 +27,18 @@ else:
             return vars(instance).setdefault(self._compute.__name__, self._compute(instance))
 
 
-__all__ = ["lazy"]
+class Guard:
+    """A reentrant lock. A copy, and the same object after a fork, start out free."""
+
+    def __init__(self) -> None:
+        self._locks = {os.getpid(): threading.RLock()}
+
+    def __reduce__(self) -> tuple[type[Guard], tuple[()]]:
+        return Guard, ()
+
+    @property
+    def lock(self) -> threading.RLock:
+        return self._locks.get(pid := os.getpid()) or self._locks.setdefault(pid, threading.RLock())
+
+
+__all__ = ["Guard", "lazy"]

@@ -25,6 +25,7 @@ from qbdh2 import (
     UndeterminedError,
     gallery,
 )
+from qbdh2.models.chain import explored
 from qbdh2.routes.levels.times import passages
 
 ME2 = QBD(
@@ -233,7 +234,7 @@ def test_an_overflow_that_takes_ages_keeps_its_digits(top):
 
 def test_a_rare_overflow_through_rare_phases():
     model = hard.on_off(20, 0.01, 0.09, 700)
-    moves = [s.moves for s in model.to_chain(60).description().stretches for _ in range(s.length)]
+    moves = [s.moves for s in explored(model.to_chain(60)).stretches for _ in range(s.length)]
     q, starts = whole_generator(moves)
     inside = starts[-2]
     right = gth.solve(q[:inside, :inside], q[:inside, inside:].sum(axis=1), np.ones((inside, 1)))

@@ -14,6 +14,8 @@ from reference import JACKSON_CASES, dense, inf_norm, jackson_loads
 import qbdh2
 from qbdh2 import QBD, ConvergenceError, InvalidInputError, gallery
 from qbdh2.cli import main
+from qbdh2.models.qbd import repeating_levels
+from qbdh2.models.solution import first_passage_of
 from qbdh2.passage import result, second_run
 from qbdh2.passage.contour import integral
 from qbdh2.passage.contour.circle import Circle
@@ -35,7 +37,7 @@ def banded(size, lower, upper, rise, *, leak=0.0):
 
 def by_iteration(model):
     """For a model that leaks enough to converge."""
-    down, local, up = map(dense, model.jump_chain.blocks)
+    down, local, up = map(dense, repeating_levels(model).chain.blocks)
     g = np.zeros_like(down)
     for _ in range(300):
         g = np.linalg.solve(-local - up @ g, down)
@@ -187,11 +189,11 @@ def test_the_method_is_checked():
 def test_the_integral_spares_the_reduction_a_second_run(monkeypatch):
     model = suite.tandem(400, 0.9999).model
     solution = model.solve(eps=1e-8, steps=16, engine="hodlr")
-    assert solution.passage.evidence.bound > 1e-4
+    assert first_passage_of(solution).evidence.bound > 1e-4
     solution = model.solve(eps=1e-8, engine="hodlr")
     with monkeypatch.context() as patch:
         patch.setattr(second_run, "find_g", None)
-        own = solution.passage
+        own = first_passage_of(solution)
         fresh = result.FirstPassage(own.chain, own.phases, own.g, own.arithmetic, own.run)
         assert fresh.converged
     error = inf_norm(solution.G.toarray() - model.solve(engine="dense").G.toarray())

@@ -26,6 +26,7 @@ from qbdh2 import (
     gallery,
 )
 from qbdh2.engines import select
+from qbdh2.models.chain import explored
 from qbdh2.routes.levels import censoring
 
 OPTIONS = [{}, {"engine": "hodlr", "leaf_size": 1}]
@@ -217,7 +218,7 @@ def test_estimates_cover_the_errors_of_truncation(name, by_level, eps, monkeypat
     model, top = stiff_buffer(name)
     chain = model.to_chain(top=top // 5 if by_level else top)
     if by_level:
-        stretches = chain.description().stretches
+        stretches = explored(chain).stretches
         moves = [s.moves for s in stretches for _ in range(s.length)]
         chain = rates(
             [Level(jumps={k: b * (1 + n / 1e3) for k, b in m.items()}) for n, m in enumerate(moves)]
@@ -241,7 +242,7 @@ def test_a_tail_near_underflow_keeps_its_error():
 
 def test_a_long_stiff_buffer_matches_elimination_level_by_level():
     model, top = hard.outage(4, 1e-5, 1e3), 300
-    moves = [s.moves for s in model.to_chain(top).description().stretches for _ in range(s.length)]
+    moves = [s.moves for s in explored(model.to_chain(top)).stretches for _ in range(s.length)]
     q, starts = whole_generator(moves)
     right = gth.balance(q)[starts[-2] :]
     assert model.to_chain(top).stationary().level(top) == close(right, 1e-11)

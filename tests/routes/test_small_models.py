@@ -11,7 +11,9 @@ from hard_models import heavy_tailed, other_boundary, repair
 
 import qbdh2
 from qbdh2 import QBD, InvalidInputError, gallery
+from qbdh2.models.solution import first_passage_of
 from qbdh2.native.tree import Tree
+from qbdh2.routes.levels import route
 
 MODELS = {
     "one phase": lambda: QBD(down=2, local=-3, up=1),
@@ -41,20 +43,21 @@ def test_numbers_are_within_their_estimates(name, kernels):
         assert pi.level(n) == pytest.approx(levels[n], rel=1e-9, abs=1e-140)
 
 
-def test_a_plain_model_needs_no_general_attempt():
+def test_a_plain_model_needs_no_general_attempt(monkeypatch):
+    monkeypatch.setattr(route, "Solved", lambda *_: pytest.fail("took the long way"))
     pi = suite.dense_random(10).model.solve().stationary()
     assert pi.tail(5) == pytest.approx(1 - pi.level_probabilities(5).sum(), rel=1e-12)
     assert pi.moment(3) > pi.level(2).sum()
-    assert "_cuts" not in vars(pi)
 
 
 def test_an_error_in_g_shows_in_the_estimates():
     solution = suite.dense_random(10).model.solve()
-    right, passage = solution.stationary().moment(1), solution.passage
+    right, passage = solution.stationary().moment(1), first_passage_of(solution)
     g = solution.G.toarray() * (1 + 1e-9 * np.random.default_rng(0).standard_normal((10, 10)))
     tree = Tree.from_dense(g, 10, solution.eps)
     spoiled = type(passage)(passage.chain, passage.phases, tree, passage.arithmetic, passage.run)
-    value, error, *_ = qbdh2.Solution(solution.model, spoiled).direct(1e-3).moment(1)
+    pi = qbdh2.Solution(solution.model, passage.chain, spoiled).stationary(1e-3)
+    value, error = pi.moment(1, with_error=True)
     assert 1e-11 < abs(value - right) <= error
 
 

@@ -16,6 +16,7 @@ from qbdh2 import QBD, Boundary, HighRankError, HMatrix, InvalidInputError, gall
 from qbdh2.files import export
 from qbdh2.hmatrix import permute
 from qbdh2.hmatrix.matrix import unwrap
+from qbdh2.models.qbd import repeating_levels
 
 SIZE = 150
 ORDER = np.random.default_rng(0).permutation(SIZE)
@@ -83,7 +84,7 @@ def test_every_answer_is_in_the_users_order(name):
     ],
 )
 def test_the_order_found_has_the_least_rank(name, rank):
-    chain = suite.shuffled(MODELS[name](6000)).ordered_chain
+    chain = repeating_levels(suite.shuffled(MODELS[name](6000))).ordered
     ranks = (
         unwrap(HMatrix.from_sparse(sum(map(abs, chain.blocks)))).in_order(None).pack().table[:, 0]
     )

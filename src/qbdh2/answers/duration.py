@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,25 +12,30 @@ from scipy.optimize import brentq
 
 from .. import _gate
 from .._types import Floats
-from ..errors import AccuracyWarning, InvalidInputError, OutOfRangeError, Remedy
-from ..routes.levels.attempt import Estimate
-from ..routes.levels.cuts import working
-from ..routes.levels.times.inversion import Octave, Tolerance, octave_of
-from ..routes.levels.times.law import Law
+from ..checks.error import Estimate, estimate
+from ..checks.ladder import Answer, Ladder
+from ..errors import InvalidInputError, OutOfRangeError, Remedy
+from ..routes.inversion import Inversion, Tolerance, exponent_of
+from ..routes.law import DECISIVE_TAIL, Law
+from .warning import warn_of
 
 # A probability may be off by this much, however small it is.
 ATOL = 1e-10
 # Inversion aims this far below the tolerance, which leaves the rest to the transform.
 _AIM = 0.1
-# The octaves in which doubles can hold both a time and its reciprocal.
-_LOWEST_OCTAVE, _HIGHEST_OCTAVE = -900, 900
+# The exponents for which doubles can hold both a time and its reciprocal.
+_LOWEST_EXPONENT, _HIGHEST_EXPONENT = -900, 900
 _HIGHEST_MOMENT = 20
 # The relative accuracy of a first look for a quantile.
 _ROUGH = 0.01
 # A quantile is located this closely, relatively, which is finer than its probability fixes it.
 _RESOLUTION = 1e-13
-# Over an octave, a survival function that falls by less than this shows no tail yet.
+# From a time to twice that, a survival function that falls by less than this shows no tail yet.
 _FALLING = 1.05
+
+_TOO_MUCH_MISSED = 1e-3
+
+Value = TypeVar("Value")
 
 
 class Duration:
@@ -40,14 +44,16 @@ class Duration:
     def __init__(
         self,
         name: str,
-        laws: Callable[[], Iterator[Law]],
-        rtol: float,
+        ladder: Ladder[Law] | None,
         again: Callable[[], Duration],
+        *,
+        is_discrete: bool,
     ) -> None:
-        """`laws` gives the same ones each time, cheapest first. `again` repeats the user's call."""
-        self._name, self._laws, self._rtol, self._again = name, laws, rtol, again
-        self._octaves: dict[tuple[Law, int], Octave] = {}
-        self._moments: dict[int, Estimate] = {0: Estimate(1.0, 0.0, 1.0)}
+        """No `ladder` stands for a time that is always 0. `again` repeats the user's call."""
+        self._name, self._ladder, self._again = name, ladder, again
+        self._rtol, self._is_discrete = ladder.rtol if ladder else 0.0, is_discrete
+        self._inversions: dict[tuple[Law, int], Inversion] = {}
+        self._moments: dict[int, Estimate] = {0: Estimate(1.0, 1.0)}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Factors cannot be pickled, and come out the same again.
@@ -58,86 +64,91 @@ class Duration:
         """Such as "sojourn time"."""
         return self._name
 
-    def _warn(self, call: str, error: float, stacklevel: int) -> None:
-        extent = f"{error:.1e}" if math.isfinite(error) else "any amount"
-        finding = f"{call} of the {self._name} may be off by {extent}, beyond rtol = {self._rtol:g}"
+    def _climb(self, what: str, question: Callable[[Law], tuple[Value, Estimate]]) -> Answer[Value]:
+        assert self._ladder is not None
+        try:
+            return self._ladder.climb(question)
+        except OutOfRangeError:
+            raise OutOfRangeError(
+                f"{what} of the {self._name} is beyond double precision"
+            ) from None
+
+    def _warn(self, call: str, found: Estimate) -> None:
         cause = "it depends on events too rare, or on rates too far apart, for this precision"
-        warning = AccuracyWarning(finding, cause, Remedy.LOOSER, number=call, error=error)
-        warnings.warn(warning, stacklevel=stacklevel + 1)
+        warn_of(f"{call} of the {self._name}", found, self._rtol, cause, Remedy.LOOSER, call=call)
 
     def _moment(self, k: int) -> Estimate:
-        if k not in self._moments:
-            found = []
-            with working():
-                for law in self._laws():
-                    if (estimate := law.moment(k, self._rtol)) is not None:
-                        found.append(estimate)
-                        if estimate.is_within(self._rtol):
-                            break
-            if not found:
-                raise OutOfRangeError(f"moment {k} of the {self._name} is beyond double precision")
-            self._moments[k] = min(found[::-1], key=lambda estimate: estimate.error)
-        return self._moments[k]
-
-    def _told_moment(self, k: int) -> float:
-        if not (found := self._moment(k)).is_within(self._rtol):
-            self._warn(f"moment({k})", found.error, 3)
-        return found.value
+        if k not in self._moments and self._ladder:
+            found = self._climb(f"moment {k}", lambda law: (None, estimate(law.moment(k))))
+            self._moments[k] = found.estimate
+        return self._moments.get(k, Estimate(0.0, 0.0))
 
     def mean(self) -> float:
         """Infinite if the time need not end, or ends too slowly."""
-        return self._told_moment(1)
+        return self.moment(1)
 
     def moment(self, k: int) -> float:
-        """E[T ** k]."""
-        return self._told_moment(_gate.count(k, "k", 0, _HIGHEST_MOMENT))
+        """E[T ** k], for k up to 20."""
+        k = _gate.count(k, "k", 0, _HIGHEST_MOMENT)
+        if not (found := self._moment(k)).is_within(self._rtol):
+            self._warn(f"moment({k})", found)
+        return found.value
 
     def _allowed(self, probabilities: Floats) -> Floats:
         return np.maximum(self._rtol * probabilities, ATOL)
 
-    def _in_octave(self, octave: int, t: Floats, tolerance: Tolerance) -> tuple[Floats, Floats]:
-        best = np.full(len(t), math.nan), np.full(len(t), math.inf)
-        for law in self._laws():
-            inversion = self._octaves.setdefault((law, octave), Octave(law, octave))
-            if found := inversion.survival(t, lambda values: _AIM * tolerance(values)):
-                values = np.clip(found[0], 0, law.positive)
-                errors = np.nan_to_num(found[1] + law.bias(values), nan=math.inf, posinf=math.inf)
-                is_better = (errors <= best[1]) & np.isfinite(values)
-                best = np.where(is_better, values, best[0]), np.where(is_better, errors, best[1])
-                if (best[1] <= tolerance(best[0])).all():
-                    break
-        if np.isnan(best[0]).any():
-            raise OutOfRangeError(
-                f"the distribution of the {self._name} is beyond double precision"
-            )
-        return best
+    def _survival(
+        self, exponent: int | None, t: Floats, tolerance: Tolerance
+    ) -> tuple[Floats, int, Estimate]:
+        """At times with this exponent, or at 0 for None; the worst one, and its estimate."""
+        if self._ladder is None:
+            return np.zeros(len(t)), 0, Estimate(0.0, 0.0)
 
-    def _survival(self, t: Floats, tolerance: Tolerance) -> tuple[Floats, Floats]:
-        first = next(self._laws())
-        t = np.floor(t) if first.is_discrete else t
-        values, errors = np.where(t < 0, 1, first.positive), np.zeros(len(t))
-        if not first.positive:
-            return values, errors
-        errors[t == 0] = first.bias(values[t == 0]) * (first.positive < 1)
-        (later,) = (t > 0).nonzero()
-        times = np.clip(t[later], 2.0**_LOWEST_OCTAVE, 2.0**_HIGHEST_OCTAVE)
-        octaves = np.array([octave_of(time, discrete=first.is_discrete) for time in times])
-        for octave in sorted(set(octaves.tolist())):
-            own = octaves == octave
-            values[later[own]], errors[later[own]] = self._in_octave(octave, times[own], tolerance)
-        return values, errors
+        def question(law: Law) -> tuple[tuple[Floats, int], Estimate]:
+            values, errors = np.full(len(t), law.positive), np.zeros((3, len(t)))
+            if exponent is not None:
+                errors += np.array(estimate(law.missed(2.0**exponent))[2:])[:, np.newaxis]
+            # The inversion is costly, and cannot mend what is missed already.
+            if exponent is not None and law.positive and errors.sum(axis=0)[0] < _TOO_MUCH_MISSED:
+                if (law, exponent) not in self._inversions:
+                    self._inversions[law, exponent] = Inversion(law, exponent)
+                aim = self._inversions[law, exponent].survival(t, lambda p: _AIM * tolerance(p))
+                values, errors[0] = np.clip(aim[0], 0, law.positive), errors[0] + aim[1]
+            if exponent is not None or law.positive < 1:
+                unsure = np.maximum(np.minimum(values, 1 - values), DECISIVE_TAIL)
+                errors += np.outer(estimate(law.sensitivity)[2:], unsure)
+            if not np.isfinite(values).all():
+                raise OutOfRangeError
+            errors, allowed = np.where(errors >= 0, errors, math.inf), tolerance(values)
+            worst = int((errors.sum(axis=0) / allowed).argmax())
+            size = float(allowed[worst]) / self._rtol
+            return (values, worst), Estimate(float(values[worst]), size, *errors[:, worst].tolist())
+
+        found = self._climb("the distribution", question)
+        return found.value[0], found.value[1], found.estimate
 
     def _probabilities(
         self, call: str, t: ArrayLike, of_survival: Callable[[Floats], Floats]
     ) -> Any:
-        times = _times(t)
-        with working():
-            values, errors = self._survival(times.ravel(), lambda p: self._allowed(of_survival(p)))
+        given = _times(t)
+        times = np.floor(given.ravel()) if self._is_discrete else given.ravel()
+        clipped = np.clip(times, 2.0**_LOWEST_EXPONENT, 2.0**_HIGHEST_EXPONENT)
+        groups: dict[int | None, list[int]] = {}
+        for i in np.flatnonzero(times >= 0).tolist():
+            exponent = exponent_of(clipped[i], discrete=self._is_discrete) if times[i] else None
+            groups.setdefault(exponent, []).append(i)
+        values, doubts = np.ones(len(times)), []
+        for exponent, own in groups.items():
+            values[own], worst, found = self._survival(
+                exponent, clipped[own], lambda p: self._allowed(of_survival(p))
+            )
+            if not found.is_within(self._rtol):
+                doubts.append((found.error, own[worst], found))
         values = of_survival(values)
-        if (wrong := errors > self._allowed(values)).any():
-            worst = (errors * wrong).argmax() if np.isfinite(errors).all() else errors.argmax()
-            self._warn(f"{call}({times.flat[worst]:g})", errors[worst], 3)
-        return values.reshape(times.shape) if times.ndim else float(values[0])
+        if doubts:
+            _, worst, found = max(doubts)
+            self._warn(f"{call}({given.flat[worst]:g})", found._replace(value=values[worst]))
+        return values.reshape(given.shape) if given.ndim else float(values[0])
 
     def sf(self, t: ArrayLike) -> Any:
         """P(T > t)."""
@@ -156,47 +167,51 @@ class Duration:
             )
         found = []
         for chance in chances.ravel().tolist():
-            with working():
-                time, error = self._quantile(chance)
+            time, doubt = self._quantile(chance)
             # So small a probability says little of the time, even if it is within the tolerance.
-            if error > min(float(self._allowed(np.array(chance))), _AIM * chance):
-                self._warn(f"the probability at isf({chance:g})", error, 2)
+            if doubt.error > min(float(self._allowed(np.array(chance))), _AIM * chance):
+                self._warn(f"the probability at isf({chance:g})", doubt)
             found.append(time)
         return np.reshape(found, chances.shape) if chances.ndim else found[0]
 
-    def _quantile(self, p: float) -> tuple[float, float]:
-        """The time, and the error of the probability there."""
-        first = next(self._laws())
-        if p >= first.positive or not p:
-            return (0.0 if p >= first.positive else math.inf), 0.0
+    def _quantile(self, p: float) -> tuple[float, Estimate]:
+        """The time, and the estimate of the probability there."""
+        positive, discrete = (
+            self._survival(None, np.zeros(1), self._allowed)[0][0],
+            self._is_discrete,
+        )
+        if p >= positive or not p:
+            return (0.0 if p >= positive else math.inf), Estimate(p, p)
         goal = min(self._rtol * min(p, 1 - p), max(self._rtol * p, ATOL))
 
-        def survival(t: float, tolerance: float = max(goal, ATOL / 10)) -> tuple[float, float]:
-            values, errors = self._survival(np.array([t]), lambda _: np.array(tolerance))
-            return float(values[0]), float(errors[0])
+        def survival(t: float, tolerance: float = max(goal, ATOL / 10)) -> Estimate:
+            exponent = exponent_of(t, discrete=discrete)
+            return self._survival(exponent, np.array([t]), lambda _: np.full(1, tolerance))[2]
 
         def excess(t: float) -> float:
             """Most times are clearly early or late, which a few terms show."""
-            rough, error = survival(t, _ROUGH * p)
-            return (rough if abs(rough - p) > _ROUGH * p + error / _AIM else survival(t)[0]) / p
+            rough = survival(t, _ROUGH * p)
+            is_clear = abs(rough.value - p) > _ROUGH * p + rough.error / _AIM
+            return (rough if is_clear else survival(t)).value / p
 
-        ends = _bracket(excess, self._likely_octave(p, first.positive), discrete=first.is_discrete)
+        ends = _bracket(excess, self._likely_exponent(p, positive), discrete=discrete)
         if ends is None:
-            return math.inf, 0.0
+            return math.inf, survival(2.0**_HIGHEST_EXPONENT, _ROUGH * p)._replace(of_imbalance=0.0)
         low, high = ends
-        if low < high and not first.is_discrete:
-            high = brentq(lambda t: survival(t)[0] - p, low, high, xtol=1e-300, rtol=_RESOLUTION)
-        while first.is_discrete and high - low > max(1, _RESOLUTION * high):
+        if low < high and not discrete:
+            high = brentq(lambda t: survival(t).value - p, low, high, xtol=1e-300, rtol=_RESOLUTION)
+        while discrete and high - low > max(1, _RESOLUTION * high):
             middle = (low + high) // 2
-            low, high = (middle, high) if survival(middle)[0] > p + ATOL * p else (low, middle)
-        return float(high), survival(high)[1]
+            low, high = (middle, high) if survival(middle).value > p + ATOL * p else (low, middle)
+        return float(high), survival(high)
 
-    def _likely_octave(self, p: float, positive: float) -> int:
+    def _likely_exponent(self, p: float, positive: float) -> int:
         """Where an exponential tail with the moments that are known would pass p."""
-        mean = np.float64(self._moment(1).value)
-        scale = self._moments[2].value / 2 / mean if 2 in self._moments else mean / positive
-        guess = scale * max(np.log(mean / scale / p), 0.1)
-        return octave_of(guess if 0 < guess < math.inf else 1, discrete=False)
+        with np.errstate(all="ignore"):
+            mean = np.float64(self._moment(1).value)
+            scale = self._moments[2].value / 2 / mean if 2 in self._moments else mean / positive
+            guess = scale * max(np.log(mean / scale / p), 0.1)
+        return exponent_of(guess if 0 < guess < math.inf else 1, discrete=False)
 
     def __repr__(self) -> str:
         return f"<Duration: {self._name}>"
@@ -211,27 +226,27 @@ def _times(t: ArrayLike) -> Floats:
 
 
 def _bracket(
-    excess: Callable[[float], float], octave: int, *, discrete: bool
+    excess: Callable[[float], float], exponent: int, *, discrete: bool
 ) -> tuple[float, float] | None:
-    """The ends of the octave in which a falling function passes 1; None if it never does."""
+    """The ends of the range 2^(k-1) to 2^k in which a falling function passes 1, if it does."""
 
     def ends(k: int) -> tuple[float, float]:
-        # Both lie within the octave, so that they cost no other's terms.
+        # Both lie within that range, so that they cost no other's terms.
         return (2.0 ** (k - 1), 2.0**k - 1) if discrete else (2.0 ** (k - 1) * (1 + 1e-15), 2.0**k)
 
-    below, above, stride = (0 if discrete else _LOWEST_OCTAVE), _HIGHEST_OCTAVE, 1
+    below, above, stride = (0 if discrete else _LOWEST_EXPONENT), _HIGHEST_EXPONENT, 1
     while above - below > 1:
-        octave = octave if below < octave < above else (below + above) // 2
-        low, high = ends(octave)
+        exponent = exponent if below < exponent < above else (below + above) // 2
+        low, high = ends(exponent)
         if (last := excess(high)) > 1:
-            below, octave = octave, octave + (stride + 1) // 2
-            # Each octave is costly, so aim where an exponential tail would pass, if it is falling.
+            below, exponent = exponent, exponent + (stride + 1) // 2
+            # Each range is costly, so aim where an exponential tail would pass, if it is falling.
             if (ratio := excess(low) / last) > _FALLING:
                 aim = high + (high - low) * math.log(last) / math.log(ratio)
-                octave = max(octave, octave_of(aim, discrete=False))
+                exponent = max(exponent, exponent_of(aim, discrete=False))
         elif excess(low) > 1:
             return low, high
         else:
-            above, octave = octave, octave - stride
+            above, exponent = exponent, exponent - stride
         stride *= 2
-    return None if above == _HIGHEST_OCTAVE else (ends(above)[0],) * 2
+    return None if above == _HIGHEST_EXPONENT else (ends(above)[0],) * 2

@@ -3,142 +3,166 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Hashable
-from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, overload
+from dataclasses import replace
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any, Literal, Protocol, overload, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _gate
-from .._gate import UNDERFLOW
+from .._gate import ROUNDOFF, UNDERFLOW
 from .._lazy import lazy
 from .._machine import require_memory
 from .._types import Floats
-from ..errors import AccuracyWarning, InvalidInputError, OutOfRangeError, QbdError, Remedy
-from ..markov.phases import Phases
-from ..markov.roots import middle_root
-from ..routes.levels.attempt import Estimate
-from ..routes.levels.cuts import ENTRY_NOISE, Cuts, tolerance, working
-from ..routes.levels.direct import LONGEST_WALK, Direct
-from ..routes.levels.distribution import Distribution, Entries
+from ..checks.error import Estimate, estimate
+from ..checks.ladder import NOISE, Answer, Ladder
+from ..errors import (
+    InvalidInputError,
+    OutOfRangeError,
+    QbdError,
+    Remedy,
+    UndeterminedError,
+    UnstableError,
+)
+from ..markov.description import Description
+from ..markov.rows import DISCRETE
+from ..routes.levels.route import LevelRoute
+from ..routes.protocol import Attempt, Evidence
+from ..routes.rewards import THROUGHPUT, TOTAL, Reward, of_phases
+from ..routes.tails import first_level_with_tail
+from .entries import Vectors
+from .warning import warn_of
 
 if TYPE_CHECKING:
+    from ..routes.law import Law
     from .duration import Duration
 
 _HIGHEST_MOMENT = 150
-# The vectors of levels are taken from a cut that is this many times as high.
-_CLEAR_OF_CUT = 1.5
 
 PhaseFunction = Callable[[Any], float] | ArrayLike
 
 
-class Stationary:
-    """A number is within `rtol` of the truth, relatively, or its call gives AccuracyWarning.
-
-    An entry of a vector may instead be within 100 eps. `with_error=True` returns the number with
-    an estimate from above of its absolute error, and never warns.
-    """
-
-    def __init__(self, solution: Any, rtol: float | None = None) -> None:
-        """From a Solution, as its `stationary()` does, or from the cuts of a chain."""
-        self._source, self._direct = solution, None
-        if not isinstance(solution, Cuts):
-            self._rtol = tolerance(rtol, solution.eps)
-            with working():
-                self._direct = solution.direct(self._rtol)
-        if self._direct is None:
-            # Whatever is wrong with the chain shows here, and not at the first number.
-            self._rtol = self._distribution.rtol
-
-    @lazy
-    def _cuts(self) -> Cuts:
-        source = self._source
-        cuts: Cuts = source if isinstance(source, Cuts) else source.cuts(self._rtol)
-        return cuts
+@runtime_checkable
+class SolvedQBD(Protocol):
+    """A Solution."""
 
     @property
-    def _distribution(self) -> Distribution:
-        return self._cuts.first
+    def model(self) -> object: ...
+
+    def stationary(self, rtol: float | None = None) -> Stationary: ...
+
+
+def first_ladder(route: LevelRoute, rtol: float) -> Ladder[Attempt]:
+    """From the lowest cut above which the chain weighs less than eps.
+
+    Whatever is wrong with the chain shows here, and not at the first number.
+    """
+    eps = route.settings.eps
+
+    def total(attempt: Attempt) -> tuple[Description, Estimate]:
+        found = estimate(attempt.evidence(TOTAL))
+        # Each number answers for the other errors, unless they have no bound at all.
+        others = 0.0 if found.of_imbalance + found.of_phases < math.inf else math.inf
+        return attempt.description, Estimate(1.0, 1.0, of_phases=others, of_cut=found.of_cut)
+
+    ladder = Ladder[Attempt](route, eps, eps)
+    found = ladder.climb(total)
+    if math.isinf(found.estimate.of_cut) and not found.estimate.of_phases:
+        raise UnstableError(
+            f"the probabilities do not decay by level {found.value.top:,}, which is the limit for "
+            "levels that are given one by one, or the last that was saved"
+        )
+    return Ladder(route, rtol, NOISE * eps, found.rung.cut)
+
+
+def stationary_of(route: LevelRoute, rtol: float, again: Callable[[], Stationary]) -> Stationary:
+    """`again` repeats the user's call."""
+    pi, ladder = object.__new__(Stationary), first_ladder(route, rtol)
+    vars(pi).update(
+        _route=route, _ladder=ladder, _vectors=Vectors(rtol, ladder.noise), _again=again
+    )
+    return pi
+
+
+class Stationary:
+    """A stationary distribution. `Stationary(solution)` is `solution.stationary()`.
+
+    A number is within `rtol` of the truth, relatively, or its call gives AccuracyWarning. An entry
+    of a vector may instead be within 100 eps. `with_error=True` returns the number with an estimate
+    from above of its absolute error, and never warns.
+    """
+
+    _route: LevelRoute
+    _ladder: Ladder[Attempt]
+    _vectors: Vectors
+    _again: Callable[[], Stationary]
+
+    def __init__(self, solution: SolvedQBD, rtol: float | None = None) -> None:
+        if not isinstance(solution, SolvedQBD):
+            raise InvalidInputError(
+                f"Stationary takes the result of QBD.solve(), not a {type(solution).__name__}",
+                "call model.solve().stationary() on a QBD, or chain.stationary() on a Chain",
+            )
+        vars(self).update(vars(solution.stationary(rtol)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Factors cannot be pickled, and come out the same again.
+        return self._again, ()
 
     @property
     def rtol(self) -> float:
-        return self._rtol
+        """The tolerance in use."""
+        return self._ladder.rtol
 
-    def _directly(self, question: Callable[[Direct], Estimate]) -> Estimate | None:
-        if self._direct is None:
-            return None
-        with working():
-            found = question(self._direct)
-        return found if found.is_within(self._rtol) else None
+    @lazy
+    def _description(self) -> Description:
+        return self._route.description(self._ladder.lowest_cut)
 
-    def _direct_levels(self, count: int, *, by_phase: bool) -> Floats | None:
-        """The phases of the last of these levels, or else the totals of all."""
-        if self._direct is None or count > LONGEST_WALK:
-            return None
-        with working():
-            vectors, errors = self._direct.levels(count)
-        values = vectors[-1] if by_phase else np.array([vector.sum() for vector in vectors])
-        allowed = np.maximum(self._rtol * values, ENTRY_NOISE * self._source.eps)
-        return values if ((errors[-1] if by_phase else errors) <= allowed).all() else None
+    def _checked(self, number: str, question: Callable[[Attempt], Evidence]) -> Answer[None]:
+        def judged(attempt: Attempt) -> tuple[None, Estimate]:
+            if not math.isfinite((found := question(attempt)).value):
+                raise OutOfRangeError
+            return None, estimate(found)
 
-    def _warn(
-        self, number: str, error: float, extent: str, *, by_cut: bool, stacklevel: int
-    ) -> None:
-        remedies: list[Remedy | str]
-        if by_cut:
-            cause = "it depends on levels beyond the limit, or beyond those that were saved"
-            remedies = [cause, "if the levels repeat from some point on, say so"]
-        elif self._distribution.attempts.may_go_dense:
-            remedies = ["the rates do not fix it more closely in double precision", Remedy.LOOSER]
-        else:
-            remedies = ["truncation hides rare events that it depends on", Remedy.DENSE]
-        finding = f"{number} may be off by {extent}, beyond rtol = {self.rtol:g}"
-        warning = AccuracyWarning(finding, *remedies, number=number, error=error)
-        warnings.warn(warning, stacklevel=stacklevel)
+        try:
+            return self._ladder.climb(judged)
+        except OutOfRangeError:
+            raise OutOfRangeError(f"{number} overflows double precision") from None
 
-    def _ask(self, question: Callable[[Distribution], Estimate]) -> Estimate:
-        """From the lowest cut that changes the answer by no more than truncation would."""
-        with working():
-            for distribution in self._cuts:
-                found = question(distribution)
-                if found.of_cut <= max(distribution.atol * found.size, UNDERFLOW):
-                    break
-        return found
-
-    def _reaching(self, n: int) -> Distribution:
-        """The lowest cut that is well above level n, or above which all has underflowed."""
-        for distribution in self._cuts:
-            if _CLEAR_OF_CUT * n <= distribution.layout.top:
-                break
-            if distribution.weight_beyond() <= UNDERFLOW:
-                break
-        return distribution
-
-    def _told(self, number: str, found: Estimate, with_error: Any = False, depth: int = 0) -> Any:
-        if not math.isfinite(found.value):
-            raise OutOfRangeError(f"{number} overflows double precision")
+    def _told(self, number: str, answer: Answer[Any], with_error: Any = False) -> Any:
+        found = answer.estimate
         if _gate.flag(with_error, "with_error"):
             return found.value, found.error
-        if not found.is_within(self.rtol):
-            extent = f"{found.error:.1e}" if math.isfinite(found.error) else "any amount"
-            extent += f" (it is {found.value:.6g})"
-            by_cut = 2 * found.of_cut >= found.error
-            self._warn(number, found.error, extent, by_cut=by_cut, stacklevel=4 + depth)
+        if found.is_within(self.rtol):
+            return found.value
+        remedies = "truncation hides rare events that it depends on", Remedy.DENSE
+        if self._route.may_go_dense(answer.rung.cut):
+            remedies = "the rates do not fix it more closely in double precision", Remedy.LOOSER
+        warn_of(number, found, self.rtol, *remedies)
         return found.value
 
-    def _vector(self, number: str, found: Entries) -> Floats:
-        if found.excess > 1:
-            atol = self._distribution.atol
-            error = min(found.excess * max(self.rtol * found.values.max(initial=0), atol), 1)
-            with working():
-                by_cut = self._distribution.weight_beyond() > atol
-            self._warn(f"an entry of {number}", error, f"{error:.1e}", by_cut=by_cut, stacklevel=4)
-        return found.values
+    def _mean(self, number: str, reward: Reward, with_error: Any = False) -> Any:
+        return self._told(number, self._checked(number, lambda a: a.evidence(reward)), with_error)
+
+    def _vector(self, name: str, answer: Answer[Floats]) -> Floats:
+        self._told(f"an entry of {name}", _as_probability(answer))
+        return answer.value
+
+    def _reaching(self, n: int) -> Ladder[Attempt]:
+        """From a cut that does not disturb level n, or above which all has underflowed."""
+        if not self._description.is_cut:
+            return self._ladder
+
+        def question(attempt: Attempt) -> tuple[None, Estimate]:
+            tail = estimate(attempt.evidence(Reward(start=n)))
+            return None, Estimate(tail.value, tail.size, of_cut=tail.of_cut)
+
+        return self._ladder.from_cut(self._ladder.climb(question).rung.cut)
 
     def _require_common_phases(self) -> None:
-        if not self._distribution.layout.width:
+        if not self._description.marginal_size:
             raise QbdError(
                 "the levels differ so much in size that a phase's index has no meaning across them",
                 "add up level(n), or state the chain by rules, which label its phases",
@@ -147,21 +171,17 @@ class Stationary:
     def level(self, n: int) -> Floats:
         """The probabilities of the phases of level n. Above a last level they are zero."""
         n = _gate.count(n, "n", 0)
-        if (values := self._direct_levels(n + 1, by_phase=True)) is not None:
-            return values
-        with working():
-            found = self._reaching(n).level(n)
-        return self._vector(f"level({n})", found)
+        answer = self._vectors.level(self._reaching(n), n)
+        return self._vector(f"level({n})", answer)
 
     def phases(self, n: int | None = None) -> list[Hashable]:
         """The labels of the entries of `level(n)`, or without n those of `phase_marginal()`."""
         if n is None:
             self._require_common_phases()
-            layout = self._distribution.layout
-            return list(layout.labels or range(layout.width))
+            return list(self._description.labels or range(self._description.marginal_size))
         n = _gate.count(n, "n", 0)
-        with working():
-            return self._reaching(n).layout.phases(n)
+        description = self._route.description(self._reaching(n).lowest_cut)
+        return description.names(description.stretch_at(n))
 
     def level_probabilities(self, count: int) -> Floats:
         """P(level = n) for n = 0, ..., count - 1."""
@@ -169,18 +189,13 @@ class Stationary:
         require_memory(2 * count, f"{count:,} probabilities", "use tail(n)")
         if not count:
             return np.zeros(0)
-        if (values := self._direct_levels(count, by_phase=False)) is not None:
-            return values
-        with working():
-            found = self._reaching(count).level_probabilities(count)
-        return self._vector(f"level_probabilities({count})", found)
+        answer = self._vectors.level_probabilities(self._reaching(count), count)
+        return self._vector(f"level_probabilities({count})", answer)
 
     def phase_marginal(self) -> Floats:
         """The distribution of the phase. Without labels, levels of an unusual size have no part."""
         self._require_common_phases()
-        with working():
-            found = self._distribution.marginal()
-        return self._vector("phase_marginal()", found)
+        return self._vector("phase_marginal()", self._vectors.phase_marginal(self._ladder))
 
     @overload
     def tail(self, n: int, *, with_error: Literal[False] = False) -> float: ...
@@ -189,10 +204,9 @@ class Stationary:
     def tail(self, n: int, *, with_error: bool = False) -> Any:
         """P(level >= n), summed upwards so that a small tail suffers no cancellation."""
         n = _gate.count(n, "n", 0)
-        found = self._directly(lambda direct: direct.tail(n)) if 0 < n <= LONGEST_WALK else None
-        found = found or self._ask(lambda distribution: distribution.tail(n))
-        found = found._replace(value=min(found.value, 1.0), error=min(found.error, 1.0))
-        return self._told(f"tail({n})", found, with_error)
+        number = f"tail({n})"
+        answer = self._checked(number, lambda attempt: _tail(attempt, n))
+        return self._told(number, _as_probability(answer), with_error)
 
     @overload
     def moment(self, k: int, *, with_error: Literal[False] = False) -> float: ...
@@ -201,9 +215,9 @@ class Stationary:
     def moment(self, k: int, *, with_error: bool = False) -> Any:
         """E[level ** k]."""
         k = _gate.count(k, "k", 0, _HIGHEST_MOMENT)
-        found = self._directly(lambda direct: direct.moment(k)) if k else Estimate(1.0, 0.0, 1.0)
-        found = found or self._ask(lambda distribution: distribution.moment(k))
-        return self._told(f"moment({k})", found, with_error)
+        if not k:
+            return self.tail(0, with_error=with_error)  # type: ignore[call-overload]
+        return self._mean(f"moment({k})", Reward(k), with_error)
 
     @overload
     def expect(self, f: PhaseFunction, *, with_error: Literal[False] = False) -> float: ...
@@ -215,28 +229,37 @@ class Stationary:
         if not callable(f):
             vector = dict(zip(phases, _gate.shaped_array(f, "f", (len(phases),)), strict=True))
 
-        def question(distribution: Distribution) -> Estimate:
+        @cache
+        def values(description: Description) -> Floats:
             # A higher cut may have further phases.
-            own = distribution.layout.labels or phases
-            values = [f(phase) if callable(f) else vector.get(phase, 0) for phase in own]
-            return distribution.expect(_gate.shaped_array(values, "f", (len(own),)))
+            own = description.labels or phases
+            found = [f(phase) if callable(f) else vector.get(phase, 0) for phase in own]
+            return _gate.shaped_array(found, "f", (len(own),))
 
-        return self._told("expect(f)", self._ask(question), with_error)
+        reward = Reward(weights=lambda own, index: of_phases(values(own), own, index))
+        return self._mean("expect(f)", reward, with_error)
 
     def level_for_tail(self, p: float) -> int:
         """The least n with P(level >= n) <= p."""
         if not UNDERFLOW <= (p := _gate.real_number(p, "p")) <= 1:
             raise InvalidInputError(f"p must be a probability from {UNDERFLOW:g} to 1, not {p!r}")
-        levels = [0]
+        if p == 1:
+            return 0
 
-        def question(distribution: Distribution) -> Estimate:
-            levels[0], tail = distribution.level_for_tail(p)
-            return tail
+        def question(attempt: Attempt) -> tuple[int, Estimate]:
+            """The less certain of the two tails that decide it."""
+            n = first_level_with_tail(attempt, p * (1 + 16 * ROUNDOFF))
+            # The tail after a sudden drop need only be right beside p.
+            after = estimate(_tail(attempt, n))._replace(size=p)
+            return n, max(estimate(_tail(attempt, n - 1)), after, key=lambda t: t.relative_error)
 
-        if p < 1:
-            tail = self._ask(question)
-            self._told(f"the tail near level_for_tail({p:g}) = {levels[0]}", tail)
-        return levels[0]
+        try:
+            answer = self._ladder.climb(question)
+        except OutOfRangeError:
+            finding = f"the level with a tail of {p:g} is beyond double precision"
+            raise OutOfRangeError(finding) from None
+        self._told(f"the tail near level_for_tail({p:g}) = {answer.value}", answer)
+        return answer.value
 
     def sojourn_time(self) -> Duration:
         """From an admitted arrival until its departure, first come, first served."""
@@ -247,49 +270,85 @@ class Stationary:
         return self._stay("waiting time", _gate.count(servers, "servers"))
 
     def _stay(self, name: str, servers: int) -> Duration:
-        from ..routes.levels.times.stay import Stay
+        from ..routes.levels.times.stay import StayRoute
         from .duration import Duration
 
-        with working():
-            distribution = self._reaching(servers)
-        return Duration(
-            name,
-            partial(iter, [Stay(distribution, servers)]),
-            self.rtol,
-            partial(self._stay, name, servers),
-        )
+        if self._description.time == DISCRETE:
+            raise UndeterminedError(
+                "in discrete time an arrival and a departure in one step hide in local, so the "
+                "blocks fix neither a customer's time nor even the rate of arrivals",
+                "divide the mean level by the rate that you know",
+            )
+        ladder: Ladder[Law] = self._reaching(servers).beside(StayRoute(self._route, servers))
+        return Duration(name, ladder, partial(self._stay, name, servers), is_discrete=False)
 
     def busy_period(self) -> Duration:
         """From a rise out of level 0 until the next return there."""
-        from ..routes.levels.times.passages import busy_period
+        from ..routes.levels.times.passages import PassageRoute
         from .duration import Duration
+        from .starts import RiseFromZero
 
-        with working():
-            return Duration("busy period", busy_period(self._cuts), self.rtol, self.busy_period)
+        route, start = self._route, RiseFromZero(self._ladder)
+
+        def description(cut: int) -> Description | None:
+            return route.description(cut) if not cut or route.has_cut(cut) else None
+
+        passages = PassageRoute(description, start, 0, route.settings.workers)
+        ladder: Ladder[Law] = self._ladder.beside(passages)
+        is_discrete = self._description.time == DISCRETE
+        return Duration("busy period", ladder, self.busy_period, is_discrete=is_discrete)
 
     @lazy
     def throughput(self) -> float:
-        """The levels gained per unit of time, or per step: the rate of admitted arrivals."""
-        return float(self._told("throughput", self._ask(Distribution.throughput), depth=1))
+        """The levels gained per unit of time, or per step.
+
+        That is the rate of admitted arrivals, unless one can coincide with a departure.
+        """
+        return float(self._mean("throughput", THROUGHPUT))
 
     @lazy
     def loss(self) -> float | None:
-        """The share of arrivals that are lost, after `to_chain(top=)`; otherwise None."""
-        if (lost := self._distribution.layout.lost) is None:
+        """The share of rises that a top from `to_chain(top=)` stops; otherwise None.
+
+        That is the share of lost arrivals, unless one can coincide with a departure.
+        """
+        if (lost := self._description.lost) is None:
             return None
-        return float(self._told("loss", self._ask(lambda d: d.loss(lost)), depth=1))
+        last = len(self._description.stretches) - 1
+        at_top = Reward(
+            0, int(self._description.top), weights=lambda _, i: lost if i == last else 0 * lost[:1]
+        )
+
+        def share(attempt: Attempt) -> Evidence:
+            turned_away, admitted = attempt.evidence(at_top), attempt.evidence(THROUGHPUT)
+            offered = max(turned_away.value + admitted.value, UNDERFLOW)
+            value = turned_away.value / offered
+            found = Evidence(value, value).plus_errors(turned_away, (1 - value) / offered)
+            return found.plus_errors(admitted, value / offered)
+
+        return float(self._told("loss", self._checked("loss", share)))
 
     @lazy
     def decay_rate(self) -> float:
         """The spectral radius of R, at which the tail decays in the end; 0 for a finite chain."""
-        layout = self._distribution.layout
-        if layout.is_cut:
+        if self._description.is_cut:
             raise QbdError("levels that never repeat have no R, and so no rate of decay")
-        chain, length = layout.runs[-1]
-        if length < math.inf:
-            return 0.0
-        return float((1 / middle_root(chain, Phases(chain), 1)) ** (1 / layout.group))
+        return self._route.decay_rate()
 
     def __repr__(self) -> str:
-        layout = self._distribution.layout
-        return f"<Stationary distribution with {layout.width or 'varying'} phases>"
+        return (
+            f"<Stationary distribution with {self._description.marginal_size or 'varying'} phases>"
+        )
+
+
+def _tail(attempt: Attempt, n: int) -> Evidence:
+    return attempt.evidence(Reward(start=n)) if n else Evidence(1.0, 1.0)
+
+
+def _as_probability(answer: Answer[Any]) -> Answer[Any]:
+    """Neither the number nor its error is above 1."""
+    found = answer.estimate._replace(value=min(answer.estimate.value, 1.0))
+    if found.error > 1:
+        is_cut = 2 * found.of_cut >= found.error
+        found = Estimate(found.value, min(found.size, 1.0), 1.0 - is_cut, 0.0, 1.0 * is_cut)
+    return replace(answer, estimate=found)

@@ -15,7 +15,7 @@ from ..blocks.operations import Block, triplets
 from ..hmatrix.matrix import HMatrix
 from ..markov.description import Description, Stretch
 from ..markov.rows import CONTINUOUS, DISCRETE
-from ..models.chain import Chain
+from ..models.chain import Chain, chain_of, explored
 from ..models.checks import check_rates
 from ..models.level import MOST_REPEATS
 from .decode import checking, decode_hmatrix
@@ -27,7 +27,7 @@ _DENSE, _SPARSE, _HIERARCHICAL = range(3)
 
 
 def encode_chain(chain: Chain) -> dict[str, Any]:
-    description, arrays, table = chain.description(), dict[str, Any](), list[tuple[int, ...]]()
+    description, arrays, table = explored(chain), dict[str, Any](), list[tuple[int, ...]]()
     entries = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))]
     for index, stretch in enumerate(description.stretches):
         for step, block in stretch.moves.items():
@@ -132,4 +132,4 @@ def decode_chain(fields: Fields) -> Chain:
     with checking(fields, "the chain"):
         description.check_shapes()
         check_rates(description)
-    return Chain.from_source(description)
+    return chain_of(description)

@@ -15,7 +15,7 @@ from ..files.numpy_files import VERSION_NAME
 from ..files.read import read_head
 from ..hmatrix.matrix import HMatrix
 from ..models.chain import Chain
-from ..models.qbd import QBD
+from ..models.qbd import QBD, repeating_levels
 from ..models.solution import Solution
 from .chains import decode_chain, encode_chain
 from .decode import decode
@@ -99,7 +99,9 @@ def _check_restorable(model: QBD) -> None:
         twin = QBD(**{name: getattr(model, name) for name in parts})
     except InvalidInputError as error:
         raise InvalidInputError(f"the model would not load again, as {error}") from None
-    if not np.array_equal(twin.jump_chain.defect, model.jump_chain.defect):
+    if not np.array_equal(
+        repeating_levels(twin).chain.defect, repeating_levels(model).chain.defect
+    ):
         raise InvalidInputError(
             "the model would not load again as it is, since its row sums miss their due by more "
             "than rounding; build it anew from its blocks, with normalize=True"

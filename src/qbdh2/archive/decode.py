@@ -21,7 +21,7 @@ from ..hmatrix.matrix import HMatrix, from_tree, unwrap
 from ..hmatrix.norms import probes
 from ..markov.rows import CONTINUOUS, DISCRETE, LOOSEST_TOLERANCE
 from ..models.boundary import Boundary
-from ..models.qbd import QBD
+from ..models.qbd import QBD, repeating_levels
 from ..models.solution import Solution
 from ..native.packed import Packed
 from ..native.tree import Tree
@@ -138,13 +138,10 @@ def _solution(fields: Fields, model: QBD) -> Solution:
     is_named = fields.version > 1 and "method" in fields
     method = fields.word("method", (REDUCTION, CONTOUR)) if is_named else REDUCTION
     run = Run(engine, shift, _history(fields), error, converged, broke_down=False, method=method)
-    held = unwrap(g)
-    chain, ar = (
-        model.jump_chain.in_order(held.order),
-        Arithmetic(g.eps, g.leaf_size, usable_cores()),
-    )
-    passage = FirstPassage(chain, model.phase_process, held.tree, ar, run, known_error=error)
-    return Solution(model, passage, known_residual=fields.number("residual"))
+    held, levels = unwrap(g), repeating_levels(model)
+    chain, ar = levels.chain.in_order(held.order), Arithmetic(g.eps, g.leaf_size, usable_cores())
+    passage = FirstPassage(chain, levels.phases, held.tree, ar, run, known_error=error)
+    return Solution(model, levels.chain, passage, known_residual=fields.number("residual"))
 
 
 def _history(fields: Fields) -> tuple[StepRecord, ...]:
@@ -159,7 +156,7 @@ def _history(fields: Fields) -> tuple[StepRecord, ...]:
 
 def _visible_residual(model: QBD, g: HMatrix) -> float:
     """A lower bound on the inf-norm of the jump chain's residual, from a few products."""
-    chain = model.jump_chain
+    chain = repeating_levels(model).chain
     x = np.column_stack([np.ones(model.size), np.sign(probes(model.size, 3))])
     once = times(g, x)
     residual = times(chain.down, x) + times(chain.local, once) + times(chain.up, times(g, once))

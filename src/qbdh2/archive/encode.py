@@ -10,7 +10,7 @@ from ..blocks.operations import Block
 from ..errors import InvalidInputError
 from ..hmatrix.matrix import HMatrix, unwrap
 from ..models.qbd import QBD
-from ..models.solution import Solution
+from ..models.solution import Solution, first_passage_of
 from ..passage.run import REDUCTION
 
 
@@ -71,7 +71,7 @@ def _solution(solution: Solution) -> dict[str, Any]:
         **encode_block("G", solution.G),
         **({} if solution.method == REDUCTION else {"method": solution.method}),
         "engine": solution.engine,
-        "shift": solution.passage.run.shift,
+        "shift": first_passage_of(solution).run.shift,
         "history": np.array(history, np.float64).reshape(-1, 4),
         "converged": solution.converged,
         "residual": solution.residual,

@@ -17,7 +17,7 @@ from ..errors import InvalidInputError, OutOfRangeError, SingularMatrixError
 from ..markov.jumps import JumpChain
 from ..markov.phases import explicit_blocks, finest_trees
 from ..markov.rows import DISCRETE
-from ..models.qbd import QBD
+from ..models.qbd import QBD, repeating_levels
 from ..native import blas
 from ..sparse.graph import Graph
 from .measure import corner_values
@@ -100,9 +100,10 @@ def bound(
     general = _gate.flag(general, "general")
     inner, outer = _open_annulus(model)
     theta, candidates = _radii(inner, outer, theta, t)
-    rates = model.jump_chain.rates
+    chain = repeating_levels(model).chain
+    rates = chain.rates
     rate = 1.0 if model.time == DISCRETE else float(rates.max())
-    chain = model.jump_chain.rescaled(rates / rate)
+    chain = chain.rescaled(rates / rate)
     rank, tridiagonal = _rank(chain, k), not general and _is_tridiagonal(chain)
 
     bounds = []
@@ -148,7 +149,7 @@ def _open_annulus(model: QBD) -> tuple[float, float]:
         cause = "its phases are reducible, with both recurrent and transient classes"
     elif not drifts.all():
         cause = "it is null recurrent" + " in a class of its phases" * (
-            model.phase_process.count > 1
+            repeating_levels(model).phases.count > 1
         )
     else:
         cause = "it is null recurrent to working precision"

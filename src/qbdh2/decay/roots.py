@@ -7,13 +7,14 @@ import numpy as np
 from .._gate import instance
 from .._types import Floats
 from ..markov.roots import middle_root
-from ..models.qbd import QBD
+from ..models.qbd import QBD, repeating_levels
 
 
 def conservative_drifts(model: QBD) -> Floats:
     """The drifts of the closed classes that do not leak. Each of them has a root at 1."""
-    phases = model.phase_process
-    leaks = np.bincount(phases.labels + 1, model.ordered_chain.defect)[1:]
+    levels = repeating_levels(model)
+    phases = levels.phases
+    leaks = np.bincount(phases.labels + 1, levels.ordered.defect)[1:]
     return np.empty(0) if leaks.all() else phases.drifts[leaks == 0]
 
 
@@ -24,7 +25,8 @@ def annulus(model: QBD) -> tuple[float, float]:
     (1.0, 1.0) means that there is no annulus, as for a null recurrent chain.
     """
     model = instance(model, "model", QBD, "a QBD")
-    chain, phases, drifts = model.ordered_chain, model.phase_process, conservative_drifts(model)
+    levels = repeating_levels(model)
+    chain, phases, drifts = levels.ordered, levels.phases, conservative_drifts(model)
     inner = middle_root(chain, phases, -1) if (drifts > 0).all() else 1.0
     outer = middle_root(chain, phases, 1) if (drifts < 0).all() else 1.0
     return inner, outer

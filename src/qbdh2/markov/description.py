@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_right
+from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import accumulate
@@ -40,13 +41,18 @@ class Stretch(NamedTuple):
     def size(self) -> int:
         return len(self.phases)
 
+    @property
+    def rises(self) -> dict[int, Block]:
+        return {step: block for step, block in self.moves.items() if step > 0}
 
-@dataclass
+
+@dataclass(eq=False)
 class Description:
     """The last `cycle` stretches, each of one level, recur without end.
 
     `lost` has the rates of arrivals that the top level turns away, if they are known. A chain that
-    `is_cut` goes on above its last level, but is held back there.
+    `is_cut` goes on above its last level, but is held back there. As far as was seen, its
+    probabilities above fall at least as level ** -`far_decay`.
     """
 
     stretches: list[Stretch]
@@ -55,6 +61,7 @@ class Description:
     labels: list[Hashable] | None = None
     lost: Floats | None = None
     is_cut: bool = False
+    far_decay: float = math.inf
 
     @lazy
     def firsts(self) -> list[int]:
@@ -65,7 +72,7 @@ class Description:
     def top(self) -> float:
         return math.inf if self.cycle else self.firsts[-1] - 1
 
-    @property
+    @lazy
     def longest_jump(self) -> int:
         return max((abs(step) for stretch in self.stretches for step in stretch.moves), default=0)
 
@@ -76,6 +83,39 @@ class Description:
         if (excess := level - self.firsts[-1]) >= 0:
             return len(self.stretches) - self.cycle + excess % self.cycle
         return bisect_right(self.firsts, level) - 1
+
+    def stretch_at(self, level: int) -> Stretch:
+        """Above the last level, the last."""
+        index = self.index_at(level)
+        return self.stretches[-1 if index is None else index]
+
+    def levels_of(self, index: int, start: int, stop: int) -> range:
+        """Those from `start` to before `stop` that have this stretch."""
+        first = self.firsts[index]
+        if index < len(self.stretches) - self.cycle:
+            return range(max(first, start), min(self.firsts[index + 1], stop))
+        return range(max(first, start + (first - start) % self.cycle), stop, self.cycle)
+
+    def names(self, stretch: Stretch) -> list[Hashable]:
+        """The labels of its phases, or their indices."""
+        places = stretch.phases.tolist()
+        return places if self.labels is None else [self.labels[place] for place in places]
+
+    @lazy
+    def marginal_size(self) -> int:
+        """Without labels, the marginal is of the levels that have the size of most, if any."""
+        if self.labels is not None:
+            return len(self.labels)
+        if self.cycle:
+            return self.stretches[-1].size
+        counts: Counter[int] = Counter()
+        for stretch in reversed(self.stretches):
+            counts[stretch.size] += stretch.length
+        size, count = counts.most_common(1)[0]
+        return size if 2 * count >= self.top + 1 else 0
+
+    def is_in_marginal(self, stretch: Stretch) -> bool:
+        return self.labels is not None or stretch.size == self.marginal_size
 
     def _targets(self, index: int, step: int) -> Iterator[int]:
         """A level from each stretch that a move leads to."""

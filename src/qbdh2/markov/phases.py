@@ -114,7 +114,7 @@ class Phases:
             )
         return self._balance[0]
 
-    @property
+    @lazy
     def exact_marginal(self) -> Floats | None:
         """The share of time in the user's phases, if it is unique and needed no subtraction."""
         if self.count > 1 or self._graph is None or self._balance[1] > 1:

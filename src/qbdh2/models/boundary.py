@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._gate import instance
-from ..blocks.operations import Block, as_block, dense, plus, row_sums, scale_rows, times, zeros
-from ..blocks.reorder import LARGEST_UNORDERED
+from ..blocks.operations import Block, as_block, plus, row_sums, scale_rows, times, zeros
 from ..errors import AccuracyWarning, InvalidInputError, Remedy
 from ..markov.description import Description, Stretch, merged
 from ..markov.jumps import JumpChain, jump_chain
 from ..markov.printing import differ_by_printing
 from ..markov.rows import TYPING, Rows, check_signs, tolerance_for
-from ..routes.levels.direct import LevelZero
 from ..routes.levels.runs import LevelRun
 
 # Of the rows that normalizing changes, those that it changes most are held against their digits.
@@ -154,19 +152,6 @@ def level_runs(chain: JumpChain, up: Block, boundary: Boundary | None) -> list[L
     fall = scale_rows(boundary.down, 1 / chain.rates)
     one = chain._replace(down=fall, down_sums=row_sums(fall))
     return [LevelRun(zero, 1), LevelRun(one, 1), endless]
-
-
-def dense_level_zero(
-    down: Block, local: Block, up: Block, boundary: Boundary | None, chain: JumpChain
-) -> LevelZero | None:
-    """None if it is much larger than the levels that repeat."""
-    if boundary is None:
-        return LevelZero(dense(local) + dense(down), dense(up), None)
-    if boundary.size > max(2 * chain.size, LARGEST_UNORDERED):
-        return None
-    rise = dense(up if boundary.up is None else boundary.up)
-    fall = None if boundary.down is None else dense(scale_rows(boundary.down, 1 / chain.rates))
-    return LevelZero(dense(boundary.local), rise, fall)
 
 
 def describe(

@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import math
 import pickle
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from .. import _gate
 from .._gate import DEFAULT_EPS
 from .._lazy import lazy
-from ..answers.stationary import Stationary
+from ..answers.stationary import Stationary, first_ladder, stationary_of
+from ..checks.ladder import NOISE, Ladder, tolerance
 from ..engines.select import check_options
 from ..errors import InvalidInputError, TooLargeError
 from ..markov.description import Description, merged
 from ..markov.rows import CONTINUOUS, DISCRETE
-from ..routes.levels.cuts import Cuts, tolerance, working
 from ..routes.levels.layout import Layout
 from ..routes.levels.regroup import layout_of
-from ..routes.levels.remedies import Settings
+from ..routes.levels.route import LevelRoute
+from ..routes.protocol import Settings
 from .checks import checked_stretch
 from .classes import closed_classes, not_unique
 from .level import MOST_REPEATS, Level
@@ -88,14 +89,7 @@ class Chain:
             source = unending.whole() or unending
         if isinstance(source, Description) and len(classes := closed_classes(source)) > 1:
             raise not_unique(classes)
-        return cls.from_source(source)
-
-    @classmethod
-    def from_source(cls, source: Description | Unending) -> Chain:
-        """Internal: the chain of moves that are already checked."""
-        chain = object.__new__(cls)
-        chain.__setstate__({"_source": source})
-        return chain
+        return chain_of(source, cls)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -105,16 +99,8 @@ class Chain:
             try:
                 pickle.dumps(self._source)
             except (pickle.PicklingError, AttributeError, TypeError):
-                return {"_source": self.description()}
+                return {"_source": explored(self)}
         return {"_source": self._source}
-
-    def description(self) -> Description:
-        """Internal: the moves. Levels without end are cut well above all that have any weight."""
-        source = self._source
-        if isinstance(source, Description):
-            return source
-        number = Cuts(self, Settings(DEFAULT_EPS), None).first_number
-        return next(filter(None, map(source.cut, (number + 2, number + 1, number))))
 
     @property
     def time(self) -> str:
@@ -133,11 +119,10 @@ class Chain:
     def _whole_layout(self) -> Layout | None:
         return layout_of(self._source) if isinstance(self._source, Description) else None
 
-    def layout(self, number: int) -> Layout | None:
-        """Internal: the runs of a cut, or of the whole chain as cut 0."""
+    def _layout(self, cut: int) -> Layout | None:
         if isinstance(self._source, Unending):
-            return self._source.layout(number)
-        return None if number else self._whole_layout
+            return self._source.layout(cut)
+        return None if cut else self._whole_layout
 
     def stationary(
         self,
@@ -149,11 +134,12 @@ class Chain:
         progress: bool = False,
     ) -> Stationary:
         """The stationary distribution; UnstableError if the level drifts upwards without end."""
-        check_options(eps=eps, engine=engine, leaf_size=leaf_size, workers=workers)
-        settings = Settings(
-            float(eps), engine, leaf_size, workers, _gate.flag(progress, "progress")
+        options = check_options(eps=eps, engine=engine, leaf_size=leaf_size, workers=workers)
+        settings = Settings(*options, _gate.flag(progress, "progress"))
+        again = partial(self.stationary, eps, rtol, engine, leaf_size, workers)
+        return stationary_of(
+            LevelRoute(self._layout, settings), tolerance(rtol, settings.eps), again
         )
-        return Stationary(Cuts(self, settings, rtol))
 
     def passage_time(
         self,
@@ -165,22 +151,50 @@ class Chain:
     ) -> Duration:
         """From `start`, a (level, phase), until the level first reaches or passes `target`."""
         from ..answers.duration import Duration
-        from ..routes.levels.times.passages import passage
+        from ..answers.starts import OneState
+        from ..routes.law import Law
+        from ..routes.levels.times.passages import PassageRoute
 
         start, target = checked_start(start), _gate.count(target, "target", 0, MOST_REPEATS)
-        check_options(eps=eps, engine="auto", leaf_size=None, workers=workers)
-        settings, source = Settings(float(eps), workers=workers), self._source
-        descriptions: Callable[[], Iterator[Description]] = partial(iter, [source])
-        if isinstance(source, Unending):
-            descriptions = partial(source.cuts_above, max(start[0], target))
-        with working():
-            laws = passage(descriptions, start, target, settings)
+        eps, _, _, threads = check_options(eps=eps, engine="auto", leaf_size=None, workers=workers)
+        source, state = self._source, OneState(*start)
+
+        def descriptions(cut: int) -> Description | None:
+            if isinstance(source, Unending):
+                return source.cut_above(max(start[0], target), cut)
+            return None if cut else source
+
+        first = descriptions(0)
+        assert first is not None
+        state.support(first)
+        if target > first.top:
+            raise InvalidInputError(f"target is {target}, but the last level is {first.top}")
+        route = PassageRoute(
+            lambda cut: descriptions(cut) if cut else first, state, target, threads
+        )
+        ladder = Ladder[Law](route, tolerance(rtol, eps), NOISE * eps)
         again = partial(self.passage_time, start, target, eps, rtol, workers)
-        return Duration("passage time", laws, tolerance(rtol, settings.eps), again)
+        own = None if target == start[0] else ladder
+        return Duration("passage time", own, again, is_discrete=self.time == DISCRETE)
 
     def __repr__(self) -> str:
         levels = "without end" if self.top is None else f"0 to {self.top:,}"
         return f"<Chain with levels {levels}, in {self.time} time>"
+
+
+def chain_of(source: Description | Unending, kind: type[Chain] = Chain) -> Chain:
+    """From moves that are already checked."""
+    chain = object.__new__(kind)
+    chain.__setstate__({"_source": source})
+    return chain
+
+
+def explored(chain: Chain) -> Description:
+    """Its moves. Levels that never repeat are cut well above all that have any weight."""
+    if isinstance(source := chain._source, Description):  # noqa: SLF001
+        return source
+    lowest = first_ladder(LevelRoute(source.layout, Settings(DEFAULT_EPS)), DEFAULT_EPS).lowest_cut
+    return next(filter(None, map(source.cut, (lowest + 2, lowest + 1, lowest))))
 
 
 def _described(levels: Iterable[Level], time: str | None, normalize: bool) -> Description:

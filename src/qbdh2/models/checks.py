@@ -10,7 +10,7 @@ from ..blocks.operations import compact, is_zero, zeros
 from ..errors import InvalidInputError
 from ..markov.description import Description, Stretch, block_name
 from ..markov.rows import CONTINUOUS, LOOSEST_TOLERANCE, Rows
-from .level import Level
+from .level import Level, blocks_of
 
 
 def checked_stretch(
@@ -23,7 +23,8 @@ def checked_stretch(
     tolerance: float = 0,
 ) -> tuple[Stretch, str]:
     """The stretch, and the kind of time that it has."""
-    moves = {0: zeros((level.size, level.size))} | {k: compact(b) for k, b in level.moves.items()}
+    given, own_tolerance = blocks_of(level)
+    moves = {0: zeros((level.size, level.size))} | {k: compact(b) for k, b in given.items()}
     if time is None and all(map(is_zero, moves.values())):
         time = CONTINUOUS
     try:
@@ -31,7 +32,7 @@ def checked_stretch(
             {block_name(step): moves[step] for step in sorted(moves)},
             "local",
             time,
-            max(level.tolerance, tolerance),
+            max(own_tolerance, tolerance),
         )
         if normalize:
             rows.normalize(any_amount=any_amount)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from numbers import Integral
-from types import MappingProxyType
 from typing import Any
 
 from .. import _gate
@@ -80,16 +79,6 @@ class Level:
         return self._repeat
 
     @property
-    def moves(self) -> Mapping[int, Block]:
-        """Internal: all blocks, by their change of level."""
-        return MappingProxyType(self._moves)
-
-    @property
-    def tolerance(self) -> float:
-        """Internal: the relative error of a row sum that counts as rounding."""
-        return self._tolerance
-
-    @property
     def size(self) -> int:
         """The number of phases."""
         return int(next(iter(self._moves.values())).shape[0])
@@ -97,3 +86,8 @@ class Level:
     def __repr__(self) -> str:
         times = "" if self._repeat == 1 else f", {self._repeat} times"
         return f"<Level of {self.size} phases{times}>"
+
+
+def blocks_of(level: Level) -> tuple[dict[int, Block], float]:
+    """By their change of level; and the relative error of a row sum that counts as rounding."""
+    return dict(level._moves), level._tolerance  # noqa: SLF001

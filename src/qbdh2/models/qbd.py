@@ -11,19 +11,15 @@ import numpy as np
 
 from .. import _gate
 from .._gate import DEFAULT_EPS
-from .._lazy import lazy
 from ..blocks.operations import Block, as_blocks, freeze
-from ..blocks.reorder import LARGEST_UNORDERED, common_order
 from ..engines.select import DENSE_REACH, ENGINES, USUAL, WHOLE_STEPS, select_engine
 from ..errors import AccuracyWarning, InvalidInputError
-from ..markov.description import Description
-from ..markov.jumps import JumpChain, jump_chain
-from ..markov.phases import Phases
+from ..markov.jumps import jump_chain
 from ..markov.rows import CONTINUOUS, DISCRETE, Rows, plain_rows, tolerance_for
 from ..markov.stability import require_conservative
 from ..passage import methods, policy
-from ..passage.contour.band import banded_chain
 from ..passage.iterates import State, iterate
+from ..passage.repeating import RepeatingLevels
 from ..passage.run import CONTOUR
 from .boundary import Boundary, describe, fit_boundary
 from .level import MOST_REPEATS
@@ -76,7 +72,11 @@ class QBD:
             blocks, time = rows.blocks.values(), rows.time
         self._down, self._local, self._up = map(freeze, blocks)
         self._boundary, self._time, self._tolerance = boundary, time, tolerance
-        self._chain = jump_chain(self._down, self._local, self._up, defect)
+        beside = []
+        if boundary is not None and boundary.size == self.size:
+            beside = [b for b in (boundary.down, boundary.local, boundary.up) if b is not None]
+        chain = jump_chain(self._down, self._local, self._up, defect)
+        self._levels = RepeatingLevels(chain, beside)
 
     @property
     def down(self) -> Block:
@@ -97,7 +97,7 @@ class QBD:
     @property
     def size(self) -> int:
         """The number of phases."""
-        return self._chain.size
+        return int(self._local.shape[0])
 
     @property
     def time(self) -> str:
@@ -110,65 +110,28 @@ class QBD:
         return self._tolerance
 
     @property
-    def jump_chain(self) -> JumpChain:
-        """Internal: the repeating levels."""
-        return self._chain
-
-    @lazy
-    def _ordered(self) -> JumpChain:
-        if self.size <= LARGEST_UNORDERED:
-            return self._chain
-        return self._chain.in_order(common_order([*self._chain.blocks, *self._boundary_blocks]))
-
-    @property
-    def _boundary_blocks(self) -> list[Block]:
-        """Those that will share an order with the repeating levels."""
-        boundary = self._boundary
-        if boundary is None or boundary.size != self.size:
-            return []
-        return [b for b in (boundary.down, boundary.local, boundary.up) if b is not None]
-
-    @property
-    def ordered_chain(self) -> JumpChain:
-        """Internal: the repeating levels, with the phases in an order that keeps ranks low."""
-        return self._ordered
-
-    @lazy
-    def _phases(self) -> Phases:
-        return Phases(self._ordered)
-
-    @property
-    def phase_process(self) -> Phases:
-        """Internal: the phases of `ordered_chain`."""
-        return self._phases
-
-    @property
     def drift(self) -> float:
         """The mean change of level per step or unit of time, far from level 0; negative if stable.
 
         A substochastic model's leak is ignored. If reducible phases make the drift depend on the
         start, QbdError says so.
         """
-        return self._phases.drift
+        return self._levels.phases.drift
 
     @property
     def recurrence(self) -> str:
         """One of "positive recurrent", "null recurrent", "transient" and "substochastic"."""
-        return self._phases.recurrence
+        return self._levels.phases.recurrence
 
     def to_chain(self, top: int | None = None) -> Chain:
-        """The model as a Chain. A `top` level has local + up, so that arrivals are lost there."""
-        from .chain import Chain
+        """The model as a Chain. A `top` level has local + up, so that rises are lost there."""
+        from .chain import chain_of
 
-        return Chain.from_source(self.description(top))
-
-    def description(self, top: int | None = None) -> Description:
-        """Internal: the moves of all levels."""
         if top is not None:
             top = _gate.count(top, "top", 0, MOST_REPEATS - 1)
-        require_conservative(self._chain)
+        require_conservative(self._levels.chain)
         blocks = {-1: self._down, 0: self._local, 1: self._up}
-        return describe(blocks, self._boundary, self._time, top)
+        return chain_of(describe(blocks, self._boundary, self._time, top))
 
     def passage_time(
         self,
@@ -226,23 +189,22 @@ class QBD:
         given = {"eps": eps, "engine": engine, "leaf_size": leaf_size, "workers": workers}
         # Beyond this size the phases wait, as a refusal should come at once.
         is_whole = self.size <= DENSE_REACH and policy.takes_whole_steps(
-            self.size, self._phases, options
+            self.size, self._levels.phases, options
         )
         chosen = select_engine(
-            self._ordered.blocks, **given, crossover=WHOLE_STEPS if is_whole else USUAL
+            self._levels.ordered.blocks, **given, crossover=WHOLE_STEPS if is_whole else USUAL
         )
-        banded = partial(self._banded, insist=method == CONTOUR)
-        found = methods.solve(self._ordered, self._phases, chosen, options, method, banded)
-        solution = Solution(self, found)
+        banded = partial(self._levels.banded, insist=method == CONTOUR)
+        found = methods.solve(
+            self._levels.ordered, self._levels.phases, chosen, options, method, banded
+        )
+        solution = Solution(self, self._levels.chain, found)
         if steps is None and not found.converged:
             complaint = policy.shortfall(found, options.max_steps, solution)
             if not isinstance(complaint, AccuracyWarning):
                 raise complaint
             warnings.warn(complaint, stacklevel=2)
         return solution
-
-    def _banded(self, *, insist: bool) -> JumpChain | None:
-        return banded_chain(self._chain, self._ordered, self._boundary_blocks, insist=insist)
 
     def iterate(
         self,
@@ -253,6 +215,14 @@ class QBD:
     ) -> Iterator[State]:
         """The paper's sequences, unshifted, from step 0 (the input) onwards."""
         chosen = select_engine(
-            self._ordered.blocks, eps=eps, engine=engine, leaf_size=leaf_size, workers=workers
+            self._levels.ordered.blocks,
+            eps=eps,
+            engine=engine,
+            leaf_size=leaf_size,
+            workers=workers,
         )
-        return iterate(self._ordered, chosen, discrete=self._time == DISCRETE)
+        return iterate(self._levels.ordered, chosen, discrete=self._time == DISCRETE)
+
+
+def repeating_levels(model: QBD) -> RepeatingLevels:
+    return model._levels  # noqa: SLF001

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._lazy import lazy
-from ..answers.stationary import Stationary
+from ..answers.stationary import Stationary, stationary_of
+from ..answers.warning import warn
 from ..blocks.reorder import reordered
+from ..checks.ladder import tolerance
 from ..errors import AccuracyWarning, QbdError, Remedy
 from ..hmatrix.matrix import HMatrix, from_tree
+from ..markov.jumps import JumpChain
 from ..markov.rows import DISCRETE
 from ..markov.stability import require_stable
 from ..native import blas
@@ -22,30 +25,33 @@ from ..passage.result import FirstPassage
 from ..passage.run import REDUCTION
 from ..passage.shift import NONE
 from ..reduction.history import StepRecord
-from ..routes.levels.cuts import Cuts, Whole
-from ..routes.levels.direct import Direct, direct_solution
 from ..routes.levels.layout import Layout
-from ..routes.levels.remedies import Settings
-from .boundary import dense_level_zero, level_runs
+from ..routes.levels.route import LevelRoute
+from ..routes.protocol import Settings
+from .boundary import describe, level_runs
+
+if TYPE_CHECKING:
+    from .qbd import QBD
 
 
 class Solution:
     """G, and all that follows from it. Each attribute is computed on first use."""
 
     def __init__(
-        self, model: Any, passage: FirstPassage, known_residual: float | None = None
+        self,
+        model: QBD,
+        chain: JumpChain,
+        passage: FirstPassage,
+        known_residual: float | None = None,
     ) -> None:
-        self._model, self._passage, self._known_residual = model, passage, known_residual
+        """`chain` is that of the model's repeating levels, in the user's order."""
+        self._model, self._chain, self._passage = model, chain, passage
+        self._known_residual = known_residual
 
     @property
-    def model(self) -> Any:
+    def model(self) -> QBD:
         """The QBD that was solved."""
         return self._model
-
-    @property
-    def passage(self) -> FirstPassage:
-        """Internal: G with its run and its checks."""
-        return self._passage
 
     @lazy
     def G(self) -> HMatrix:
@@ -127,45 +133,36 @@ class Solution:
 
         Its numbers are checked to `rtol`: by default the larger of 1e-6 and sqrt(eps).
         """
-        pi = Stationary(self, rtol)
+        pi = self._stationary(tolerance(rtol, self.eps))
         if not self._passage.run.finished:
             finding = f"G has not converged: its error is estimated at {self.error_estimate:.1e}"
-            warnings.warn(AccuracyWarning(finding), stacklevel=2)
+            warn(AccuracyWarning(finding))
         return pi
 
-    def direct(self, rtol: float) -> Direct | None:
-        """Internal: what a Stationary asks first, where G is dense."""
-        passage, model = self._passage, self._model
-        if passage.g.leaf_size < model.size or passage.chain.order is not None:
-            return None
-        if not passage.run.finished or passage.run.subtracts or not passage.evidence.dense:
-            return None
-        zero = dense_level_zero(model.down, model.local, model.up, model.boundary, passage.chain)
-        return zero and direct_solution(
-            passage.evidence.dense, zero, rtol, passage.arithmetic.workers
-        )
-
-    def cuts(self, rtol: float | None) -> Cuts:
-        """Internal: what a Stationary answers from."""
-        passage, boundary = self._passage, self._model.boundary
-        require_stable(self._model.jump_chain, passage.phases)
+    def _stationary(self, rtol: float) -> Stationary:
+        model, passage, boundary = self._model, self._passage, self._model.boundary
+        if not passage.phases.is_stable:
+            require_stable(self._chain, passage.phases)
         if (count := passage.phases.count) > 1 and boundary is None:
             raise QbdError(
                 f"the stationary distribution is not unique: the phases are reducible, with "
                 f"{count} closed classes",
                 Remedy.JOIN_CLASSES,
             )
-        settings = Settings(
-            self.eps, leaf_size=self.G.leaf_size, workers=passage.arithmetic.workers
-        )
-        runs = level_runs(self._model.jump_chain, self._model.up, boundary)
-        layout = Layout.plain(
-            self._model.description(),
-            runs,
-            passage.phases.exact_marginal if boundary is None else None,
-        )
-        return Cuts(Whole(layout), settings, rtol, passage)
+        blocks = {-1: model.down, 0: model.local, 1: model.up}
+        description = describe(blocks, boundary, model.time, None)
+        layout = Layout.plain(description, level_runs(self._chain, model.up, boundary))
+        if boundary is None:
+            layout.marginal = lambda: passage.phases.exact_marginal
+        ar = passage.arithmetic
+        settings = Settings(ar.eps, leaf_size=ar.leaf_size, workers=ar.workers)
+        route = LevelRoute(lambda _: layout, settings, passage)
+        return stationary_of(route, rtol, partial(self._stationary, rtol))
 
     def __repr__(self) -> str:
         work = f"steps of {self.engine}" if self.method == REDUCTION else "refinements of a contour"
         return f"<Solution with {self._model.size} phases, after {self.steps} {work}>"
+
+
+def first_passage_of(solution: Solution) -> FirstPassage:
+    return solution._passage  # noqa: SLF001

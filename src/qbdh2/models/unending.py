@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from enum import Enum, auto
 
 import numpy as np
@@ -114,14 +114,12 @@ class Unending(ABC):
             return None
         return self._cut_at(min(self._first_cut << number, MOST_LEVELS))
 
-    def cuts_above(self, level: int) -> Iterator[Description]:
+    def cut_above(self, level: int, number: int) -> Description | None:
         """Ever higher ones, whether or not the chain is stable."""
         if level >= MOST_LEVELS:
             raise TooLargeError(f"level {level:,} is beyond the limit of {MOST_LEVELS:,} levels")
-        top = max(level + _FIRST_CUT, self._first_cut or 0, self._floor)
-        while top < 2 * MOST_LEVELS:
-            yield self._cut_at(min(top, MOST_LEVELS))
-            top *= 2
+        top = max(level + _FIRST_CUT, self._first_cut or 0, self._floor) << number
+        return self._cut_at(min(top, MOST_LEVELS)) if top < 2 * MOST_LEVELS else None
 
     def _cut_at(self, top: int) -> Description:
         last = self._explore(top)

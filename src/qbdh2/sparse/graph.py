@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
-from .._types import Floats, Indices
+from .._types import Floats, Indices, Mask
 from .order import Links, band_order, places_of
 
 if TYPE_CHECKING:
@@ -56,6 +56,17 @@ class Graph(NamedTuple):
         closed = np.ones(count, bool)
         closed[labels[self.rows][labels[self.rows] != labels[self.cols]]] = False
         return np.where(closed, np.cumsum(closed) - 1, -1)[labels]
+
+    def reached_from(self, states: Mask) -> Mask:
+        from scipy.sparse.csgraph import breadth_first_order
+
+        # One further state leads to all that are given.
+        (sources,), size = states.nonzero(), self.size
+        rows, cols = np.r_[self.rows, np.full(len(sources), size)], np.r_[self.cols, sources]
+        joined = Graph(size + 1, rows, cols, np.ones(len(rows))).matrix()
+        reached = np.zeros(size + 1, bool)
+        reached[breadth_first_order(joined, size, return_predecessors=False)] = True
+        return reached[:-1]
 
 
 class Band(NamedTuple):

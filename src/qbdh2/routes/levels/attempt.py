@@ -1,194 +1,155 @@
-"""A solved chain that can say how wrong each of its means may be."""
+"""What all attempts by levels share: the user's levels and phases, and the levels above a cut."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import numpy as np
 
-from ..._gate import ROUNDOFF, UNDERFLOW
 from ..._lazy import lazy
-from ..._types import Floats, Indices
-from ...blocks.operations import scale_rows
-from ...errors import QbdError
-from ...hmatrix.norms import probes
-from .frame import Frame
-from .likely import hides_phases
-from .residual_error import ResidualError
-from .runs import LevelRun, Reward
-from .solved import Solved
+from ..._types import Floats
+from ...markov.description import Description
+from ..protocol import Entries, Evidence, Unresolved
+from ..rewards import Reward
+from .layout import Layout
+from .rounding import rounding
+from .runs import RunReward
 
-# Two solves may agree by chance, but seldom to this share of the error of the better one.
-CHANCE_MARGIN = 30
-# Elimination without subtraction is exact for a chain whose rates differ by about this much.
-_BACKWARD_ERROR = 4 * ROUNDOFF
-# Longer sums round more: that error doubles at this many phases, and grows as their square root.
-_LONG_SUM = 64
-# A change of the rates that stands well above rounding, and is still linear in its effect.
-NUDGE = 2.0**-42
-# The rounding of sums and products that does not grow with the chain, in units of the above.
-_LEAST_SENSITIVITY = 32
+# The weight above a cut is extrapolated from the last two of this many ranges of levels. The
+# margin also covers the levels just below, which the cut disturbs.
+_RANGES, _CUT_MARGIN = 8, 4
+# A sum whose rest falls more slowly than this power of the level may as well diverge.
+_SLOWEST_DECAY = 0.1
 
 
-def rounding(size: int, levels: float = 0) -> float:
-    """The relative error of a probability that is a product of a rate for each phase and level."""
-    return (
-        _BACKWARD_ERROR * (1 + math.sqrt(size / _LONG_SUM)) * (_LEAST_SENSITIVITY + size + levels)
-    )
+class Vectors(Protocol):
+    """The stationary probabilities, in the levels and phases of the runs."""
+
+    def mean(self, reward: RunReward) -> tuple[float, float]: ...
+
+    def level(self, n: int) -> Floats: ...
+
+    def masses(self, count: int, weights: Callable[[int], Floats]) -> Floats: ...
+
+    def marginals(self) -> Iterator[tuple[int, Floats]]:
+        """Runs, with the probabilities of their phases; a run may recur."""
 
 
-def nudged_frame(frame: Frame) -> Frame:
-    """With all rises faster by one or two nudges, and the local moves changed at random."""
-    up_factors, local_factors = 1 + NUDGE * (probes(frame.size, 2) / 2 + [1.5, 0]).T
-    runs = []
-    for chain, length in frame.runs:
-        up, local = scale_rows(chain.up, up_factors), scale_rows(chain.local, local_factors)
-        nudged = chain._replace(up=up, local=local, up_sums=chain.up_sums * up_factors)
-        runs.append(LevelRun(nudged, length))
-    return replace(frame, runs=runs)
-
-
-class Estimate(NamedTuple):
-    """`size` is the mean of the absolute value, to which the tolerance is relative.
-
-    `of_cut` is the part of the error that comes from cutting levels off.
-    """
-
-    value: float
-    error: float
-    size: float
-    of_cut: float = 0.0
-
-    @property
-    def relative_error(self) -> float:
-        return self.error / max(self.size, UNDERFLOW)
-
-    def is_within(self, rtol: float) -> bool:
-        return self.error <= max(rtol * self.size, UNDERFLOW)
-
-
-class Attempt(ABC):
-    def __init__(self, solved: Solved) -> None:
-        self.solved = solved
-
-    def estimate(self, rewards: Sequence[Reward], rtol: float) -> Estimate:
-        """Of the sum of the means. Costly evidence is sought only where `rtol` needs it."""
-        means = [self.solved.mean(reward) for reward in rewards]
-        value, size = map(sum, zip(*means, strict=True))
-        goal = rtol * size / len(rewards)
-        error = sum(self._error(r, *mean, goal) for r, mean in zip(rewards, means, strict=True))
-        return Estimate(value, error if error >= 0 else math.inf, size)
-
-    def error_up_to(self, reward: Reward, goal: float) -> float:
-        error = self._error(reward, *self.solved.mean(reward), goal)
-        return error if error >= 0 else math.inf
+class LevelAttempt(ABC):
+    def __init__(self, layout: Layout, vectors: Vectors) -> None:
+        self.layout, self._vectors = layout, vectors
+        self._known: dict[Reward, Evidence] = {}
 
     @abstractmethod
-    def _error(self, reward: Reward, value: float, size: float, goal: float) -> float: ...
+    def _evidence(self, part: RunReward) -> Evidence: ...
 
-    def vouches_for_entries(self, level: int, rtol: float, atol: float) -> bool:
-        """Whether every probability up to this level is right, with no look at any."""
-        return False
+    def _of_any_entry(self, level: int) -> Evidence | None:
+        """For each probability up to this level, with no look at any."""
+        return None
 
+    @property
+    def sharper(self) -> LevelAttempt | None:
+        """The same numbers, with evidence from a second solve."""
+        return None
 
-class Truncated(Attempt):
-    """Judged by its imbalance. `earlier` is a solve with other truncation errors, if any."""
+    @property
+    def description(self) -> Description:
+        return self.layout.description
 
-    def __init__(self, solved: Solved, earlier: Solved | None = None) -> None:
-        super().__init__(solved)
-        self._earlier = earlier
+    def mean(self, reward: Reward) -> float:
+        return sum(self._vectors.mean(part)[0] for part in self.layout.parts(reward))
 
-    @lazy
-    def _residual(self) -> ResidualError | None:
-        solved = self.solved
-        likely = int(solved.balance.vector.argmax())
-        is_dense = solved.ar.leaf_size >= solved.frame.size
-        if solved.endless and not solved.endless.is_sound:
+    def evidence(self, reward: Reward) -> Evidence:
+        if reward.weights is not None:
+            return self._from_phases_alone(reward) or self._from_parts(reward)
+        if reward not in self._known:
+            self._known[reward] = self._from_parts(reward)
+        return self._known[reward]
+
+    def _from_parts(self, reward: Reward) -> Evidence:
+        parts = [self._evidence(part) for part in self.layout.parts(reward)]
+        value, size = sum(part.value for part in parts), sum(part.size for part in parts)
+        # The parts of a shifted power have both signs, though their sum has not.
+        size = abs(value) if reward.origin else size
+        unresolved = [own for part in parts for own in part.unresolved]
+        imbalance = sum(part.imbalance for part in parts)
+        return Evidence(value, size, imbalance, (*unresolved, *self._above_cut(reward, size)))
+
+    def _from_phases_alone(self, reward: Reward) -> Evidence | None:
+        if self.layout.marginal is None or reward[:3] != Reward()[:3] or reward.weights is None:
             return None
-        if not is_dense and hides_phases(solved.frame, likely, solved.ar.eps):
-            return None
-        return ResidualError(solved)
-
-    def _error(self, reward: Reward, value: float, size: float, goal: float) -> float:
-        if self._residual is None:
-            return math.inf
-        error, systematic = self._residual.of_mean(reward, value).tolist()
-        if self._earlier and systematic <= goal < error:
-            noise = abs(value - self._earlier.mean(reward)[0])
-            error = min(error, systematic + CHANCE_MARGIN * noise)
-        return float(error + rounding(1) * size)
-
-
-class Exact(Attempt):
-    """Dense and free of subtraction, so as accurate as the rates determine the answer.
-
-    A probability is a product of about as many rates as it takes moves to reach its state. Where
-    that bound is too weak, a second solve with nudged rates measures the sensitivity.
-    """
-
-    def __init__(self, solved: Solved, group: int) -> None:
-        """`group` counts the user's levels in one of those solved."""
-        super().__init__(solved)
-        self._group = group
-
-    @lazy
-    def _mean_level(self) -> float:
-        return self.solved.mean(Reward(1))[0]
-
-    def _rounding(self, levels: float) -> float:
-        return rounding(self.solved.frame.size, levels)
-
-    @lazy
-    def _nudged(self) -> Solved | None:
-        try:
-            return Solved(nudged_frame(self.solved.frame), self.solved.ar, None)
-        except QbdError:
-            return None
-
-    def _error(self, reward: Reward, value: float, size: float, goal: float) -> float:
-        if not 0 < size < math.inf:
-            return 0.0
-        level = min(
-            self.solved.mean(reward._replace(power=reward.power + 1))[1] / size, self.solved.unit
+        values, *others = (
+            self.layout.on_run(reward.weights, r) for r in range(len(self.layout.runs))
         )
-        error = size * self._rounding(self._group * (level + self._mean_level))
-        if error > goal and self._nudged:
-            change = abs(self._nudged.mean(reward)[0] - value)
-            error = min(error, size * self._rounding(change / size / NUDGE))
-        return error
+        if (
+            any((own != values).any() for own in others)
+            or (shares := self.layout.marginal()) is None
+        ):
+            return None
+        size = float(shares @ np.abs(values))
+        return Evidence(float(shares @ values), size, size * rounding(len(values)))
 
-    def vouches_for_entries(self, level: int, rtol: float, atol: float) -> bool:
-        return (
-            self._rounding(self._group * (min(level, self.solved.unit) + self._mean_level)) <= rtol
-        )
+    @lazy
+    def _last_levels(self) -> tuple[float, float]:
+        """The probability of each, and the power of the level by which it falls."""
+        stop = int(self.description.top) + 1
+        width = max(stop // _RANGES, 1)
+        both, last = (self.mean(Reward(start=max(stop - k * width, 0))) for k in (2, 1))
+        if not last:
+            return 0.0, self.description.far_decay
+        middles = np.float64(stop - width / 2) / max(stop - 1.5 * width, 0.5)
+        decay = np.log(max(both - last, 0) / np.float64(last)) / np.log(middles)
+        return last / width, min(float(decay), self.description.far_decay)
 
+    def _above_cut(self, reward: Reward, size: float) -> tuple[Unresolved, ...]:
+        """A power law falls more slowly than any other tail that fits the last levels."""
+        description = self.description
+        if not description.is_cut:
+            return ()
+        (density, decay), stop = self._last_levels, description.top + 1
+        power, largest = 0, size
+        if reward.stop > stop:
+            power, weights = reward.power, reward.weights
+            own = (weights(description, i) for i in range(len(description.stretches)) if weights)
+            # Phases that first appear above the cut may have a weight where no known one has.
+            weight = max((np.abs(values).max(initial=0) for values in own), default=0) or 1
+            largest += weight * np.float64(stop) ** power
+        time = stop / (decay - power - 1) if decay - power - 1 > _SLOWEST_DECAY else math.inf
+        return (Unresolved(_CUT_MARGIN * density, time, float(largest), is_cut=True),)
 
-class Trimmed(Exact):
-    """Exact for the likely phases alone. The flow towards the others bounds what they change."""
+    def _entries(self, values: Floats, level: int) -> Entries:
+        if (found := self._of_any_entry(level)) is not None:
+            found = found._replace(unresolved=found.unresolved + self._above_cut(Reward(), 0.0))
+        return Entries(values, found)
 
-    def __init__(
-        self, solved: Solved, group: int, whole: Frame, kept: Indices, detour: float
-    ) -> None:
-        super().__init__(solved, group)
-        rate = solved.mean(Reward(weights=lambda run: whole.leaks(run, kept)))[0]
-        changes = solved.mean(Reward(weights=self._level_changes))[0]
-        # An escape may raise the level by the detour, and each of those levels is slow to drain.
-        self._reach = np.float64(detour * (1 + self._mean_level))
-        self._disturbed = float(rate / max(changes, UNDERFLOW) * self._reach**2)
+    def level(self, n: int) -> Entries:
+        if n > self.description.top:
+            zeros = np.zeros(self.description.stretches[-1].size)
+            return Entries(zeros, Evidence(1.0, 1.0, 0.0, self._above_cut(Reward(), 0.0)))
+        level, _, places = self.layout.locate(n)
+        return self._entries(self._vectors.level(level)[places], level)
 
-    def _level_changes(self, run: int) -> Floats:
-        chain = self.solved.frame.runs[run].chain
-        return self.solved.frame.on_phases(run, (chain.up_sums + chain.down_sums) * chain.rates)
+    def level_probabilities(self, count: int) -> Entries:
+        layout, levels = self.layout, -(-count // self.layout.group)
 
-    def _error(self, reward: Reward, value: float, size: float, goal: float) -> float:
-        error = super()._error(reward, value, size, goal)
-        weights, runs = reward.weights, range(len(self.solved.frame.runs))
-        largest = 1.0 if weights is None else max(np.abs(weights(run)).max() for run in runs)
-        return error + float(self._disturbed * self._reach**reward.power * largest)
+        def at_offset(offset: int) -> Callable[[int], Floats]:
+            return lambda run: (layout.members[run].offsets == offset).astype(float)
 
-    def vouches_for_entries(self, level: int, rtol: float, atol: float) -> bool:
-        return self._disturbed <= atol and super().vouches_for_entries(level, rtol, atol)
+        masses = [
+            self._vectors.masses(levels, at_offset(k)) for k in range(min(layout.group, count))
+        ]
+        return self._entries(np.stack(masses, 1).ravel()[:count], levels)
+
+    def phase_marginal(self) -> Entries:
+        layout, description = self.layout, self.description
+        if layout.marginal is not None and (shares := layout.marginal()) is not None:
+            return Entries(shares.copy(), Evidence(1.0, 1.0, rounding(len(shares))))
+        total = np.zeros(description.marginal_size)
+        for run, probabilities in self._vectors.marginals():
+            for index, places in layout.members[run].present():
+                if description.is_in_marginal(stretch := description.stretches[index]):
+                    total[stretch.phases] += probabilities[places]
+        return self._entries(total, 0)

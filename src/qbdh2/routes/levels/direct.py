@@ -1,159 +1,193 @@
-"""The common numbers of a dense QBD, straight from G and the bound on its error.
+"""The numbers of a small chain, straight from a dense G and the bound on its error.
 
-Each number is a sum of products of nonnegative vectors and inverses, in the notation of
-levels/endless.py. If row i of a matrix A is off by at most d[i] in all, then to first order
-x inverse(A) v is off by at most (x inverse(A) . d) max(inverse(A) v). These bounds cost little, and
-are loose for stiff chains and far tails, whose numbers are then left to the general attempts.
+The levels below the endless run are solved as one *boundary*. Each number is then a sum of products
+of vectors and inverses, in the notation of endless.py. If row i of a matrix A is off by at most
+d[i] in all, then to first order x inverse(A) v is off by at most (x inverse(A) . d) times the
+largest entry of inverse(A) v. These bounds cost little, and are loose for stiff chains and far
+tails, which go to later attempts.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ..._gate import ROUNDOFF, UNDERFLOW
 from ..._lazy import lazy
 from ..._types import Floats
-from ...errors import OutOfRangeError, SingularMatrixError
-from ...native.arrays import largest, plus_product, visits
+from ...blocks.operations import dense
+from ...errors import OutOfRangeError
+from ...native.arrays import largest, least, plus_product, visits
 from ...passage.evidence import DenseFacts
-from .attempt import Estimate
-from .solved import binomial_coefficients
+from ..protocol import Evidence
+from .attempt import LevelAttempt
+from .layout import Layout
+from .runs import RunReward, binomial_coefficients
 
-# Beyond this level the general attempts are the quicker, as they leap.
-LONGEST_WALK = 256
+# Beyond this many levels the later attempts are the quicker, as they leap.
+_LONGEST_WALK = 256
 # For the terms of second order.
 _MARGIN = 2
 # The bounds grow with the time to reach the pinned state, so one this unlikely is exchanged.
 _UNLIKELY_PIN = 1e-2
 
 
-class LevelZero(NamedTuple):
-    """Its moves in the user's units, and the falls into it as chances; None if they are `down`."""
+class Direct(LevelAttempt):
+    """Raises SingularMatrixError or OutOfRangeError where the boundary does not balance."""
 
-    local: Floats
-    up: Floats
-    fall: Floats | None
+    def __init__(self, layout: Layout, facts: DenseFacts, workers: int) -> None:
+        self._own = _DirectVectors(layout, facts, workers)
+        super().__init__(layout, self._own)
+
+    def _evidence(self, part: RunReward) -> Evidence:
+        return self._own.evidence(part)
 
 
-class Direct:
-    """Raises SingularMatrixError or OutOfRangeError where level 0 does not balance."""
+class _DirectVectors:
+    def __init__(self, layout: Layout, facts: DenseFacts, workers: int) -> None:
+        self._layout, self._facts, self._workers = layout, facts, workers
+        self._first, self._last_run = layout.firsts[-1], len(layout.runs) - 1
+        # The run of each level of the boundary, and where its states lie.
+        self._places, size = list[tuple[int, slice]](), 0
+        for run, (chain, length) in enumerate(layout.runs[:-1]):
+            for _ in range(int(length)):
+                self._places.append((run, slice(size, size := size + chain.size)))
+        self._rise, self._last = dense(layout.runs[-2].chain.up), self._places[-1][1]
+        self._boundary, self._pinned = _balance(self._boundary_moves(size), workers)
 
-    def __init__(self, facts: DenseFacts, zero: LevelZero, workers: int) -> None:
-        self._facts, self._workers = facts, workers
-        rounding = 2 * ROUNDOFF * (4 + math.sqrt(len(facts.g) + len(zero.local)))
+        self._rounding = rounding = 2 * ROUNDOFF * (4 + math.sqrt(len(facts.g) + size))
         self._doubt = facts.up @ facts.errors + rounding
-        self._holding = 1 / facts.chain.rates
-        g, errors = facts.g, facts.errors
-        if zero.fall is not None:
-            g = plus_product(np.zeros(zero.fall.shape), self._stay, zero.fall, workers)
-            errors = self._stay @ self._doubt
-        # Level 0 keeps its rates, so its vector is of time and not of jumps.
-        moves = plus_product(zero.local, zero.up, g, workers)
-        moves.flat[:: len(moves) + 1] = 0
-        speeds = moves @ np.ones(len(moves)) + zero.up @ np.ones(len(g))
-        self._zero, self._pinned = _balance(moves, speeds, workers)
-        self._rise = zero.up
-        self._zero_doubt = float(self._zero @ (2 * (zero.up @ errors) + rounding * speeds))
-        self._inflow = self._zero @ zero.up
-        self._all_levels = self._inflow @ facts.all_visits
-        self._walks: dict[str, list[Floats]] = {}
-        self._times = facts.all_visits @ self._holding
-        self._total = float(self._zero.sum() + self._inflow @ self._times)
-        error = self._error_at_zero(self._times, 1.0) + self._error_in(
-            self._all_levels, self._times
-        )
-        self.relative_error = error / self._total + rounding
+        self._inflow = self._boundary[self._last] @ self._rise
+        doubt = 2 * self._inflow @ facts.errors + rounding * self._boundary.sum()
+        self._boundary_doubt, self._walked = float(doubt), list[Floats]()
+        self._holding = [1 / run.chain.rates for run in layout.runs]
+        self._total, self._error_of_total = self._earned(RunReward(), None)
+
+    def _boundary_moves(self, size: int) -> Floats:
+        moves, places = np.zeros((size, size)), self._places
+        for level, (run, own) in enumerate(places):
+            down, local, up = map(dense, self._layout.runs[run].chain.blocks)
+            if level:
+                moves[own, places[level - 1][1]] = down
+            if level + 1 < len(places):
+                moves[own, own], moves[own, places[level + 1][1]] = local, up
+            else:
+                moves[own, own] = plus_product(local, up, self._facts.g, self._workers)
+        moves.flat[:: size + 1] = 0
+        return moves
 
     @lazy
     def _stay(self) -> Floats:
         return visits(self._facts.moves, self._facts.chain.down_sums, self._workers)
 
-    def _error_in(self, vector: Floats, value: Floats) -> float:
-        return float(vector @ self._doubt) * largest(value)
+    def _walk(self, count: int) -> list[Floats]:
+        """The vectors of the first levels of the endless run."""
+        if count > _LONGEST_WALK:
+            raise OutOfRangeError("the level is too far to walk to")
+        walked = self._walked
+        while len(walked) < count:
+            walked.append((walked[-1] @ self._facts.up if walked else self._inflow) @ self._stay)
+        return walked[:count]
 
-    def _error_at_zero(self, value: Floats, own: float = 0.0) -> float:
-        """`value` is earned on entering level 1, and `own` per unit of time in level 0."""
-        return self._zero_doubt * largest(self._pinned @ (self._rise @ value + own))
-
-    def _estimate(self, value: float, error: float) -> Estimate:
-        error = _MARGIN * (error + value * self.relative_error) / self._total
-        value /= self._total
-        is_in_range = UNDERFLOW < value < math.inf
-        return Estimate(value, error, value) if is_in_range else Estimate(value, math.inf, 0.0)
-
-    def moment(self, k: int) -> Estimate:
-        all_visits, up, sums = self._facts.all_visits, self._facts.up, [self._all_levels]
-        while len(sums) <= k:
+    def _from_level(self, start: int, power: int, earnings: Floats) -> tuple[Floats, float]:
+        """What is earned from entering a level until the first fall below it, and its error."""
+        all_visits, up, below = (
+            self._facts.all_visits,
+            self._facts.up,
+            self._walk(start - self._first),
+        )
+        sums = [(below[-1] @ up if below else self._inflow) @ all_visits]
+        while len(sums) <= power:
             sums.append(sums[-1] @ up @ all_visits)
-        coefficients = binomial_coefficients(k, 1)
-        value = coefficients[k] * self._times
-        error = self._error_in(sums[k], value)
-        for j in reversed(range(k)):
-            value = coefficients[j] * self._times + all_visits @ (up @ value)
-            error += self._error_in(sums[j], value)
-        return self._estimate(float(self._inflow @ value), error + self._error_at_zero(value))
+        value, error = None, 0.0
+        for total, factor in zip(
+            sums[::-1], binomial_coefficients(power, start)[::-1], strict=True
+        ):
+            value = all_visits @ (
+                factor * earnings if value is None else factor * earnings + up @ value
+            )
+            error += float(total @ self._doubt) * largest(value)
+        assert value is not None
+        return value, error
 
-    def _walk(self, name: str, first: Floats, step: Callable[[Floats], Floats], n: int) -> Floats:
-        """The first n terms, as rows. Threads share the known ones, which so never change."""
-        terms = list(self._walks.get(name, [first]))
-        while len(terms) < n:
-            terms.append(step(terms[-1]))
-        self._walks[name] = terms
-        return np.array(terms[:n])
+    def _earned(
+        self, part: RunReward, weights: Callable[[int], Floats] | None
+    ) -> tuple[float, float]:
+        """The mean times the total, and its error if no weight is negative."""
+        (power, start, stop, _), first, holding = part, self._first, self._holding
 
-    def _vectors(self, n: int) -> Floats:
-        """Those of levels 1 to n."""
-        stay, up = self._stay, self._facts.up
-        return self._walk("vectors", self._inflow @ stay, lambda x: x @ up @ stay, n)
+        def earnings(run: int) -> Floats:
+            return holding[run] if weights is None else weights(run) * holding[run]
 
-    def _values(self, name: str, last: Floats, n: int) -> Floats:
-        """Row d: what is earned on entering the level d below one where that is `last`."""
-        return self._walk(name, last, lambda value: self._stay @ (self._facts.up @ value), n)
+        above, own = earnings(self._last_run), np.zeros(len(self._boundary))
+        if math.isinf(stop):
+            end = max(start, first)
+            value, error = self._from_level(end, power, above)
+        else:
+            end, value, error = max(int(stop), first), np.zeros(len(above)), 0.0
+        for level, vector in reversed(list(enumerate(self._walk(end - first), first))):
+            here = np.float64(level) ** power * above if level >= start else 0
+            value = self._stay @ (here + self._facts.up @ value)
+            error += float(vector @ self._doubt) * largest(value)
+        for level in range(start, int(min(stop, first))):
+            run, places = self._places[level]
+            own[places] = np.float64(level) ** power * earnings(run)
+        own[self._last] += self._rise @ value
+        return float(self._boundary @ own), error + self._boundary_doubt * largest(
+            self._pinned @ own
+        )
 
-    def tail(self, n: int) -> Estimate:
-        values, inflow, error = self._values("tail", self._times, n), self._inflow, 0.0
-        if n > 1:
-            below = self._vectors(n - 1)
-            inflow = below[-1] @ self._facts.up
-            error = float(below @ self._doubt @ values.max(axis=1)[:0:-1])
-        error += self._error_in(inflow @ self._facts.all_visits, self._times)
-        return self._estimate(float(inflow @ self._times), error + self._error_at_zero(values[-1]))
+    def evidence(self, part: RunReward) -> Evidence:
+        weights = part.weights
+        if part == RunReward():
+            value, error = self._total, self._error_of_total
+        else:
+            value, error = self._earned(part, weights)
+        size = value
+        if weights and any(least(weights(run)) < 0 for run in range(self._last_run + 1)):
+            size, error = self._earned(part, lambda run: np.abs(weights(run)))
+        value, size, error = value / self._total, size / self._total, error / self._total
+        error += size * (self._error_of_total / self._total + self._rounding)
+        return Evidence(value, size, _MARGIN * error if UNDERFLOW < size < math.inf else math.inf)
 
-    def levels(self, count: int) -> tuple[list[Floats], Floats]:
-        """The probabilities in each of the first levels, and the 1-norms of their errors."""
-        vectors, errors = [self._zero], np.full(count, self._error_at_zero(0 * self._times, 1.0))
-        if n := count - 1:
-            above, values = self._vectors(n), self._values("level", self._stay @ self._holding, n)
-            errors[1:] = np.convolve(above @ self._doubt, values.max(axis=1))[:n]
-            errors[1:] += self._zero_doubt * (self._pinned @ (self._rise @ values.T)).max(axis=0)
-            vectors += list(above * self._holding)
-        errors += self.relative_error * np.array([x.sum() for x in vectors])
-        return [x / self._total for x in vectors], _MARGIN * errors / self._total
+    def mean(self, reward: RunReward) -> tuple[float, float]:
+        return self.evidence(reward)[:2]
+
+    def _vector(self, level: int) -> tuple[int, Floats]:
+        if level >= self._first:
+            return self._last_run, self._walk(level - self._first + 1)[-1]
+        run, places = self._places[level]
+        return run, self._boundary[places]
+
+    def level(self, n: int) -> Floats:
+        run, vector = self._vector(n)
+        return vector * self._holding[run] / self._total
+
+    def masses(self, count: int, weights: Callable[[int], Floats]) -> Floats:
+        self._walk(count - self._first)
+        earnings = [weights(run) * holding for run, holding in enumerate(self._holding)]
+        vectors = map(self._vector, range(count))
+        return np.array([vector @ earnings[run] for run, vector in vectors]) / self._total
+
+    def marginals(self) -> Iterator[tuple[int, Floats]]:
+        yield from ((run, self.level(n)) for n, (run, _) in enumerate(self._places))
+        yield (
+            self._last_run,
+            self._inflow @ self._facts.all_visits * self._holding[-1] / self._total,
+        )
 
 
-def _balance(moves: Floats, speeds: Floats, workers: int) -> tuple[Floats, Floats]:
-    """The stationary vector, and the times spent in each state until a likely one is drained."""
+def _balance(moves: Floats, workers: int) -> tuple[Floats, Floats]:
+    """The stationary vector, and the visits to each state until a likely one is drained."""
     pin = 0
     for _ in range(2):
         drain = np.zeros(len(moves))
-        drain[pin] = speeds[pin]
-        times = visits(moves, drain, workers)
-        vector = times[pin] * speeds[pin]
-        jumps = vector * speeds
-        if jumps[pin] >= _UNLIKELY_PIN * jumps[likeliest := int(jumps.argmax())]:
+        drain[pin] = 1
+        pinned = visits(moves, drain, workers)
+        vector = pinned[pin]
+        if vector[pin] >= _UNLIKELY_PIN * vector[likeliest := int(vector.argmax())]:
             break
         pin = likeliest
-    return vector, times
-
-
-def direct_solution(facts: DenseFacts, zero: LevelZero, rtol: float, workers: int) -> Direct | None:
-    """None unless it has the total probability right."""
-    try:
-        direct = Direct(facts, zero, workers)
-    except (SingularMatrixError, OutOfRangeError):
-        return None
-    return direct if _MARGIN * direct.relative_error <= rtol else None
+    return vector, pinned

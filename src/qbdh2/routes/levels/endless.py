@@ -18,6 +18,7 @@ from ...engines.select import CHEAPLY_DENSE
 from ...markov.jumps import JumpChain
 from ...native.tree import Tree
 from .censoring import censored
+from .runs import binomial_coefficients
 
 # A truncated power of T loses its small rows, so walk this far unless dense arithmetic is cheap.
 _LONGEST_WALK = 4096
@@ -79,6 +80,17 @@ class Endless:
             sums[:, j] = np.maximum(self.ar.left_times(inflow, self.all_visits), 0)
             inflow = self.ar.left_times(sums[:, j], self.chain.up)
         return sums
+
+    def power_sum(self, power: int, start: int, stop: float) -> Floats:
+        """That of level^power times the level's vector, from `start` to before `stop`."""
+        if math.isinf(stop):
+            sums = self.binomial_sums(self.inflow(start), power)
+            return np.asarray(sums @ binomial_coefficients(power, start))
+        if stop > max(self.first_leap, start + _CHECKPOINT):
+            whole, rest = (self.power_sum(power, n, math.inf) for n in (start, int(stop)))
+            return np.maximum(whole - rest, 0)
+        terms = (float(n) ** power * self.vector(self.inflow(n)) for n in range(start, int(stop)))
+        return sum(terms, np.zeros(self.chain.size))
 
     def power(self, k: int) -> Tree:
         """T^(2^k)."""

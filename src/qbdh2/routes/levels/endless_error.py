@@ -4,7 +4,7 @@ Let g_n be what is earned from entering level n until the first fall below it. T
 is g_n + G g_(n-1) + G^2 g_(n-2) + ..., down to that of the last station. No power of G is at hand,
 so a few of them stand for all. Constants are taken out first: they meet only the net rise.
 
-Errors come in pairs, as `doubts` does.
+Errors come in the kinds that `doubts` has.
 """
 
 from __future__ import annotations
@@ -17,9 +17,8 @@ from ..._gate import ROUNDOFF, UNDERFLOW
 from ..._lazy import lazy
 from ..._types import Floats
 from .endless import Endless
-from .imbalance import centres, doubts, net_rise
-from .runs import Reward
-from .solved import binomial_coefficients
+from .imbalance import KINDS, centres, doubts, net_rise, weighed
+from .runs import RunReward, binomial_coefficients
 
 _POWERS_OF_G = 3
 # A tail's path is sampled this many times evenly, and at this ratio of distances from each end.
@@ -32,11 +31,11 @@ class EndlessError:
     def __init__(self, endless: Endless) -> None:
         self._endless, self._ar, self._chain = endless, endless.ar, endless.chain
 
-    def of_reward(self, reward: Reward, earnings: Floats) -> tuple[Floats, Floats]:
+    def of_reward(self, reward: RunReward, earnings: Floats) -> tuple[Floats, Floats]:
         """The error, apart from the last station's potential, and g at the first level."""
         endless = self._endless
         start = end = max(reward.start, endless.first)
-        error, value = np.zeros(2), np.zeros_like(earnings)
+        error, value = np.zeros(KINDS), np.zeros_like(earnings)
         if endless.vanishes_before(start):
             return error, value
         if reward.stop < endless.first_leap and not reward.power:
@@ -48,14 +47,14 @@ class EndlessError:
         if end == endless.first:
             return error, value
         on_the_way, value, spread = self._on_the_way(end, value, start, earnings)
-        return error + on_the_way + self._total_doubts(endless.inflow(end)) @ spread, value
+        return error + on_the_way + weighed(self._total_doubts(endless.inflow(end)), spread), value
 
     def of_potential_below(self, potential: Floats, centre: float) -> Floats:
         spread = self._spread(potential[:, np.newaxis], np.array([centre]))
-        return np.asarray(self._all_doubts @ spread[:, 0])
+        return weighed(self.all_doubts, spread[:, 0])
 
     @lazy
-    def _all_doubts(self) -> Floats:
+    def all_doubts(self) -> Floats:
         return self._total_doubts(self._endless.inflow(self._endless.first))
 
     def _total_doubts(self, inflow: Floats) -> Floats:
@@ -95,7 +94,7 @@ class EndlessError:
         rising = chain.up_sums @ (own + before)
         rising[0] += inflow.sum()
         centre = centres(values, own)
-        error = np.sum(doubts(imbalance, after + own) * self._spread(values, centre), axis=(1, 2))
+        error = weighed(doubts(imbalance, after + own), self._spread(values, centre)).sum(axis=1)
         return error + net_rise(rising, chain.down_sums @ own) @ np.abs(centre), values[:, 0]
 
     def _on_the_way(
@@ -126,7 +125,7 @@ class EndlessError:
         terms = np.fmin(1 / np.maximum(1 - ratios, 0), heights)
         centre = centres(values, vectors)
         spread = self._spread(values, centre) * terms
-        errors = np.sum(doubts(imbalance, vectors) * spread, axis=1)
+        errors = weighed(doubts(imbalance, vectors), spread)
         errors += net_rise(inflows.sum(axis=0), chain.down_sums @ vectors) * np.abs(centre)
         error = errors[:, -1] + np.maximum(errors[:, :-1], errors[:, 1:]) @ np.diff(heights)
         if leaps:

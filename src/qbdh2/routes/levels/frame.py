@@ -9,8 +9,17 @@ from scipy.sparse import coo_array, csr_array
 
 from ..._gate import FINEST_EPS
 from ..._lazy import lazy
-from ..._types import Floats, Indices
-from ...blocks.operations import Block, added, compact, dense, row_sums, with_diagonal, zeros
+from ..._types import Floats, Indices, Mask
+from ...blocks.operations import (
+    Block,
+    added,
+    compact,
+    dense,
+    row_sums,
+    scale_rows,
+    with_diagonal,
+    zeros,
+)
 from ...blocks.rank import probable_rank
 from ...engines.arithmetic import Arithmetic
 from ...hmatrix.convert import DEFAULT_LEAF_SIZE
@@ -18,6 +27,7 @@ from ...hmatrix.matrix import HMatrix, from_tree, unwrap
 from ...markov.jumps import JumpChain
 from ...markov.phases import explicit_blocks
 from ...native.tree import Tree
+from ...sparse.graph import Graph
 from .runs import LevelRun, first_levels
 
 
@@ -55,7 +65,25 @@ class Frame:
     def rank(self) -> int:
         return max(probable_rank(block, self.size // 8) for block in self.typical_blocks())
 
-    def on_slots(self, run: int, values: Floats) -> Floats:
+    @lazy
+    def stiffness(self) -> float:
+        """The ratio of the fastest state's rate to the slowest's."""
+        rates = [run.chain.rates for run in self.runs]
+        return float(max(map(np.max, rates)) / min(map(np.min, rates)))
+
+    @lazy
+    def fastest_level_change(self) -> float:
+        chains = (run.chain for run in self.runs)
+        return max(float(np.max((c.up_sums + c.down_sums) * c.rates)) for c in chains)
+
+    @lazy
+    def closed_classes(self) -> Indices:
+        """Those of the slots, as far as `union` tells. A slot outside them has no weight."""
+        if self.union is None:
+            return np.zeros(self.size, np.int64)
+        return Graph.of(self.union).closed_classes()
+
+    def on_slots(self, run: int, values: Floats | Mask) -> Floats:
         spread = np.zeros(self.size + 1)
         spread[self.places[run]] = values
         return spread[:-1]
@@ -67,18 +95,21 @@ class Frame:
         """Only these slots, in this order. A move to any other slot does not happen."""
         new_slot = np.full(self.size + 1, -1)
         new_slot[slots] = np.arange(len(slots))
-        runs = []
-        for run in self.runs:
+        places, runs = [new_slot[own] for own in self.places], []
+        for run, own in zip(self.runs, places, strict=True):
             down, local, up = (compact(b[slots][:, slots]) for b in _explicit(run.chain))
-            exits = row_sums(down), row_sums(up)
+            exits, defect = (row_sums(down), row_sums(up)), run.chain.defect[slots]
             if len(slots) < self.size:
-                beside = with_diagonal(local, np.zeros(len(slots)))
-                local = with_diagonal(
-                    local, -row_sums(beside) - exits[0] - exits[1] - run.chain.defect[slots]
+                is_phase = np.isin(np.arange(len(slots)), own)
+                beside = scale_rows(
+                    with_diagonal(local, np.zeros(len(slots))), is_phase.astype(float)
                 )
-            rest = run.chain.defect[slots], run.chain.rates[slots]
-            runs.append(LevelRun(JumpChain(down, local, up, *exits, *rest), run.length))
-        return Frame(runs, [new_slot[places] for places in self.places])
+                defect = defect + (not is_phase.any())
+                local = with_diagonal(beside, -row_sums(beside) - exits[0] - exits[1] - defect)
+                local = _with_idle_slots(local, is_phase.nonzero()[0])
+            chain = JumpChain(down, local, up, *exits, defect, run.chain.rates[slots])
+            runs.append(LevelRun(chain, run.length))
+        return Frame(runs, places)
 
     def leaks(self, run: int, kept: Indices) -> Floats:
         """The rate at which each phase of a run moves to a slot that is not kept."""
@@ -174,7 +205,7 @@ def _placed(block: Block, rows: Indices, cols: Indices, size: int) -> Block:
 def _with_idle_slots(local: Block, places: Indices) -> Block:
     """An idle slot leads to a phase nearby, so that every matrix stays regular."""
     size = local.shape[0]
-    if len(places) == size:
+    if len(places) in (0, size):
         return local
     idle = np.setdiff1d(np.arange(size), places, assume_unique=True)
     targets = np.r_[_nearest(places, idle), idle]

@@ -9,13 +9,27 @@ from ..._types import Floats
 
 # A phase whose flows balance this closely suffers from noise alone, which a second solve would
 # draw anew. Any other may lack a rare entry that a second solve drops just the same.
-_RESOLVED = 1e-8
+_NOISE = 1e-8
+# With an imbalance of this share of its own flow, a state is unresolved.
+_UNRESOLVED = 1e-2
+KINDS = 3
 
 
 def doubts(imbalance: Floats, outflow: Floats) -> Floats:
-    """Along a new first axis: all that is in doubt, and the part that may be systematic."""
+    """Along a new first axis: all in doubt, what may be systematic, and the unresolved flow."""
     size = np.abs(imbalance)
-    return np.stack([size + 2 * ROUNDOFF * outflow, size * (size > _RESOLVED * outflow)])
+    beyond = (size * (size > share * outflow) for share in (_NOISE, _UNRESOLVED))
+    return np.stack([size + 2 * ROUNDOFF * outflow, *beyond])
+
+
+def weighed(doubt: Floats, potential: Floats) -> Floats:
+    """Their products, summed over the phases on the first axis of the potential.
+
+    An unresolved state meets the largest potential of its level, as its own may be lost too.
+    """
+    errors = np.einsum("km...,m...->k...", doubt, potential)
+    errors[-1] = doubt[-1].sum(axis=0) * potential.max(axis=0)
+    return np.asarray(errors)
 
 
 def net_rise(rising: Floats, falling: Floats) -> Floats:

@@ -6,14 +6,14 @@ import numpy as np
 
 from ..._types import Floats
 from .halving import shift_matrix
-from .runs import Reward
+from .runs import RunReward
 from .solved import Solved
 
 
 class _SegmentRewards:
     """What is earned strictly inside the segments of one run, as their ends see it."""
 
-    def __init__(self, solved: Solved, run: int, reward: Reward) -> None:
+    def __init__(self, solved: Solved, run: int, reward: RunReward) -> None:
         self._solved, self._reward = solved, reward
         self._halving, self._earnings = solved.plan.halvings[run], solved.earnings(reward, run)
         self._partial: dict[tuple[int, int], tuple[Floats, Floats]] = {}
@@ -61,12 +61,12 @@ class _SegmentRewards:
         return ar.times(self._halving.factors[depth - 1], self._at_middle(start, depth) + onwards)
 
 
-def _factor(reward: Reward, level: int) -> float:
+def _factor(reward: RunReward, level: int) -> float:
     return float(np.float64(level) ** reward.power) if reward.start <= level < reward.stop else 0.0
 
 
 def potentials(
-    solved: Solved, reward: Reward, beyond: Floats, splits: list[tuple[int, int]]
+    solved: Solved, reward: RunReward, beyond: Floats, splits: list[tuple[int, int]]
 ) -> dict[int, Floats]:
     """By level, until the anchor's likely state is drained; the mean is still to be taken off.
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,17 +10,17 @@ import numpy as np
 
 from ..._gate import check_size
 from ..._types import Floats, Indices
-from ...blocks.operations import Block, from_triplets, row_sums, triplets, zeros
+from ...blocks.operations import Block, from_triplets, triplets, zeros
 from ...markov.description import Description
 from ...markov.jumps import jump_chain
-from .layout import Layout
+from .layout import Layout, Members
 from .runs import LevelRun
 
 # Many small levels are grouped too, up to this many phases, to spare the overhead of each.
 _MANY_LEVELS, _GROUPED_PHASES = 200, 16
 
 # The stretch of each level in a group, or None where there is no level.
-Members = tuple[int | None, ...]
+Stretches = tuple[int | None, ...]
 
 
 class _Group(NamedTuple):
@@ -36,28 +35,32 @@ def layout_of(description: Description, least_group: int = 1) -> Layout:
     return _Regrouping(description, least_group).layout()
 
 
+def group_of(description: Description, least: int = 1, *, are_many: bool) -> int:
+    """How many of the user's levels make one."""
+    least, cycle = max(description.longest_jump, least), description.cycle or 1
+    if are_many:
+        least = max(least, _GROUPED_PHASES // max(own.size for own in description.stretches))
+    return int(min(-(-least // cycle) * cycle, description.top + 1))
+
+
 class _Regrouping:
     def __init__(self, description: Description, least_group: int) -> None:
         self._description, stretches = description, description.stretches
         self._largest = max(stretch.size for stretch in stretches)
-        least = max(description.longest_jump, least_group)
-        if len(stretches) > _MANY_LEVELS:
-            least = max(least, _GROUPED_PHASES // self._largest)
-        cycle = description.cycle or 1
-        self._group = int(min(-(-least // cycle) * cycle, description.top + 1))
+        self._group = group_of(description, least_group, are_many=len(stretches) > _MANY_LEVELS)
         check_size(self._group * self._largest, f"a group of {self._group:,} levels")
         # Stretches with the same phases are of one kind, named by the first of them.
         kinds: dict[bytes, int] = {}
         self._kinds = [kinds.setdefault(s.phases.tobytes(), i) for i, s in enumerate(stretches)]
-        self._groups: dict[Members, _Group] = {}
+        self._groups: dict[Stretches, _Group] = {}
 
-    def _members(self, n: int) -> Members:
+    def _members(self, n: int) -> Stretches:
         return tuple(self._description.index_at(self._group * n + k) for k in range(self._group))
 
-    def _kind(self, members: Members) -> Members:
+    def _kind(self, members: Stretches) -> Stretches:
         return tuple(None if i is None else self._kinds[i] for i in members)
 
-    def _runs(self) -> Iterator[tuple[Members, Members, Members, float]]:
+    def _runs(self) -> Iterator[tuple[Stretches, Stretches, Stretches, float]]:
         """The kind below, the members, the kind above, and for how many groups they hold."""
         description, group, n = self._description, self._group, 0
         while group * n <= description.top:
@@ -71,7 +74,7 @@ class _Regrouping:
             yield self._kind(below), own, self._kind(above), length
             n += int(length)
 
-    def _states(self, kind: Members) -> _Group:
+    def _states(self, kind: Stretches) -> _Group:
         if kind not in self._groups:
             stretches = self._description.stretches
             parts = [np.empty(0, np.int64) if i is None else stretches[i].phases for i in kind]
@@ -86,39 +89,32 @@ class _Regrouping:
             )
         return self._groups[kind]
 
-    def _blocks(
-        self, own: Members, groups: list[_Group], *, is_last: bool
-    ) -> tuple[list[Block], Floats]:
-        """down, local and up, and the levels gained per unit of time."""
+    def _blocks(self, own: Stretches, groups: list[_Group], *, is_last: bool) -> list[Block]:
+        """down, local and up."""
         stretches, size = self._description.stretches, len(groups[1].phases)
         shapes = [(size, len(group.phases)) for group in groups]
-        gains = np.zeros(size)
         if groups[1].offsets[0] < 0:
             blocks, way_out = list(map(zeros, shapes)), 0 if is_last else 2
             blocks[way_out] = from_triplets(([0], [0], [1.0]), shapes[way_out])
-            return blocks, gains
+            return blocks
+        if self._group == 1 and own[0] is not None:
+            moves = stretches[own[0]].moves
+            return [moves[k - 1] if k - 1 in moves else zeros(shapes[k]) for k in range(3)]
         found: list[list[tuple[Indices, Indices, Floats]]] = [[], [], []]
         for offset, index in enumerate(own):
             for step, block in ({} if index is None else stretches[index].moves).items():
-                places = groups[1].places[offset]
-                if step > 0:
-                    gains[places] += step * row_sums(block)
-                if self._group > 1:
-                    side, landing = divmod(offset + step + self._group, self._group)
-                    rows, cols, rates = triplets(block)
-                    found[side].append((places[rows], groups[side].places[landing][cols], rates))
-        if self._group == 1 and own[0] is not None:
-            moves = stretches[own[0]].moves
-            return [moves[k - 1] if k - 1 in moves else zeros(shapes[k]) for k in range(3)], gains
-        blocks = [
+                side, landing = divmod(offset + step + self._group, self._group)
+                rows, cols, rates = triplets(block)
+                sources, targets = groups[1].places[offset], groups[side].places[landing]
+                found[side].append((sources[rows], targets[cols], rates))
+        return [
             from_triplets(map(np.concatenate, zip(*parts, strict=True)), shape)
             if parts
             else zeros(shape)
             for parts, shape in zip(found, shapes, strict=True)
         ]
-        return blocks, gains
 
-    def _exits(self, own: Members, states: _Group) -> Floats:
+    def _exits(self, own: Stretches, states: _Group) -> Floats:
         exits = np.zeros(len(states.phases))
         for index, places in zip(own, states.places, strict=True):
             if (
@@ -128,29 +124,9 @@ class _Regrouping:
                 exits[places] = rates
         return exits
 
-    def _usual_size(self) -> int | None:
-        """Without labels, the marginal is of the levels that have the size of most."""
-        description = self._description
-        if description.cycle:
-            return description.stretches[-1].size
-        counts: Counter[int] = Counter()
-        for stretch in reversed(description.stretches):
-            counts[stretch.size] += stretch.length
-        size, count = counts.most_common(1)[0]
-        return size if 2 * count >= description.top + 1 else None
-
-    def _columns(self, own: Members, states: _Group, width: int | None) -> Indices:
-        stretches, is_counted = self._description.stretches, states.offsets >= 0
-        if self._description.labels is None:
-            is_usual = np.array([i is not None and stretches[i].size == width for i in own])
-            is_counted &= is_usual[states.offsets]
-        return states.phases if is_counted.all() else np.where(is_counted, states.phases, -1)
-
     def layout(self) -> Layout:
-        description, labels = self._description, self._description.labels
-        width = self._usual_size() if labels is None else len(labels)
         runs: list[LevelRun] = []
-        gains, columns, all_states, previous = [], [], [], None
+        members, all_states, previous = [], [], None
         for below, own, above, length in self._runs():
             if previous == (below, own, above):
                 runs[-1] = runs[-1]._replace(length=runs[-1].length + length)
@@ -159,27 +135,11 @@ class _Regrouping:
             # At the ends of the chain the blocks that lead outwards are zero, and square.
             kinds = (below, self._kind(own), above)
             groups = [self._states(kind if set(kind) != {None} else kinds[1]) for kind in kinds]
-            (down, local, up), gain = self._blocks(own, groups, is_last=set(above) == {None})
+            down, local, up = self._blocks(own, groups, is_last=set(above) == {None})
             runs.append(LevelRun(jump_chain(down, local, up, self._exits(own, groups[1])), length))
-            gains.append(gain)
-            columns.append(self._columns(own, groups[1], width))
+            members.append(Members(own, groups[1].places, groups[1].offsets))
             all_states.append(groups[1])
-        lost = None
-        if description.lost is not None:
-            lost = np.zeros(len(gains[-1]))
-            lost[all_states[-1].places[int(description.top) % self._group]] = description.lost
-        return Layout(
-            description,
-            runs,
-            columns,
-            width or 0,
-            labels,
-            self._slots(all_states),
-            self._group,
-            [states.offsets for states in all_states],
-            gains,
-            lost,
-        )
+        return Layout(self._description, runs, members, self._group, self._slots(all_states))
 
     def _slots(self, all_states: list[_Group]) -> list[Indices] | None:
         """A slot for each label, unless the labels change so much that most slots would be idle."""

@@ -18,16 +18,26 @@ from ..._types import Floats
 from ...errors import OutOfRangeError
 from .endless_error import EndlessError
 from .halving import Segment
-from .imbalance import centres, doubts, net_rise
+from .imbalance import KINDS, centres, doubts, net_rise, weighed
 from .potential import potentials
-from .runs import Reward
+from .runs import RunReward
 from .solved import Solved
+from .way_back import proven_jumps
 
 # The estimate is of first order, and samples what it cannot add up.
 _MARGIN = 4
 # A run has at least 2^3 bands. Over one the weight changes by at most this ratio, until it is
 # below the last figure; the bands beyond that make the estimate larger than it need be.
 _LEAST_SPLITS, _STEEPEST, _FAINTEST = 3, 50, 1e-60
+
+_WEAK_PROOF, _STIFF = 1e-6, 100
+
+
+class WayBack(NamedTuple):
+    """The longest mean time to a likely state, and the most jumps that a wrong one adds to it."""
+
+    time: float
+    jumps: float
 
 
 class _Band(NamedTuple):
@@ -98,10 +108,10 @@ class ResidualError:
         totals = np.array([band.total for band in bands])
         return doubts(imbalance, totals), net_rise(rising, falling)[:-1]
 
-    def _potential(self, reward: Reward) -> tuple[Floats, Floats]:
+    def _potential(self, reward: RunReward) -> tuple[Floats, Floats]:
         """A row for the start of each band, and the error within the endless run."""
         solved = self._solved
-        error, beyond = np.zeros(2), np.zeros(solved.frame.size)
+        error, beyond = np.zeros(KINDS), np.zeros(solved.frame.size)
         if self._endless and reward.stop > solved.frame.firsts[-1]:
             earnings = solved.earnings(reward, len(solved.frame.runs) - 1)
             error, value = self._endless.of_reward(reward, earnings)
@@ -113,10 +123,36 @@ class ResidualError:
 
     @lazy
     def _of_time(self) -> tuple[Floats, Floats]:
-        return self._potential(Reward())
+        return self._potential(RunReward())
 
-    def of_mean(self, reward: Reward, mean: float) -> Floats:
-        """The whole error, and the part that a second solve might share."""
+    @lazy
+    def unresolved_flow(self) -> float:
+        beyond = self._endless.all_doubts[-1].sum() if self._endless else 0
+        return float(self._doubts[-1].sum() + beyond)
+
+    @lazy
+    def way_back(self) -> WayBack:
+        solved = self._solved
+
+        def one_a_jump(run: int) -> Floats:
+            return solved.frame.on_phases(run, 1 / solved.holding(run))
+
+        try:
+            times = self._of_time[0]
+            jumps = proven_jumps(solved, RunReward(), self._starts, times)
+            # Rounding spoils the proof from times in states that are left at once.
+            if jumps * solved.ar.eps > _WEAK_PROOF and solved.frame.stiffness > _STIFF:
+                counted = RunReward(weights=one_a_jump)
+                potential = self._potential(counted)[0]
+                jumps = min(jumps, proven_jumps(solved, counted, self._starts, potential))
+        except OutOfRangeError:
+            jumps = math.inf
+        if math.isinf(jumps):
+            return WayBack(math.inf, math.inf)
+        return WayBack(2 * float(np.abs(times).max()) / solved.time_unit, jumps)
+
+    def of_mean(self, reward: RunReward, mean: float) -> Floats:
+        """Of the kinds that `doubts` has."""
         try:
             (potential, error), (of_time, error_of_time) = self._potential(reward), self._of_time
             potential -= mean * of_time
@@ -125,10 +161,10 @@ class ResidualError:
             if self._endless:
                 error += self._endless.of_potential_below(potential[-1], centre[-1])
         except OutOfRangeError:
-            return np.full(2, math.inf)
+            return np.full(KINDS, math.inf)
         spread = np.abs(potential - centre[:, np.newaxis])
         (wide,) = (self._widths > 1).nonzero()
         spread[wide] = np.maximum(spread[wide], spread[wide + 1])
-        error += np.einsum("kbm,bm->k", self._doubts, spread)
+        error += weighed(self._doubts.swapaxes(1, 2), spread.T).sum(axis=1)
         error += self._net_rises @ (np.abs(np.diff(centre)) / self._widths[:-1])
         return np.where(np.isnan(error), math.inf, _MARGIN * error * (error > UNDERFLOW))

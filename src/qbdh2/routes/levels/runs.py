@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
+
+import numpy as np
 
 from ..._types import Floats
 from ...markov.jumps import JumpChain
@@ -27,8 +30,8 @@ class LevelRun(NamedTuple):
     length: float
 
 
-class Reward(NamedTuple):
-    """level ** power times a weight for the phase, where start <= level < stop, and 0 elsewhere.
+class RunReward(NamedTuple):
+    """A Reward, or a part of one, in the levels of the runs.
 
     `weights` maps a run's index to a vector over its phases. None stands for ones.
     """
@@ -37,6 +40,15 @@ class Reward(NamedTuple):
     start: int = 0
     stop: float = math.inf
     weights: Callable[[int], Floats] | None = None
+
+
+def binomial_coefficients(power: int, start: int) -> Floats:
+    """a[j] such that (start + d)^power is the sum of a[j] C(d, j)."""
+    differences, found = [n**power for n in range(start, start + power + 1)], []
+    while differences:
+        found.append(float(differences[0]) if differences[0].bit_length() < 1024 else math.inf)
+        differences = [b - a for a, b in pairwise(differences)]
+    return np.array(found)
 
 
 def first_levels(runs: list[LevelRun]) -> list[int]:

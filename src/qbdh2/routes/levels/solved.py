@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
-from itertools import pairwise
+from contextlib import suppress
 
 import numpy as np
 
@@ -19,7 +19,8 @@ from .censoring import Outpost, Side, censored
 from .endless import Endless
 from .frame import Frame
 from .halving import Segment
-from .runs import Reward, Tick, no_tick
+from .runs import RunReward, Tick, no_tick
+from .states import StateGraph
 from .stations import find_stations
 
 # Errors in the anchor's potential grow as it gets less likely than the likeliest station.
@@ -30,15 +31,6 @@ NOT_UNIQUE = (
 )
 
 
-def binomial_coefficients(power: int, start: int) -> Floats:
-    """a[j] such that (start + d)^power is the sum of a[j] C(d, j)."""
-    differences, found = [n**power for n in range(start, start + power + 1)], []
-    while differences:
-        found.append(float(differences[0]) if differences[0].bit_length() < 1024 else math.inf)
-        differences = [b - a for a, b in pairwise(differences)]
-    return np.array(found)
-
-
 class Solved:
     """`g` is that of an endless last run, on the slots. Without it, such a run is halved.
 
@@ -47,7 +39,7 @@ class Solved:
 
     def __init__(self, frame: Frame, ar: Arithmetic, g: Tree | None, tick: Tick = no_tick) -> None:
         self.frame, self.ar = frame, ar
-        self._time_unit = min(float(run.chain.rates.min()) for run in frame.runs)
+        self.time_unit = min(float(run.chain.rates.min()) for run in frame.runs)
         self.plan = plan = find_stations(frame, ar, tick, halve_endless=g is None)
         self._levels = [station.level for station in plan.stations]
         # Powers of levels are taken in this unit, so that they cannot overflow.
@@ -58,19 +50,16 @@ class Solved:
         if self._g is not None:
             self.endless = Endless(frame.runs[-1].chain, self._g, frame.firsts[-1], ar)
         self._normalize(1.0)
-        self._normalize(self.mean(Reward())[0])
+        self._normalize(self.mean(RunReward())[0])
 
     def _anchor_somewhere(self, tick: Tick) -> None:
-        last, tried = len(self._levels) - 1, set()
-        # A level that is left for good cannot be the anchor, and that shows only on trying.
-        for anchor in (self.plan.anchor, last, 0, last // 2):
+        tried = set()
+        for anchor in self._possible_anchors():
             if anchor not in tried:
                 tried.add(anchor)
-                try:
+                with suppress(SingularMatrixError, OutOfRangeError):
                     self._solve_around(anchor, tick)
                     break
-                except (SingularMatrixError, OutOfRangeError):
-                    continue
         else:
             raise SingularMatrixError(NOT_UNIQUE)
         weights = self.vectors.sum(axis=1)
@@ -79,6 +68,16 @@ class Solved:
             and weights[anchor] < _UNLIKELY_ANCHOR * weights.max()
         ):
             self._solve_around(int(weights.argmax()), tick)
+
+    def _possible_anchors(self) -> Iterator[int]:
+        """A level that is left for good cannot be the anchor, nor one that is far too unlikely."""
+        yield self.plan.anchor
+        with suppress(OutOfRangeError):
+            graph = StateGraph(self.frame.runs)
+            kept = {n for n, _, own in graph.by_level(graph.closed_classes() >= 0) if own.any()}
+            if stations := [i for i, level in enumerate(self._levels) if level in kept]:
+                yield from (stations[-1], stations[0], stations[len(stations) // 2])
+        yield from (len(self._levels) - 1, 0, len(self._levels) // 2)
 
     def _solve_around(self, anchor: int, tick: Tick) -> None:
         plan, runs, ar = self.plan, self.frame.runs, self.ar
@@ -117,7 +116,7 @@ class Solved:
         self.vectors /= total
         self._masses = np.array(
             [
-                x @ self.earnings(Reward(), s.run)
+                x @ self.earnings(RunReward(), s.run)
                 for x, s in zip(self.vectors, stations, strict=True)
             ]
         )
@@ -132,9 +131,9 @@ class Solved:
             self.segments.setdefault(run, []).append(Segment(level, depth, *ends))
 
     def holding(self, run: int) -> Floats:
-        return self._time_unit / self.frame.runs[run].chain.rates
+        return self.time_unit / self.frame.runs[run].chain.rates
 
-    def earnings(self, reward: Reward, run: int) -> Floats:
+    def earnings(self, reward: RunReward, run: int) -> Floats:
         """What a jump from each slot of a run earns, apart from the factor of its level."""
         weights = np.ones(1) if reward.weights is None else reward.weights(run)
         return self.frame.on_slots(run, weights) * self.holding(run)
@@ -152,26 +151,19 @@ class Solved:
             if parts := [part for whole in segments for part in cover(whole, start, stop)]:
                 yield run, parts
 
-    def _sums(self, reward: Reward) -> Iterator[tuple[int, Floats]]:
+    def _sums(self, reward: RunReward) -> Iterator[tuple[int, Floats]]:
         """Runs, with sums of level^power times the vectors, over all but the single levels."""
         power, start, stop, _ = reward
         for run, parts in self._covers(start, stop):
             sums = self.plan.halvings[run].power_sums(parts, power, self.unit)[:, power]
             yield run, self.in_levels(sums, power)
         if (endless := self.endless) and stop > (start := max(start, endless.first)):
-            if math.isinf(stop):
-                sums = endless.binomial_sums(endless.inflow(start), power)
-                yield len(self.frame.runs) - 1, sums @ binomial_coefficients(power, start)
-            for n in range(start, start if math.isinf(stop) else int(stop)):
-                yield (
-                    len(self.frame.runs) - 1,
-                    float(n) ** power * endless.vector(endless.inflow(n)),
-                )
+            yield len(self.frame.runs) - 1, endless.power_sum(power, start, stop)
 
     def in_levels(self, scaled: Floats, power: int) -> Floats:
         return np.ldexp(scaled, power * round(math.log2(self.unit)))
 
-    def mean(self, reward: Reward) -> tuple[float, float]:
+    def mean(self, reward: RunReward) -> tuple[float, float]:
         """The mean of a reward, and that of its absolute value."""
         singles = self._single_levels(reward.start, reward.stop)
         factors = np.array([self._levels[i] / self.unit for i in singles]) ** reward.power
@@ -185,20 +177,20 @@ class Solved:
             means += self._both(reward, run, sums)
         return float(means[0]), float(means[1])
 
-    def _both(self, reward: Reward, run: int, vector: Floats) -> tuple[float, float]:
+    def _both(self, reward: RunReward, run: int, vector: Floats) -> tuple[float, float]:
         earnings = self.earnings(reward, run)
         return float(np.sum(vector * earnings)), float(np.sum(vector * np.abs(earnings)))
 
-    def probabilities(self, start: int, stop: float) -> Iterator[tuple[int, Floats]]:
+    def marginals(self, start: int = 0, stop: float = math.inf) -> Iterator[tuple[int, Floats]]:
         """Runs, with the probabilities of their phases within these levels; a run may recur."""
         singles = self._single_levels(start, stop)
         found = [(self.plan.stations[i].run, self.vectors[i]) for i in singles]
-        for run, vector in (*found, *self._sums(Reward(0, start, stop))):
+        for run, vector in (*found, *self._sums(RunReward(0, start, stop))):
             yield run, self.frame.on_phases(run, vector * self.holding(run))
 
     def level(self, n: int) -> Floats:
         empty = np.zeros(len(self.frame.places[self.run_of(n)]))
-        return sum((vector for _, vector in self.probabilities(n, n + 1)), empty)
+        return sum((vector for _, vector in self.marginals(n, n + 1)), empty)
 
     def levels(self, stop: int) -> Iterator[tuple[int, Floats]]:
         """The levels below `stop` that have any weight, in no order, each with its vector."""
@@ -214,7 +206,7 @@ class Solved:
 
     def masses(self, count: int, weights: Callable[[int], Floats] | None = None) -> Floats:
         """The mean weight on each of the first levels."""
-        found, reward = np.zeros(count), Reward(weights=weights)
+        found, reward = np.zeros(count), RunReward(weights=weights)
         for i in self._single_levels(0, count):
             level, run, _ = self.plan.stations[i]
             found[level] = self._both(reward, run, self.vectors[i])[0]

@@ -23,13 +23,11 @@ from ...._types import Floats
 from ....blocks.operations import times
 from ....errors import TooLargeError
 from ..censoring import censored
-from ..distribution import Distribution
+from ..layout import Layout
 from ..solved import Solved
 from .service import Service
 
 MOST_POSITIONS = 300_000
-# Levels with a smaller tail do not count, even for moments.
-_NO_WEIGHT = 1e-30
 # The ratio of successive gaps.
 _SPACING = 4
 # The terms end when this share is left, or less than the second and no longer falling.
@@ -51,20 +49,21 @@ class Term(NamedTuple):
 class Arrivals:
     """`listed[i]` belongs to position i + 1, and `at_once` is the rate of those that never wait.
 
-    The terms begin with the last `group` of the listed positions.
+    The terms begin with the last `group` of the listed positions. A finite chain's arrivals are
+    those below the level `end`.
     """
 
     def __init__(
-        self, distribution: Distribution, solved: Solved, service: Service, servers: int
+        self, layout: Layout, solved: Solved, service: Service, servers: int, end: float
     ) -> None:
-        self._layout = layout = distribution.layout
+        self._layout = layout
         self._solved, self._service, self._servers = solved, service, servers
         self.group = group = layout.group
-        is_endless = math.isinf(layout.top)
+        is_endless = math.isinf(end)
         if is_endless:
             stop = max(layout.firsts[-1], servers // group + 1)
         else:
-            stop = (distribution.search(solved, _NO_WEIGHT) - 1) // group + 1
+            stop = (int(end) - 1) // group + 1
         count = max(group * (stop + 1) - 1 - servers, 0)
         if count > MOST_POSITIONS:
             raise TooLargeError(
@@ -100,7 +99,7 @@ class Arrivals:
         solved, description = self._solved, self._layout.description
         run = solved.run_of(level)
         probabilities = solved.frame.on_phases(run, vector * solved.holding(run))
-        offsets = self._layout.offset(run)
+        offsets = self._layout.members[run].offsets
         for n in range(self.group * level, self.group * (level + 1)):
             index = description.index_at(n)
             for step, block in (

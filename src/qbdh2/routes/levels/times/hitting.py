@@ -1,184 +1,237 @@
-"""The time until a chain first reaches a level, from a distribution of states."""
+"""The time until a chain first reaches a level, in one arithmetic."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.special import stirling2
 
-from .... import _gate
+from ...._gate import ROUNDOFF, UNDERFLOW
 from ...._lazy import lazy
-from ...._types import Floats
+from ...._types import Floats, Mask
 from ....engines.arithmetic import Arithmetic
 from ....errors import OutOfRangeError, SingularMatrixError
-from ....markov.phases import Phases
-from ..attempt import CHANCE_MARGIN, NUDGE, Estimate, nudged_frame, rounding
+from ....markov.description import Description
+from ....markov.rows import DISCRETE
+from ...law import Complexes, Rhythm
+from ...protocol import Evidence, Unresolved
 from ..frame import Frame
-from ..likely import hides_phases
-from .elimination import outcomes
-from .law import Complexes, Rhythm
+from ..rounding import CHANCE_MARGIN, NUDGE, nudged_frame, rounding
+from .cycles import rhythm_of
+from .elimination import Outcomes, outcomes
+from .region import Region
 from .rings import DensePoints, HierarchicalPoint, Ring, Series
 
 # The entries of one dense matrix at all the points that are taken together.
 _BATCH = 1 << 19
-# The start of a busy period is judged by this moment of the level, unless a higher one is asked.
-DECISIVE_MOMENT = 2
-# A rate of stopping that nothing but a target out of reach can make likely.
-_FAINT_STOP = 1e-250
+# The chance that truncation at the finest threshold misdirects a jump; and how much of that the
+# jumps to come back may add up to, for their number to be believed.
+_MISDIRECTED, _BELIEVED = 16 * ROUNDOFF, 1e-2
+# An error in the rates changes a probability p by up to -log p times as much.
+_LOG_OF_TAIL = 12
+# The counts: time, jumps, visits to the top of a cut, and moves to phases that were left out.
+_TIME, _JUMPS, _CUT, _LEAKS = range(4)
+
+
+class Start(Protocol):
+    """Where a passage begins. Vectors are by level, over the phases of a description."""
+
+    @property
+    def doubt(self) -> float:
+        """The relative error of the weights."""
+
+    def support(self, description: Description) -> dict[int, Mask]: ...
+
+    def weights(self, description: Description) -> dict[int, Floats]: ...
+
+    def mean(
+        self, description: Description, values: Mapping[int, Floats], floor: float
+    ) -> tuple[float, float]:
+        """And its error, which need not be small beside a mean below `floor`."""
 
 
 @dataclass(eq=False)
 class Hitting:
-    """`weights` start the chain in the level `start` of a frame, whose defect is the target.
-
-    `strays` are the chances of moves that the frame does not follow, for each run. `detour` bounds
-    the factor by which one of these could lengthen the time.
+    """`frame` is the region's, or a part of it. Then `leaks` has the chances of leaving that, for
+    each run, and `way_back` the longest mean time to return and the most levels passed meanwhile.
     """
 
+    region: Region
+    start: Start
     frame: Frame
-    start: int
-    weights: Floats
     ar: Arithmetic
-    is_discrete: bool
-    # The relative error that the weights give to moment k.
-    doubt: Callable[[int], float]
-    # The user's levels in one of the frame's.
-    group: int
-    strays: list[Floats] | None = None
-    detour: float = 1.0
-    serves_moments: bool = True
-    serves_transform: bool = True
-    positive = 1.0
+    has_transform: bool = True
+    leaks: list[Floats] | None = None
+    way_back: Callable[[], tuple[float, float]] | None = None
+    is_sharp: bool = False
 
     @property
-    def _is_dense(self) -> bool:
-        return self.ar.leaf_size >= self.frame.size
+    def is_discrete(self) -> bool:
+        return self.region.description.time == DISCRETE
 
-    def _outcomes(self, ring: Ring, gains: list[Floats] | None = None) -> Any:
-        gains = gains or [run.chain.defect for run in self.frame.runs]
-        return self.weights @ outcomes(ring, self.frame, self.start, gains)
+    @property
+    def is_dense(self) -> bool:
+        return self.ar.leaf_size >= self.frame.size
 
     @lazy
     def rhythm(self) -> Rhythm:
-        chains = [run.chain for run in self.frame.runs]
-        blocks = [block for chain in chains for block in chain.blocks]
-        fastest = max(float(chain.rates.max()) for chain in chains)
-        return Rhythm.of(blocks, fastest, discrete=self.is_discrete)
+        return rhythm_of(self.frame, self.ar, discrete=self.is_discrete)
+
+    @property
+    def positive(self) -> float:
+        if not self.has_transform:
+            raise OutOfRangeError("the transform would take too long in this arithmetic")
+        return 1.0
 
     @lazy
-    def _strayed(self) -> float:
-        """The mean number of moves that are not followed."""
-        if self.strays is None:
-            return 0.0
-        try:
-            return abs(float(self._outcomes(Series(0, self.ar, _FAINT_STOP), self.strays)[0, 0]))
-        except (SingularMatrixError, OutOfRangeError):
-            return math.inf
+    def _on_phases(self) -> Floats:
+        return self.region.on_start(self.start.weights(self.region.description))
 
     @lazy
-    def _is_endless(self) -> bool:
-        """Whether the mean is infinite, as the level does not drift towards the target."""
-        chain, length = self.frame.runs[-1]
-        return math.isinf(length) and self.strays is None and Phases(chain).drifts.max() >= 0
+    def _weights(self) -> Floats:
+        return self.frame.on_slots(self.region.run, self._on_phases)
 
-    def _moments(self, k: int, ar: Arithmetic) -> tuple[float, float, float]:
-        """Moment k, the size of its terms, and the chance of ending, which should be 1."""
-        series = self._outcomes(Series(k, ar))[:, 0] * [math.factorial(j) for j in range(k + 1)]
+    @lazy
+    def _is_left_out(self) -> Mask:
+        return self.frame.places[self.region.run] < 0
+
+    def _mean(self, values: Floats, floor: float = 0, left_out: float = 0) -> tuple[float, float]:
+        own = self.frame.on_phases(self.region.run, values) + left_out * self._is_left_out
+        by_level = {level: own[places] for level, places in self.region.places.items()}
+        return self.start.mean(self.region.description, by_level, floor)
+
+    def _series(self, k: int, frame: Frame, ar: Arithmetic) -> Floats:
+        """From each slot: moment k, the size of its terms, and the chance of ending."""
+        series = _outcomes(Series(k, ar), frame, self.region.level).columns[:, :, 0]
+        terms = series.T * [float(math.factorial(j)) for j in range(k + 1)]
         if not self.is_discrete:
-            return series[k], series[k], series[0]
+            return np.array([terms[:, k], terms[:, k], series[0]])
         # These are the means of T (T + 1) ... (T + j - 1).
-        terms = series * stirling2(k, np.arange(k + 1), exact=True).astype(float)
-        return terms @ (-1.0) ** (k - np.arange(k + 1)), terms.sum(), series[0]
+        terms *= stirling2(k, np.arange(k + 1), exact=True).astype(float)
+        return np.array([terms @ (-1.0) ** (k - np.arange(k + 1)), terms.sum(axis=1), series[0]])
 
-    def moment(self, k: int, rtol: float) -> Estimate | None:
-        if not self.serves_moments or self._strayed > rtol:
-            return None
-        infinite = Estimate(math.inf, 0.0, math.inf)
-        if self._is_endless:
-            return infinite
-        try:
-            value, size, ending = self._moments(k, self.ar)
-            error = k * self._relative_error(k, value, rtol) + abs(ending - 1)
-        except SingularMatrixError:
-            is_lost = (
-                self._is_dense and self._outcomes(Series(0, self.ar, _FAINT_STOP))[0, 0] < 1 - 1e-9
-            )
-            return infinite if is_lost and self.strays is None else None
-        except OutOfRangeError:
-            return None
-        error += self.doubt(k) + self._strayed * np.float64(self.detour) ** (k + 1)
-        return (
-            Estimate(float(value), float(error * size), float(value))
-            if math.isfinite(value)
-            else None
-        )
+    def moment(self, k: int) -> Evidence:
+        region, frame, ar = self.region, self.frame, self.ar
+        if region.may_last_for_ever:
+            return Evidence(math.inf, math.inf)
+        found = self._series(k, frame, ar)
+        if not np.isfinite(found).all():
+            raise OutOfRangeError("the moment overflows")
+        own, size, ending = found @ self._weights
+        if not self.is_dense:
+            other = self._series(k, frame, replace(ar, eps=100 * ar.eps))[0] @ self._weights
+            relative = CHANCE_MARGIN * abs(other / own - 1) + k * rounding(frame.size)
+        elif self.is_sharp:
+            other = self._series(k, nudged_frame(frame), ar)[0] @ self._weights
+            relative = k * rounding(frame.size, abs(other / own - 1) / NUDGE)
+        else:
+            # A moment is at most as sensitive as the jumps that it spans, or as the levels.
+            jumps = own ** (1 / k) * max(run.chain.rates.max() for run in frame.runs)
+            levels = region.layout.group * (frame.firsts[-1] + frame.runs[-1].length)
+            relative = k * rounding(frame.size, min(jumps, levels))
+        value, error = self._mean(found[0])
+        error += float((relative + abs(ending - self._weights.sum())) * size)
+        unresolved = tuple(self._unresolved(k, value)) if self._has_unresolved else ()
+        # A level that still drifts upwards at the limit need never come back.
+        if any(part.is_cut and part.flow for part in unresolved) and self._far_decay <= 0:
+            return Evidence(math.inf, math.inf)
+        return Evidence(value, abs(value), error, unresolved)
 
-    def _relative_error(self, k: int, value: float, rtol: float) -> float:
-        frame = self.frame
-        if not self._is_dense:
-            if hides_phases(frame, int(self.weights.argmax()), self.ar.eps, 1):
-                return math.inf
-            coarser = replace(self.ar, eps=100 * self.ar.eps)
-            return CHANCE_MARGIN * abs(self._moments(k, coarser)[0] / value - 1) + rounding(
-                frame.size
-            )
-        # A moment is at most as sensitive as the number of jumps that it spans, or as the levels.
-        jumps = value ** (1 / k) * max(run.chain.rates.max() for run in frame.runs)
-        levels = self.group * (frame.firsts[-1] + frame.runs[-1].length)
-        if (bound := rounding(frame.size, min(jumps, levels))) * k <= rtol:
-            return bound
-        nudged = replace(self, frame=nudged_frame(frame))
-        return rounding(frame.size, abs(nudged.value_of_moment(k) / value - 1) / NUDGE)
+    @property
+    def _far_decay(self) -> float:
+        return self.region.description.far_decay
 
-    def value_of_moment(self, k: int) -> float:
-        return self._moments(k, self.ar)[0]
+    @property
+    def _has_unresolved(self) -> bool:
+        return not self.is_dense or self.leaks is not None or bool(self.region.at_cut.any())
 
-    def transform(self, s: Complexes) -> tuple[Complexes, Floats] | None:
-        if not self.serves_transform or self._strayed > 1e-3:
-            return None
+    def _counted(self, stopping: float) -> Outcomes:
+        counts = time_and_jumps(self.frame)
+        for run, own in enumerate(counts):
+            at_cut = self.region.at_cut if run == len(counts) - 1 else np.zeros(1)
+            leaks = np.zeros(len(own)) if self.leaks is None else self.leaks[run]
+            counts[run] = np.column_stack([own, self.frame.on_slots(run, at_cut), leaks])
+        found = _outcomes(Series(0, self.ar, stopping), self.frame, self.region.level, counts)
+        return found._replace(columns=np.abs(found.columns[0, :, 2:]))
+
+    @lazy
+    def _counts(self) -> Outcomes:
+        return self._counted(0.0)
+
+    def _unresolved(self, k: int, value: float) -> Iterator[Unresolved]:
+        """Each adds a time of this mean, and so at most k k! time^k to the moment."""
+        counts = self._counts
+        steepest = believed(counts.steepest, self.is_dense)[_TIME]
+
+        def part(count: int, chance: float, time: float) -> Unresolved:
+            reward = k * math.factorial(k) * np.float64(max(time, value ** (1 / k))) ** (k - 1)
+            floor = float(value / max(time * reward, UNDERFLOW))
+            flow = self._mean(chance * counts.columns[:, count], floor, float(count == _LEAKS))
+            return Unresolved(sum(flow), time, float(reward), is_cut=count == _CUT)
+
+        if not self.is_dense:
+            yield part(_JUMPS, _MISDIRECTED, steepest)
+        if self.way_back is not None:
+            time, levels = self.way_back()
+            yield part(_LEAKS, 1.0, time + (1 + levels) * steepest)
+        if counts.columns[:, _CUT].any():
+            is_bounded = self._far_decay > k + 1
+            yield part(_CUT, 1.0, 2 * counts.longest[_TIME] if is_bounded else math.inf)
+
+    @property
+    def sensitivity(self) -> Evidence:
+        return Evidence(1.0, 1.0, _LOG_OF_TAIL * (self.start.doubt + rounding(self.frame.size)))
+
+    @lazy
+    def _missed(self) -> dict[float, Evidence]:
+        return {}
+
+    def missed(self, horizon: float) -> Evidence:
+        """What happens within the horizon is at most e times what does before a random stop."""
+        if not self._has_unresolved:
+            return Evidence(1.0, 1.0)
+        if horizon not in self._missed:
+            stopping = math.expm1(1 / horizon) if self.is_discrete else 1 / horizon
+            counts = self._counted(stopping)
+            flows = math.e * self._weights @ counts.columns / horizon
+            flows[_JUMPS] *= _MISDIRECTED * (not self.is_dense)
+            flows[_LEAKS] += self._on_phases @ self._is_left_out / horizon
+            parts = (Unresolved(flows[c], horizon, 1.0, c == _CUT) for c in (_JUMPS, _CUT, _LEAKS))
+            self._missed[horizon] = Evidence(1.0, 1.0, 0.0, tuple(parts))
+        return self._missed[horizon]
+
+    def transform(self, s: Complexes) -> tuple[Complexes, Floats]:
+        frame, level = self.frame, self.region.level
         rings: list[Ring]
-        if self._is_dense:
-            batch = max(_BATCH // self.frame.size**2, 1)
-            rings = [DensePoints(s[i : i + batch]) for i in range(0, len(s), batch)]
+        if self.is_dense:
+            batch = max(_BATCH // frame.size**2, 1)
+            fastest = max(float(run.chain.rates.max()) for run in frame.runs)
+            rings = [DensePoints(s[i : i + batch], fastest) for i in range(0, len(s), batch)]
         else:
             rings = [HierarchicalPoint(point, self.ar) for point in s]
-        try:
-            reached, stopped = np.concatenate([self._outcomes(ring) for ring in rings]).T
-        except (SingularMatrixError, OutOfRangeError):
-            return None
+        parts = [self._weights @ _outcomes(ring, frame, level).columns for ring in rings]
+        reached, stopped = np.concatenate(parts).T
         # The two chances add up to 1, but for the errors.
-        return stopped / s, np.abs(reached + stopped - 1) + _gate.ROUNDOFF
-
-    def bias(self, survival: Floats) -> Floats:
-        unsure = np.minimum(survival, 1 - survival)
-        error = self.doubt(DECISIVE_MOMENT) + rounding(self.frame.size)
-        if not self._is_dense:
-            error += self._error_of_the_mean
-        return np.asarray(
-            error * np.maximum(unsure, 1e-5) * -np.log(np.maximum(unsure, 1e-10)) + self._strayed
-        )
-
-    @lazy
-    def _error_of_the_mean(self) -> float:
-        """Truncation that drops a rare move keeps the sum of the chances, but changes the mean."""
-        mean = replace(self, serves_moments=True).moment(1, 1.0)
-        return math.inf if mean is None else mean.error / mean.value if mean.error else 0.0
+        return stopped / s, np.abs(reached + stopped - self._weights.sum()) + ROUNDOFF
 
 
-class AtOnce:
-    """The time to reach the level where the chain starts."""
+def _outcomes(ring: Ring, *arguments: Any) -> Outcomes:
+    try:
+        return outcomes(ring, *arguments)
+    except SingularMatrixError:
+        raise OutOfRangeError("the target is too rarely reached") from None
 
-    is_discrete, positive, rhythm = False, 0.0, Rhythm(0, 0.0, 1)
 
-    def moment(self, k: int, rtol: float) -> Estimate | None:
-        return Estimate(0.0, 0.0, 0.0)
+def time_and_jumps(frame: Frame) -> list[Floats]:
+    """The first two counts, for each run."""
+    return [np.column_stack([1 / run.chain.rates, np.ones(frame.size)]) for run in frame.runs]
 
-    def transform(self, s: Complexes) -> tuple[Complexes, Floats] | None:
-        return 0 * s, np.zeros(len(s))
 
-    def bias(self, survival: Floats) -> Floats:
-        return 0 * survival
+def believed(counts: Floats, is_dense: bool) -> Floats:
+    """Truncated arithmetic cannot count the jumps out of a trap that it may have opened itself."""
+    is_sure = is_dense or counts[_JUMPS] * _MISDIRECTED < _BELIEVED
+    return counts if is_sure else np.full(len(counts), math.inf)

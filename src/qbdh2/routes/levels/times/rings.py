@@ -2,7 +2,8 @@
 
 A ring has square matrices and columns of its numbers. Column 0 holds the chances of reaching the
 target, and column 1 those of being stopped at the rate s. With the moves to other levels, these are
-all the ways out of a level, so pivots can come from row sums.
+all the ways out of a level, so pivots can come from row sums. Any further columns are *counts*:
+what each jump earns, added up over the way.
 """
 
 from __future__ import annotations
@@ -17,14 +18,18 @@ from ....engines.arithmetic import Arithmetic
 from ....engines.complex import doubled, from_pairs, scalars, to_pairs
 from ....markov.jumps import JumpChain
 from ....native.tree import Factors, Tree
-from .law import Complexes
+from ...law import Complexes
+
+# Products of larger entries stay clear of the subnormal numbers, which are slow. But over a long
+# time any chance counts that is not far below that of being stopped.
+_FLUSHED, _BELOW_STOPPING = 1e-150, 1e-30
 
 
 class Ring(Protocol):
-    """Columns are arrays of shape (terms or points, phases, 2)."""
+    """Columns are arrays of shape (terms or points, phases, 2 or more)."""
 
-    def level(self, chain: JumpChain, gains: Floats) -> tuple[Any, Any, Any, Any]:
-        """down, local, up, and the columns, with `gains` in place of the target's chances."""
+    def level(self, chain: JumpChain) -> tuple[Any, Any, Any, Any]:
+        """down, local, up, and the first two columns."""
 
     def sum(self, a: Any, *products: tuple[Any, Any]) -> Any:
         """a, unless it is None, plus the products."""
@@ -44,16 +49,16 @@ class Ring(Protocol):
 
 
 class Series:
-    """Power series in -s, whose coefficients are all positive. Column 1 completes the defect."""
+    """Power series in -s, whose coefficients are all positive. `stopping` is a further rate."""
 
     def __init__(self, order: int, ar: Arithmetic, stopping: float = 0.0) -> None:
         self._count, self._ar, self._stopping = order + 1, ar, stopping
 
-    def level(self, chain: JumpChain, gains: Floats) -> tuple[Any, Any, Any, Any]:
+    def level(self, chain: JumpChain) -> tuple[Any, Any, Any, Any]:
         down, local, up = ([self._ar.matrix(block)] for block in chain.blocks)
         local.append(Tree.from_diagonal(1 / chain.rates, self._ar.leaf_size))
         columns = np.zeros((self._count, chain.size, 2))
-        columns[0] = np.stack([gains, chain.defect - gains + self._stopping], axis=1)
+        columns[0] = np.stack([chain.defect, self._stopping / chain.rates], axis=1)
         return down, local[: self._count], up, columns
 
     def _pairs(self, k: int, a: Any, b: Any) -> list[tuple[Any, Any]]:
@@ -102,23 +107,24 @@ class Series:
         return np.multiply.outer(np.arange(self._count) == 0, np.ones((size, 1)))
 
 
-def _columns(chain: JumpChain, gains: Floats, s: Complexes) -> Any:
-    return np.stack(np.broadcast_arrays(gains, s[:, np.newaxis] / chain.rates), axis=2)
+def _columns(chain: JumpChain, s: Complexes) -> Any:
+    return np.stack(np.broadcast_arrays(chain.defect, s[:, np.newaxis] / chain.rates), axis=2)
 
 
 class DensePoints:
     """Complex numbers, at many points at once."""
 
-    def __init__(self, s: Complexes) -> None:
+    def __init__(self, s: Complexes, fastest: float) -> None:
         self._s = s
+        self._least = min(_FLUSHED, _BELOW_STOPPING * float(np.abs(s).min()) / fastest)
 
-    def level(self, chain: JumpChain, gains: Floats) -> tuple[Any, Any, Any, Any]:
+    def level(self, chain: JumpChain) -> tuple[Any, Any, Any, Any]:
         shape = (len(self._s), chain.size, chain.size)
         down, local, up = (np.broadcast_to(dense(b).astype(complex), shape) for b in chain.blocks)
-        return down, local, up, _columns(chain, gains, self._s)
+        return down, local, up, _columns(chain, self._s)
 
     def sum(self, a: Any, *products: tuple[Any, Any]) -> Any:
-        return _flushed(sum((x @ y for x, y in products), 0 if a is None else a))
+        return _flushed(sum((x @ y for x, y in products), 0 if a is None else a), self._least)
 
     def add(self, a: Any, b: Any) -> Any:
         return a + b
@@ -127,10 +133,10 @@ class DensePoints:
         return a @ columns
 
     def factor(self, local: Any, exits: Any) -> Any:
-        return _inverse(local, exits[:, :, np.newaxis])
+        return _inverse(local, exits[:, :, np.newaxis], self._least)
 
     def divide(self, factors: Any, b: Any) -> Any:
-        return _flushed(factors @ b)
+        return _flushed(factors @ b, self._least)
 
     solve = times
 
@@ -138,29 +144,28 @@ class DensePoints:
         return np.ones((len(self._s), size, 1), complex)
 
 
-def _flushed(a: Any) -> Any:
-    """Products of the rest stay clear of the subnormal numbers, which are slow."""
+def _flushed(a: Any, least: float) -> Any:
     parts = a.view(float)
-    parts[np.abs(parts) < 1e-150] = 0
+    parts[np.abs(parts) < least] = 0
     return a
 
 
-def _inverse(rates: Any, exits: Any) -> Any:
+def _inverse(rates: Any, exits: Any, least: float) -> Any:
     """With each pivot from its row sum, which keeps the digits of a small s."""
     if (size := rates.shape[1]) == 1:
         return 1 / exits
     k = size // 2
     across, back = rates[:, :k, k:], rates[:, k:, :k]
-    first = _inverse(rates[:, :k, :k], exits[:, :k] + across.sum(axis=2, keepdims=True))
+    first = _inverse(rates[:, :k, :k], exits[:, :k] + across.sum(axis=2, keepdims=True), least)
     onwards, entered = first @ across, back @ first
     inverse = np.empty(rates.shape, complex)
     inverse[:, k:, k:] = second = _inverse(
-        rates[:, k:, k:] + entered @ across, exits[:, k:] + entered @ exits[:, :k]
+        rates[:, k:, k:] + entered @ across, exits[:, k:] + entered @ exits[:, :k], least
     )
     inverse[:, k:, :k] = second @ entered
     inverse[:, :k] = onwards @ inverse[:, k:]
     inverse[:, :k, :k] += first
-    return _flushed(inverse)
+    return _flushed(inverse, least)
 
 
 class HierarchicalPoint:
@@ -169,9 +174,9 @@ class HierarchicalPoint:
     def __init__(self, s: complex, ar: Arithmetic) -> None:
         self._s, self._ar = np.array([s]), ar
 
-    def level(self, chain: JumpChain, gains: Floats) -> tuple[Any, Any, Any, Any]:
+    def level(self, chain: JumpChain) -> tuple[Any, Any, Any, Any]:
         down, local, up = (doubled(self._ar.matrix(block), self._ar) for block in chain.blocks)
-        return down, local, up, _columns(chain, gains, self._s)
+        return down, local, up, _columns(chain, self._s)
 
     def sum(self, a: Any, *products: tuple[Any, Any]) -> Any:
         return self._ar.sum(*[a] * (a is not None), *(x @ y for x, y in products))

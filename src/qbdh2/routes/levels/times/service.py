@@ -54,7 +54,7 @@ class Service(NamedTuple):
 def service_above(description: Description, servers: int) -> Service:
     """UndeterminedError unless the levels above `servers` differ in their arrivals alone."""
     levels = _sample_levels(description, servers + 1)
-    stretches = [_stretch_at(description, level) for level in levels]
+    stretches = [description.stretch_at(level) for level in levels]
     phases = reduce(np.union1d, {id(s.phases): s.phases for s in stretches}.values())
     size = len(phases)
     probe, seen = probes(size, 2), np.full((size, 5), np.nan)
@@ -67,7 +67,7 @@ def service_above(description: Description, servers: int) -> Service:
             step: _spread(
                 block,
                 rows,
-                np.searchsorted(phases, _stretch_at(description, level + step).phases),
+                np.searchsorted(phases, description.stretch_at(level + step).phases),
                 size,
             )
             for step, block in stretch.moves.items()
@@ -75,13 +75,14 @@ def service_above(description: Description, servers: int) -> Service:
         }
         # Where the last departure leads does not matter, but only its rate.
         rate = np.zeros(size)
-        rate[rows] = row_sums(stretch.moves[-1]) if -1 in stretch.moves else 0
+        rate[rows] = _fall_rates(stretch)
         own_fall = blocks.pop(-1, None)
         own_stay = with_diagonal(reduce(plus, blocks.values(), zeros((size, size))), np.zeros(size))
         images = np.full_like(seen, np.nan)
         images[:, :2], images[:, 2] = times(own_stay, probe), rate
         if own_fall is not None:
             images[:, 3:] = times(own_fall, probe)
+        _require_uncounted(description, level, stretch)
         _compare(images[rows], seen[rows], (rate + row_sums(own_stay))[rows], level)
         if (is_new := np.isnan(seen[:, 0]) & np.isin(np.arange(size), rows)).any():
             index = np.arange(size)
@@ -99,22 +100,38 @@ def _undetermined(finding: str) -> UndeterminedError:
     )
 
 
+def _fall_rates(stretch: Stretch) -> Floats:
+    return row_sums(stretch.moves[-1]) if -1 in stretch.moves else np.zeros(stretch.size)
+
+
+def _require_uncounted(description: Description, level: int, stretch: Stretch) -> None:
+    """A phase that counts the busy servers hides their number from any comparison by phase."""
+    own = np.sort(_fall_rates(stretch))
+    for step, block in stretch.rises.items():
+        if (above := description.stretch_at(level + step)) is stretch:
+            continue
+        rates = _fall_rates(above)[times(block, np.ones(stretch.size), transpose=True) > 0]
+        nearest = own[np.minimum(np.searchsorted(own, rates * (1 - _SAME)), len(own) - 1)]
+        if (np.abs(nearest - rates) > _SAME * rates).any():
+            raise _several_servers(level)
+
+
+def _several_servers(level: int) -> UndeterminedError:
+    return _undetermined(
+        f"level {level} falls at other rates than those above it, as with several servers or "
+        "with abandonment, and they do not say which customer leaves"
+    )
+
+
 def _compare(images: Floats, seen: Floats, scales: Floats, level: int) -> None:
     differs = np.abs(images - seen) > _SAME * scales[:, np.newaxis]
     if differs[:, 2].any():
-        raise _undetermined(
-            f"level {level} falls at other rates than those above it, as with several servers or "
-            "with abandonment, and they do not say which customer leaves"
-        )
+        raise _several_servers(level)
     if differs.any():
         raise _undetermined(
             f"the phase moves otherwise at level {level} than above it, so that later arrivals "
             "change a customer's time"
         )
-
-
-def _stretch_at(description: Description, level: int) -> Stretch:
-    return description.stretches[description.index_at(level) or 0]
 
 
 def _sample_levels(description: Description, lowest: int) -> list[int]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,58 +14,79 @@ from ...._gate import ROUNDOFF, UNDERFLOW
 from ...._lazy import lazy
 from ...._types import Floats
 from ....blocks.operations import plus, row_sums, scale_rows
-from ....errors import OutOfRangeError, SingularMatrixError, UndeterminedError
-from ....markov.rows import DISCRETE
-from ..attempt import Attempt, Estimate
-from ..distribution import Distribution
+from ....errors import OutOfRangeError, QbdError, SingularMatrixError, UndeterminedError
+from ....markov.description import Description
+from ...law import DECISIVE_TAIL, Complexes, Rhythm
+from ...protocol import Evidence, Rung
+from ...rewards import THROUGHPUT, Reward
+from ...tails import first_level_with_tail
+from ..attempt import LevelAttempt
+from ..route import LevelRoute
+from ..solved import Solved
+from ..solved_attempts import SolvedAttempt
 from .arrivals import Arrivals
-from .law import Complexes, Rhythm
 from .service import Service, service_above
 from .shifted import Family, Shifted, applied
 
-# With this tail right to rtol, smaller probabilities are within their absolute tolerance.
-_DECISIVE_TAIL = 1e-5
 # The share that the terms leave out is measured on one side of the product alone.
 _MARGIN = 10
+# The highest levels of a finite chain are left out as far as they could add this share.
+_NEGLIGIBLE = 1e-18
+
+
+class StayRoute:
+    """A law for each attempt at the stationary distribution."""
+
+    def __init__(self, stationary: LevelRoute, servers: int) -> None:
+        self._stationary, self._servers = stationary, servers
+        self._made: dict[Rung, Stay] = {}
+        self.efforts, self.has_cut = stationary.efforts, stationary.has_cut
+
+    def attempt(self, rung: Rung) -> Stay | QbdError | None:
+        if not isinstance(made := self._stationary.attempt(rung), LevelAttempt):
+            return made
+        return self._made.setdefault(rung, Stay(made, self._servers))
 
 
 class Stay:
     is_discrete = False
 
-    def __init__(self, distribution: Distribution, servers: int) -> None:
-        if distribution.layout.description.time == DISCRETE:
-            raise UndeterminedError(
-                "in discrete time an arrival and a departure in one step hide in local, so the "
-                "blocks fix neither a customer's time nor even the rate of arrivals",
-                "divide the mean level by the rate that you know",
-            )
-        self._distribution, self._servers = distribution, servers
-        self._nobody_waits = distribution.layout.top <= servers
-        self._arrivals: dict[Attempt, Arrivals] = {}
+    def __init__(self, attempt: LevelAttempt, servers: int) -> None:
+        self._attempt, self._servers, self._description = attempt, servers, attempt.description
+        self._arrivals: dict[float, Arrivals] = {}
         self._families: dict[tuple[bool, float], Family] = {}
+
+    @property
+    def _solved(self) -> Solved:
+        if not isinstance(self._attempt, SolvedAttempt):
+            raise OutOfRangeError("the direct way gives only the mean")
+        return self._attempt.solved
 
     @lazy
     def _service(self) -> Service:
-        return service_above(self._distribution.layout.description, self._servers)
+        return service_above(self._description, self._servers)
 
     @lazy
     def _grouped(self) -> Service:
-        return self._service.grouped(self._distribution.layout.group)
+        return self._service.grouped(self._attempt.layout.group)
 
-    def _arrivals_of(self, attempt: Attempt) -> Arrivals:
-        if attempt not in self._arrivals:
-            self._arrivals[attempt] = Arrivals(
-                self._distribution, attempt.solved, self._service, self._servers
-            )
-        return self._arrivals[attempt]
+    def _arrivals_above(self, tail: float) -> Arrivals:
+        """Those at the levels with a larger tail, or all where the levels have no end."""
+        end = self._description.top
+        if end < math.inf:
+            end = first_level_with_tail(self._attempt, tail)
+        if end not in self._arrivals:
+            parts = self._attempt.layout, self._solved, self._service
+            self._arrivals[end] = Arrivals(*parts, self._servers, end)
+        return self._arrivals[end]
 
     def _family(self, is_grouped: bool, gap: float) -> Family:
         """-(stay + (1 - gap) fall), as a generator's block."""
         if (is_grouped, gap) not in self._families:
             stay, fall, _ = self._grouped if is_grouped else self._service
             rates = plus(stay, scale_rows(fall, np.full(stay.shape[0], 1 - gap)))
-            workers = next(iter(self._distribution.attempts)).solved.ar.workers
-            self._families[is_grouped, gap] = Family(rates, gap * row_sums(fall), workers)
+            family = Family(rates, gap * row_sums(fall), self._solved.ar.workers)
+            self._families[is_grouped, gap] = family
         return self._families[is_grouped, gap]
 
     def _total(
@@ -104,30 +125,34 @@ class Stay:
         return total
 
     @lazy
-    def _throughput(self) -> Estimate:
-        if not (found := self._distribution.throughput()).value:
+    def _throughput(self) -> Evidence:
+        if (found := self._attempt.evidence(THROUGHPUT)) == Evidence(0.0, 0.0):
             raise UndeterminedError("no customer is ever admitted, so none has a time")
+        if not found.value:
+            raise OutOfRangeError("the arrivals are too rare to be seen")
         return found
 
-    def _mean(self, attempt: Attempt) -> Estimate:
-        """By Little's law."""
-        distribution, rate = self._distribution, self._throughput
-        rewards = (
-            distribution.layout.excess(self._servers)
-            if self._servers
-            else distribution.layout.moment(1)
-        )
-        count = attempt.estimate(rewards, distribution.rtol / 4)
-        mean = max(count.value, 0) / rate.value
-        return Estimate(mean, (count.error + mean * rate.error) / rate.value, mean)
-
     @lazy
-    def _little(self) -> Estimate:
-        return self._distribution.best(self._mean, 1, 1 / self._throughput.value)[0]
+    def _little(self) -> Evidence:
+        """The mean, by Little's law."""
+        servers, rate = self._servers, self._throughput
+        count = self._attempt.evidence(Reward(1, servers + bool(servers), origin=servers))
+        mean = max(count.value, 0) / rate.value
+        return Evidence(mean, mean).plus_errors(count, 1 / rate.value).plus_relative_errors(rate)
 
-    def _moment(self, k: int, attempt: Attempt) -> Estimate:
+    def moment(self, k: int) -> Evidence:
+        if k == 1 or self._description.top <= self._servers:
+            return self._little
+        # This raises unless the blocks fix the distribution, even if the mean underflows.
+        if self._service and not self._little.value:
+            return self._little
+        try:
+            return self._higher_moment(k)
+        except SingularMatrixError:
+            raise OutOfRangeError("from some phase a departure is too rare") from None
+
+    def _higher_moment(self, k: int) -> Evidence:
         """Transforms are taken as series in -s, whose coefficients are moments over factorials."""
-        distribution, arrivals = self._distribution, self._arrivals_of(attempt)
         solvers = cache(lambda is_grouped, gap: Shifted(self._family(is_grouped, gap), np.zeros(1)))
         noises = [ROUNDOFF]
 
@@ -142,40 +167,34 @@ class Stay:
             return solve
 
         start = np.outer(np.ones(self._service.size), np.arange(k + 1) == 0)
+        departure = solver(False, 1.0)(applied(self._service.fall, start))
+        mean, top = self._little.value, np.float64(self._description.top)
+        # Each customer present adds moment k - 1 of what is left of its time.
+        longest = k * top * departure[:, 1].max()
+        share = (mean / longest) ** (k - 1) * mean * self._throughput.value / (k * top)
+        arrivals = self._arrivals_above(float(_NEGLIGIBLE * share))
         series = self._total(arrivals, k, start, solver) / (arrivals.waiting + arrivals.at_once)
-        value = float(series[k]) * math.factorial(k)
-        # The time is about as sensitive as the queue that it leaves behind.
-        levels = [
-            attempt.estimate(distribution.layout.tail(self._servers + 1), distribution.rtol),
-            distribution.moment_of(k, attempt),
-        ]
-        relative = sum(level.relative_error for level in levels)
-        relative += k * abs(series[1] / max(self._little.value, UNDERFLOW) - 1)
-        relative += _MARGIN * arrivals.terms(k)[1] + k * sum(noises)
-        return Estimate(value, float(relative * abs(value)) if relative >= 0 else math.inf, value)
+        if not 0 <= (value := float(series[k]) * math.factorial(k)) < math.inf:
+            raise OutOfRangeError("the moment overflows")
+        relative = k * abs(series[1] / mean - 1) + _MARGIN * arrivals.terms(k)[1] + k * sum(noises)
+        present = Reward(k, self._servers + 1, weights=partial(self._by_phase, departure[:, k - 1]))
+        found = Evidence(value, value, float(relative * value))
+        return found.plus_relative_errors(self._attempt.evidence(present))
 
-    def moment(self, k: int, rtol: float) -> Estimate | None:
-        if k == 1 or self._nobody_waits:
-            return self._little
-        # This raises unless the blocks fix the distribution, even if the mean underflows.
-        if self._service and not self._little.value:
-            return self._little
-        found = self._distribution.best(lambda attempt: self._moment(k, attempt), 0, 0)[0]
-        return found if math.isfinite(found.value) else None
+    def _by_phase(self, values: Floats, description: Description, index: int) -> Floats:
+        places = np.searchsorted(self._service.phases, description.stretches[index].phases)
+        return np.asarray(values[np.minimum(places, len(values) - 1)] / values.max())
 
     @lazy
-    def _for_probabilities(self) -> tuple[Arrivals, float]:
-        """The arrivals, and the relative error of the distribution that they come from."""
-        _ = self._service, self._throughput
-        tail, attempt = self._distribution.last_tail_above(_DECISIVE_TAIL)
-        relative = tail.relative_error + self._throughput.relative_error
-        return self._arrivals_of(attempt), relative
+    def _for_probabilities(self) -> Arrivals:
+        fastest = float(row_sums(self._service.fall).max())
+        return self._arrivals_above(_NEGLIGIBLE * self._throughput.value / max(fastest, UNDERFLOW))
 
     @lazy
     def positive(self) -> float:
-        if self._nobody_waits:
+        if self._description.top <= self._servers:
             return 0.0
-        arrivals = self._for_probabilities[0]
+        arrivals = self._for_probabilities
         return arrivals.waiting / (arrivals.waiting + arrivals.at_once)
 
     @lazy
@@ -184,13 +203,13 @@ class Stay:
         fastest = float(np.max(row_sums(service.stay) + row_sums(service.fall)))
         return Rhythm.of([service.stay, service.fall], fastest, discrete=False)
 
-    def transform(self, s: Complexes) -> tuple[Complexes, Floats] | None:
-        arrivals = self._for_probabilities[0]
+    def transform(self, s: Complexes) -> tuple[Complexes, Floats]:
+        arrivals = self._for_probabilities
         batch = self._family(arrivals.group > 1, 1 / 4).batch
         try:
             parts = [self._transform(arrivals, s[i : i + batch]) for i in range(0, len(s), batch)]
-        except (SingularMatrixError, OutOfRangeError):
-            return None
+        except SingularMatrixError:
+            raise OutOfRangeError("from some phase a departure is too rare") from None
         totals, noise = map(np.concatenate, zip(*parts, strict=True))
         return (arrivals.waiting - totals) / (arrivals.waiting + arrivals.at_once) / s, noise
 
@@ -208,7 +227,13 @@ class Stay:
         noise = np.max([shifted.noise for shifted in made.values()], axis=0)
         return total, self.positive * solves * (noise + ROUNDOFF)
 
-    def bias(self, survival: Floats) -> Floats:
-        arrivals, relative = self._for_probabilities
-        unsure = np.maximum(np.minimum(survival, 1 - survival), _DECISIVE_TAIL)
-        return np.asarray(relative * unsure + _MARGIN * arrivals.terms(0)[1])
+    @lazy
+    def sensitivity(self) -> Evidence:
+        level = max(first_level_with_tail(self._attempt, DECISIVE_TAIL) - 1, 1)
+        tail = self._attempt.evidence(Reward(start=level))
+        tail = tail._replace(size=max(tail.size, UNDERFLOW))
+        return Evidence(1.0, 1.0).plus_relative_errors(tail).plus_relative_errors(self._throughput)
+
+    def missed(self, horizon: float) -> Evidence:
+        left_over = self._for_probabilities.terms(0)[1] if self.positive else 0.0
+        return Evidence(1.0, 1.0, _MARGIN * left_over)

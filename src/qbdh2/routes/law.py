@@ -1,4 +1,9 @@
-"""What a Duration needs of a distribution."""
+"""What every route offers for a random time T.
+
+A *law* is one attempt at its distribution. It gives moments, and the transform of the *survival*
+function P(T > t): (1 - E exp(-s T)) / s, at complex s. In discrete time s stands for 1 / z - 1,
+where E z^T is the generating function. Probabilities come from inverting that transform.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +15,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from ...._types import Floats
-from ....blocks.operations import Block, added, explicit
-from ....sparse.graph import Band, Graph
-from ..attempt import Estimate
+from .._types import Floats
+from ..blocks.operations import Block, added, explicit
+from ..sparse.graph import Band, Graph
+from .protocol import Evidence
 
 Complexes: TypeAlias = NDArray[np.complex128]
 
+# With the tail of this probability right, smaller ones are within their absolute tolerance.
+DECISIVE_TAIL = 1e-5
 # A move is usual if it has this share of the largest rate in its row.
 _USUAL = 0.1
 
@@ -24,7 +31,7 @@ _USUAL = 0.1
 class Rhythm(NamedTuple):
     """What bounds the ripples of a distribution, as from a service time that hardly varies."""
 
-    # About the most moves in a cycle of states, or 0 if the phases have none.
+    # About the most moves in a cycle of states, or 0 if there is none.
     longest_cycle: int
     # The largest rate of a state. In discrete time, 1 over the least chance of staying put.
     fastest: float
@@ -59,6 +66,8 @@ def _depth(graph: Graph) -> int:
 
 
 class Law(Protocol):
+    """A question that is beyond it raises OutOfRangeError, and goes to the next."""
+
     @property
     def is_discrete(self) -> bool: ...
 
@@ -69,11 +78,15 @@ class Law(Protocol):
     def positive(self) -> float:
         """P(T > 0)."""
 
-    def moment(self, k: int, rtol: float) -> Estimate | None:
-        """For k of at least 1. None if this law is not the one to ask."""
+    @property
+    def sensitivity(self) -> Evidence:
+        """Errors in proportion to a probability, or to DECISIVE_TAIL if it is smaller."""
 
-    def transform(self, s: Complexes) -> tuple[Complexes, Floats] | None:
-        """That of the survival function, and its errors times |s|. None likewise."""
+    def missed(self, horizon: float) -> Evidence:
+        """Errors of any probability up to this time, from states that are not followed."""
 
-    def bias(self, survival: Floats) -> Floats:
-        """How far the distribution that is transformed may be from the true one."""
+    def moment(self, k: int) -> Evidence:
+        """For k of at least 1."""
+
+    def transform(self, s: Complexes) -> tuple[Complexes, Floats]:
+        """That of the survival function, and its errors times |s|."""

@@ -1,0 +1,127 @@
+"""A route's attempts, from the cheapest to the surest, climbed until a number is right."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from .. import _gate
+from .._lazy import Guard
+from ..errors import OutOfRangeError, QbdError, SingularMatrixError
+from ..native import blas
+from ..routes.protocol import Route, Rung
+from .error import Estimate
+
+Made = TypeVar("Made")
+Other = TypeVar("Other")
+Value = TypeVar("Value")
+
+_LEAST_DEFAULT_RTOL = 1e-6
+# Truncation leaves errors of this many times eps. An entry of a vector may be off by as much.
+NOISE = 100
+# A cut can close a class that opens further up, so this many may fail before the chain is blamed.
+_SINGULAR_CUTS = 4
+
+
+def tolerance(rtol: Any, eps: float) -> float:
+    if rtol is None:
+        return max(_LEAST_DEFAULT_RTOL, math.sqrt(eps))
+    return _gate.threshold(rtol, "rtol")
+
+
+@dataclass(frozen=True)
+class Answer(Generic[Value]):
+    value: Value
+    estimate: Estimate
+    rung: Rung
+
+
+@dataclass(frozen=True)
+class Ladder(Generic[Made]):
+    """A cut that changes a number by more than `noise`, relatively, is raised once more.
+
+    All that a result fills in later is filled in during a climb, under the one `guard`.
+    """
+
+    route: Route[Made]
+    rtol: float
+    noise: float
+    lowest_cut: int = 0
+    guard: Guard = field(default_factory=Guard)
+
+    def from_cut(self, cut: int) -> Ladder[Made]:
+        return self if cut == self.lowest_cut else replace(self, lowest_cut=cut)
+
+    def beside(self, route: Route[Other]) -> Ladder[Other]:
+        """For a route that draws on this one's attempts."""
+        return Ladder(route, self.rtol, self.noise, self.lowest_cut, self.guard)
+
+    def climb(self, question: Callable[[Made], tuple[Value, Estimate] | None]) -> Answer[Value]:
+        """The first answer within rtol, or else that of least relative error.
+
+        The question gives None for an attempt that is not the one to ask. The way up depends on
+        the question alone, so earlier ones and other threads do not change the bits.
+        """
+        # Overflow and underflow are met on the way, and judged by what they do to the result.
+        with self.guard.lock, blas.single_threaded(), np.errstate(all="ignore"):
+            return self._climb(question)
+
+    def _climb(self, question: Callable[[Made], tuple[Value, Estimate] | None]) -> Answer[Value]:
+        answers: list[Answer[Value]] = []
+        failures: dict[Rung, QbdError] = {}
+        rung: Rung | None = Rung(self.lowest_cut)
+        while rung is not None:
+            made, found = self.route.attempt(rung), None
+            if isinstance(made, QbdError):
+                failures[rung] = made
+            elif made is not None:
+                try:
+                    found = question(made)
+                except OutOfRangeError as error:
+                    failures[rung] = error
+            if found is None:
+                rung = self._harder(rung) or self._past_failure(rung, failures)
+                continue
+            was_right = bool(answers) and answers[-1].estimate.is_within(self.rtol)
+            answers.append(Answer(*found, rung))
+            rung = self._after(rung, found[1], is_last_polish=was_right)
+        return self._best(answers, failures)
+
+    def _after(self, rung: Rung, found: Estimate, *, is_last_polish: bool) -> Rung | None:
+        """The rung that mends the largest part of the error."""
+        allowed = found.allowance(self.rtol)
+        if found.error <= allowed:
+            is_done = is_last_polish or found.of_cut <= found.allowance(self.noise)
+            return None if is_done else self._higher(rung)
+        if found.of_cut > found.of_imbalance + found.of_phases:
+            return self._higher(rung)
+        if not rung.is_sharp and found.of_phases < allowed and found.of_imbalance < math.inf:
+            return rung._replace(is_sharp=True)
+        return self._harder(rung)
+
+    def _higher(self, rung: Rung) -> Rung | None:
+        return Rung(rung.cut + 1) if self.route.has_cut(rung.cut + 1) else None
+
+    def _harder(self, rung: Rung) -> Rung | None:
+        return Rung(rung.cut, rung.effort + 1) if rung.effort + 1 < self.route.efforts else None
+
+    def _past_failure(self, rung: Rung, failures: dict[Rung, QbdError]) -> Rung | None:
+        cuts = {
+            own.cut for own, error in failures.items() if isinstance(error, SingularMatrixError)
+        }
+        return self._higher(rung) if rung.cut in cuts and len(cuts) < _SINGULAR_CUTS else None
+
+    def _best(self, answers: list[Answer[Value]], failures: dict[Rung, QbdError]) -> Answer[Value]:
+        if answers and answers[-1].estimate.is_within(self.rtol):
+            return answers[-1]
+        best = min(answers[::-1], key=lambda answer: answer.estimate.relative_error, default=None)
+        rung, failure = max(failures.items(), default=(None, None))
+        # The word of the surest attempt outweighs numbers that could be anything.
+        is_final = rung is not None and rung.effort + 1 == self.route.efforts
+        if best is not None and not (is_final and math.isinf(best.estimate.error)):
+            return best
+        raise (failure or OutOfRangeError("it is beyond double precision")).with_traceback(None)

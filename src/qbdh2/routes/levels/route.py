@@ -1,0 +1,263 @@
+"""The route by levels: which attempts it makes at a chain, and in what order."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from ..._gate import FINEST_EPS, ROUNDOFF
+from ..._lazy import lazy
+from ..._types import Floats
+from ...blocks.reorder import LARGEST_UNORDERED
+from ...engines.arithmetic import Arithmetic
+from ...engines.select import (
+    CHEAPLY_DENSE,
+    best_leaf_size,
+    fits_densely,
+    select_engine,
+)
+from ...errors import QbdError, Remedy, SingularMatrixError
+from ...hmatrix.convert import DEFAULT_LEAF_SIZE
+from ...markov.description import Description
+from ...markov.jumps import JumpChain
+from ...markov.phases import Phases
+from ...markov.roots import middle_root
+from ...markov.stability import require_stable
+from ...passage import methods, policy
+from ...passage.contour.band import is_narrow
+from ...passage.result import FirstPassage
+from ...passage.run import REDUCTION
+from ...reduction.history import progress_bar
+from ..protocol import Rung, Settings
+from .arrange import following, well_ordered
+from .attempt import LevelAttempt
+from .direct import Direct
+from .frame import Frame
+from .layout import Layout
+from .likely import likely_shares
+from .solved import NOT_UNIQUE, Solved
+from .solved_attempts import Exact, Trimmed, Truncated
+
+# Phases with these shares of the time are left out in turn: for means, for tails, for far tails.
+_TRIMS = (1e-40, 1e-90, 1e-250)
+# Up to this size, a dense solve of the likely phases comes before a finer one of all.
+_QUICK_TRIM = 600
+# The sums over all levels subtract. A dense G serves them only while that costs few digits.
+_MILD_CANCELLATION = 1e4
+# The efforts that solve the whole chain in truncated arithmetic. The direct way is effort 0.
+_FIRST, _FINER = 1, 2 + len(_TRIMS)
+
+
+def _if_narrow(chain: JumpChain) -> JumpChain | None:
+    return chain if is_narrow(chain) else None
+
+
+class LevelRoute:
+    """`layouts` gives that of each cut, or None past the last.
+
+    `given` holds the G of an endless last run, if that has been solved already.
+    """
+
+    efforts = 4 + 2 * len(_TRIMS)
+
+    def __init__(
+        self,
+        layouts: Callable[[int], Layout | None],
+        settings: Settings,
+        given: FirstPassage | None = None,
+    ) -> None:
+        self._layouts, self.settings, self._given = layouts, settings, given
+        self._cuts: dict[int, _Efforts | None] = {}
+
+    def _cut(self, cut: int) -> _Efforts | None:
+        if cut not in self._cuts:
+            layout = self._layouts(cut)
+            self._cuts[cut] = _Efforts(layout, self.settings, self._given) if layout else None
+        return self._cuts[cut]
+
+    def description(self, cut: int) -> Description:
+        """Of a cut that the chain has."""
+        return self._layout(cut).description
+
+    def _layout(self, cut: int) -> Layout:
+        efforts = self._cut(cut)
+        assert efforts is not None
+        return efforts.layout
+
+    def has_cut(self, cut: int) -> bool:
+        return self.description(cut - 1).is_cut and self._cut(cut) is not None
+
+    def may_go_dense(self, cut: int) -> bool:
+        return bool((efforts := self._cut(cut)) and efforts.may_go_dense)
+
+    def decay_rate(self) -> float:
+        layout = self._layout(0)
+        chain, length = layout.runs[-1]
+        if length < math.inf:
+            return 0.0
+        return float((1 / middle_root(chain, Phases(chain), 1)) ** (1 / layout.group))
+
+    def attempt(self, rung: Rung) -> LevelAttempt | QbdError | None:
+        efforts = self._cut(rung.cut)
+        made = efforts.made(rung.effort) if efforts else None
+        return made.sharper if rung.is_sharp and isinstance(made, LevelAttempt) else made
+
+
+class _Efforts:
+    """The attempts at one cut, from the cheapest to the surest. Each is made on first need."""
+
+    def __init__(self, layout: Layout, settings: Settings, given: FirstPassage | None) -> None:
+        self.layout, self._settings, self._given = layout, settings, given
+        self._made: dict[int, LevelAttempt | QbdError | None] = {}
+        chain, length = layout.runs[-1]
+        if math.isinf(length) and given is None:
+            require_stable(chain, Phases(chain), layout.group)
+
+    def made(self, effort: int) -> LevelAttempt | QbdError | None:
+        if effort not in self._made:
+            try:
+                self._made[effort] = self._make(effort)
+            except QbdError as error:
+                if effort and not (self.may_go_dense or Remedy.DENSE in error.remedies):
+                    error = type(error)(error.finding, *error.remedies, Remedy.DENSE)
+                self._made[effort] = error.with_traceback(None)
+        return self._made[effort]
+
+    def _make(self, effort: int) -> LevelAttempt | None:
+        if not effort:
+            return self._direct()
+        # Dense elimination finds a second closed class by itself.
+        if self._frame.size > DEFAULT_LEAF_SIZE and self._frame.closed_classes.max() > 0:
+            raise SingularMatrixError(NOT_UNIQUE)
+        quick, slow = ([partial(self._trimmed, s, quick=q) for s in _TRIMS] for q in (True, False))
+        makers: list[Callable[[], LevelAttempt | None]]
+        makers = [self._first, *quick, self._finer, *slow, self._dense]
+        return makers[effort - _FIRST]()
+
+    @lazy
+    def _frame(self) -> Frame:
+        return Frame.of(self.layout.runs, self.layout.slots)
+
+    @lazy
+    def _ordered(self) -> Frame:
+        return well_ordered(self._frame, self.layout.runs, self.layout.slots)
+
+    @property
+    def _asked_for_dense(self) -> bool:
+        return (
+            self._settings.engine == "dense" or (self._settings.leaf_size or 0) >= self._frame.size
+        )
+
+    @property
+    def may_go_dense(self) -> bool:
+        return self._asked_for_dense or fits_densely(self._frame.size)
+
+    @property
+    def _goes_straight_to_dense(self) -> bool:
+        return self._asked_for_dense or (self.may_go_dense and self._frame.size <= CHEAPLY_DENSE)
+
+    def _solved(
+        self, frame: Frame, ar: Arithmetic, engine: str = "hodlr", method: str = REDUCTION
+    ) -> Solved:
+        g, (chain, length) = None, frame.runs[-1]
+        if math.isinf(length) and ar.leaf_size < frame.size:
+            own = select_engine(chain.blocks, engine=engine, **vars(ar))
+            options = policy.Options(workers=ar.workers, progress=self._settings.progress)
+            band = partial(_if_narrow, chain)
+            g = methods.solve(chain, Phases(chain), own, options, method, band).g
+        with progress_bar(self._settings.progress, "levels", "level") as tick:
+            return Solved(frame, ar, g, tick)
+
+    def _direct(self) -> LevelAttempt | None:
+        given, runs = self._given, self.layout.runs
+        if given is None or given.g.leaf_size < given.chain.size or given.chain.order is not None:
+            return None
+        boundary = sum(chain.size * length for chain, length in runs[:-1])
+        if boundary > given.chain.size + max(2 * given.chain.size, LARGEST_UNORDERED):
+            return None
+        if not given.run.finished or given.run.subtracts or not given.evidence.dense:
+            return None
+        return Direct(self.layout, given.evidence.dense, self._settings.workers)
+
+    def _first(self) -> LevelAttempt | None:
+        if self._given is not None:
+            return self._from_given(self._given)
+        settings, frame = self._settings, self._ordered
+        engine = select_engine(
+            frame.typical_blocks(),
+            eps=settings.eps,
+            engine=settings.engine,
+            leaf_size=settings.leaf_size,
+            workers=settings.workers,
+        )
+        ar = Arithmetic(engine.eps, engine.leaf_size, self._settings.workers)
+        solved = self._solved(
+            frame, ar, engine.name, "auto" if settings.engine == "auto" else REDUCTION
+        )
+        return (Truncated if ar.leaf_size < frame.size else Exact)(self.layout, solved)
+
+    def _from_given(self, given: FirstPassage) -> LevelAttempt | None:
+        frame, ar = following(self._frame, self.layout.runs, given.chain), given.arithmetic
+        if frame.size > given.chain.size:
+            ar = replace(ar, leaf_size=min(max(ar.leaf_size, DEFAULT_LEAF_SIZE), frame.size))
+        is_dense = given.g.leaf_size == given.chain.size
+        # A dense G promises every entry, so it gives way where it would lose the small ones.
+        keeps_entries = is_dense and self.may_go_dense
+        if keeps_entries and (given.run.subtracts or ar.leaf_size < frame.size):
+            return None
+        # The boundary may need another order of the phases than the one that G has.
+        if not is_dense and frame.rank > 2 * ar.leaf_size and 2 * self._ordered.rank <= frame.rank:
+            return None
+        solved = Solved(frame, ar, frame.last_g(given.g, ar))
+        if keeps_entries and solved.endless and solved.endless.cancellation > _MILD_CANCELLATION:
+            return None
+        return Truncated(self.layout, solved)
+
+    def _finer(self) -> LevelAttempt | None:
+        frame, first = self._ordered, self.made(_FIRST)
+        if self._goes_straight_to_dense:
+            return None
+        leaf_size = best_leaf_size(
+            frame.typical_blocks(), FINEST_EPS, may_be_dense=self.may_go_dense
+        )
+        earlier = first.solved if isinstance(first, Truncated) else None
+        if earlier and earlier.ar.eps < 10 * ROUNDOFF and earlier.ar.leaf_size == leaf_size:
+            leaf_size *= 2  # so that the two do not make the same errors
+        if leaf_size >= frame.size or isinstance(first, Exact):
+            return None
+        ar = Arithmetic(FINEST_EPS, leaf_size, self._settings.workers)
+        return Truncated(self.layout, self._solved(frame, ar), earlier)
+
+    @lazy
+    def _shares(self) -> Floats | None:
+        return None if self._goes_straight_to_dense else likely_shares(self._frame)
+
+    @lazy
+    def _time_to_come_back(self) -> float:
+        """Only a solve with all phases can tell."""
+        for effort in (_FIRST, _FINER):
+            if isinstance(whole := self.made(effort), Truncated) and whole.way_back.time < math.inf:
+                return whole.way_back.time
+        return math.inf
+
+    def _trimmed(self, share: float, *, quick: bool) -> LevelAttempt | None:
+        if self._shares is None:
+            return None
+        (kept,) = (self._shares > share).nonzero()
+        size = len(kept)
+        saves_work = 3 * size <= 2 * self._frame.size
+        if quick != (size <= _QUICK_TRIM) or not (saves_work and fits_densely(size)):
+            return None
+        if math.isinf(time := self._time_to_come_back):
+            return None
+        ar = Arithmetic(FINEST_EPS, size, self._settings.workers)
+        solved = self._solved(self._frame.selected(kept), ar)
+        return Trimmed(self.layout, solved, self._frame, kept, time)
+
+    def _dense(self) -> LevelAttempt | None:
+        if not self.may_go_dense or isinstance(self.made(_FIRST), Exact):
+            return None
+        ar = Arithmetic(FINEST_EPS, self._frame.size, self._settings.workers)
+        return Exact(self.layout, self._solved(self._frame, ar))
