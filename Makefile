@@ -4,8 +4,8 @@ VENV := .venv-make
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 SOURCES := pyproject.toml setup.py MANIFEST.in \
-    $(wildcard cbuild/*.py cbuild/flags/* cbuild/core/* cbuild/h2lib/*) \
-    $(shell find src/qbdh2 -name '*.py')
+    $(wildcard cbuild/*.py cbuild/flags/* cbuild/core/* cbuild/h2lib/* cbuild/states/*) \
+    $(shell find src/qbdh2 -name '*.py' -o -name '*.pyi')
 
 # The build that is installed: with the H2Lib engine, if H2LIB_DIR is set.
 EDITION := $(if $(H2LIB_DIR),h2lib,plain)

@@ -1,4 +1,8 @@
-"""Means, marginals and tails of 500 hard models, against a subtraction-free dense reference."""
+"""Hard models against references that never subtract.
+
+Part "queues" has the means, marginals and tails of 500 stiff queues. Part "seams" has means, tails
+and times of chains that are aimed at what a solve may leave out.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import seams
 from common import markdown, parser, require, setting
 from hard_models import FAMILIES, seeded
 from stress_reference import kept_answers
@@ -82,6 +87,22 @@ def run_seed(folder: Path, seed: int) -> tuple[Result, float]:
     return examine(family, model, answers), float(answers["rounding"])
 
 
+def judge_question(question: seams.Question) -> Outcome:
+    """A refusal counts as a warning."""
+    try:
+        value, warned = with_warnings(question.call)
+    except QbdError:
+        return Outcome(WARNED)
+    error = abs(value - question.right) / max(question.right, question.floor / RTOL, 1e-284)
+    return Outcome(WARNED if warned else RIGHT if error <= RTOL else SILENT, error)
+
+
+def run_seam(seed: int) -> Result:
+    family, questions = seams.seeded(seed)
+    with threadpool_limits(1):
+        return Result(family, list(map(judge_question, questions)))
+
+
 def tally(name: str, outcomes: Sequence[Outcome]) -> list[object]:
     verdicts = [outcome.verdict for outcome in outcomes]
     counts = [verdicts.count(verdict) for verdict in (RIGHT, WARNED, SILENT)]
@@ -97,22 +118,19 @@ def spread(name: str, ratios: Any) -> list[object]:
     return [name, *(f"{ratio:.2g}" for ratio in quantiles)]
 
 
-def main() -> None:
-    arguments = parser(__doc__)
-    arguments.add_argument("--seeds", type=int, nargs=2, default=(0, 500), metavar="SEED")
-    arguments.add_argument("--answers", type=Path, default=Path("bench/results/answers"))
-    arguments.add_argument("--processes", type=int)
-    options = arguments.parse_args()
-    seeds = range(len(FAMILIES)) if options.quick else range(*options.seeds)
-    with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
-        # The largest come first, so that none is left to run alone at the end.
-        results, rounding = zip(
-            *pool.map(partial(run_seed, options.answers), seeds[::-1]), strict=True
-        )
+def print_tally(results: dict[int, Result]) -> None:
+    families = dict.fromkeys(results[seed].family for seed in sorted(results))
+    rows = [
+        tally(name, [o for r in results.values() if name in (r.family, "all") for o in r.outcomes])
+        for name in (*families, "all")
+    ]
+    print(markdown(["Family", *TALLY], rows), flush=True)
+    failed = [n for n, result in results.items() if SILENT in (o.verdict for o in result.outcomes)]
+    require(not failed, f"silence at the seeds {failed}")
 
+
+def print_estimates(results: Sequence[Result], rounding: Sequence[float]) -> None:
     every = [outcome for result in results for outcome in result.outcomes]
-    rows = [tally(f, [o for r in results if r.family == f for o in r.outcomes]) for f in FAMILIES]
-    print(markdown(["Family", *TALLY], [*rows, tally("all", every)]))
     # Below its own rounding the reference cannot measure an error.
     numbers = [outcome.estimate / max(outcome.error, 1e-15) for outcome in every]
     of_g = np.array([result.g_estimate / max(result.g_error, EPS) for result in results])
@@ -134,13 +152,30 @@ def main() -> None:
         f"Extended precision moved {len(confirmed)} references, "
         f"by {confirmed.max(initial=0):.0e} at most."
     )
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--only", choices=("queues", "seams"))
+    arguments.add_argument("--seeds", type=int, nargs=2, metavar="SEED")
+    arguments.add_argument("--answers", type=Path, default=Path("bench/results/answers"))
+    arguments.add_argument("--processes", type=int)
+    options = arguments.parse_args()
+
+    def seeds(quick: int, count: int) -> range:
+        # The largest come first, so that none is left to run alone at the end.
+        return range(*options.seeds or [quick if options.quick else count])[::-1]
+
+    with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
+        if options.only != "seams":
+            own = seeds(len(FAMILIES), 500)
+            results, rounding = zip(*pool.map(partial(run_seed, options.answers), own), strict=True)
+            print_tally(dict(zip(own, results, strict=True)))
+            print_estimates(results, rounding)
+        if options.only != "queues":
+            own = seeds(len(seams.FAMILIES), 196)
+            print_tally(dict(zip(own, pool.map(run_seam, own), strict=True)))
     print(setting())
-    failed = [
-        seed
-        for seed, r in zip(seeds[::-1], results, strict=True)
-        if any(o.verdict == SILENT for o in r.outcomes)
-    ]
-    require(not failed, f"silence at the seeds {failed}")
 
 
 if __name__ == "__main__":

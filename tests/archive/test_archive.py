@@ -102,7 +102,8 @@ def assert_same(found, expected):
         if isinstance(expected, QBD):
             assert found.time == expected.time
             assert_same(found.boundary, expected.boundary)
-            for found_part, expected_part in zip(found._chain, expected._chain, strict=True):
+            chains = found._levels.chain, expected._levels.chain
+            for found_part, expected_part in zip(*chains, strict=True):
                 assert_same(found_part, expected_part)
     elif expected is not None:
         assert_array_equal(dense(found), dense(expected), strict=True)

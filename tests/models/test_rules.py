@@ -19,7 +19,7 @@ from qbdh2 import (
     load,
     save,
 )
-from qbdh2.models import rules
+from qbdh2.models.rules import moves as limits
 
 
 def by_elimination(moves, start, top):
@@ -261,7 +261,7 @@ def test_bad_rules(make, message):
 
 @pytest.mark.parametrize("first", [None, 0, 1])
 def test_phases_without_end(first, monkeypatch):
-    monkeypatch.setattr(rules, "MOST_PHASES", 2000)
+    monkeypatch.setattr(limits, "MOST_PHASES", 2000)
 
     def tandem(n, second):
         return [(n + 1, second, 1), (max(n - 1, 0), second + 1, 2)]

@@ -114,15 +114,17 @@ def decode_chain(fields: Fields) -> Chain:
     entries = zip(
         *(_pieces(fields, f"blocks.{n}", kind, table[:, 4]) for n, kind in parts), strict=True
     )
+    moves: list[dict[int, Block]] = [{} for _ in stretches]
+    stretches = [own._replace(moves=blocks) for own, blocks in zip(stretches, moves, strict=True)]
     for number, (index, step, kind, width, _) in enumerate(table.tolist()):
         is_new = 0 <= index < len(stretches) and step not in stretches[index].moves
         _require(fields, is_new, f"block {number} has no place of its own")
         own, stretch = next(entries), stretches[index]
         if kind == _HIERARCHICAL:
-            stretch.moves[step] = decode_hmatrix(fields, f"block.{number}")
+            moves[index][step] = decode_hmatrix(fields, f"block.{number}")
         else:
             with checking(fields, f"block {number}"):
-                stretch.moves[step] = _block(fields, kind, (stretch.size, width), own)
+                moves[index][step] = _block(fields, kind, (stretch.size, width), own)
 
     lost, is_cut = fields.array("lost", "f", 1), fields.flag("cut")
     fits = len(lost) == stretches[-1].size and not (cycle or is_cut) and np.isfinite(lost).all()

@@ -120,6 +120,10 @@ def dense(block: Block) -> Floats:
     return block if isinstance(block, np.ndarray) else block.toarray()
 
 
+def bytes_of(block: Block) -> int:
+    return 12 * block.nnz + 4 * block.shape[0] if isinstance(block, csr_array) else block.nbytes
+
+
 def is_zero(block: Block) -> bool:
     if isinstance(block, HMatrix):
         return not unwrap(block).tree.abs_row_sums().any()
@@ -146,9 +150,9 @@ def triplets(block: Block) -> tuple[Indices, Indices, Floats]:
 def from_triplets(entries: Iterable[Any], shape: tuple[int, int]) -> Block:
     """From the rows, columns and values. Entries at one place add up."""
     rows, cols, values = map(np.asarray, entries)
-    if max(shape) > DEFAULT_LEAF_SIZE:
+    if max(shape) > DEFAULT_LEAF_SIZE and 4 * len(values) < shape[0] * shape[1]:
         return csr_array((values, (rows.astype(np.int32), cols.astype(np.int32))), shape)
-    flat = np.bincount(rows * shape[1] + cols, values, shape[0] * shape[1])
+    flat = np.bincount(rows.astype(np.int64) * shape[1] + cols, values, shape[0] * shape[1])
     return np.asarray(flat, float).reshape(shape)
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -17,8 +17,16 @@ from .._lazy import lazy
 from .._types import Floats, Indices
 from ..blocks.operations import Block
 from ..errors import InvalidInputError
+from ..native.states import Records
+from .listed import ListedMoves, same_entries
 
 _NAMES = {-1: "down", 0: "local", 1: "up"}
+
+
+# Each level that a move spans adds its phases to those that are solved together.
+LONGEST_JUMP = 200_000
+# The most levels that are given one by one, by a rule or a function.
+MOST_LEVELS = 100_000
 
 
 def block_name(step: int) -> str:
@@ -29,13 +37,15 @@ class Stretch(NamedTuple):
     """`length` equal levels. `moves` has their blocks by change of level; diagonals are ignored.
 
     `phases` ascends. It holds places in the chain's labels, or 0, 1, 2, ... if there are none.
-    `exits` are the rates at which each phase leaves the chain for good.
+    `exits` are the rates at which each phase leaves the chain for good. `named` lists moves, with
+    the row of their `source`, their `rate`, and their `name` as a place in the chain's names.
     """
 
-    moves: dict[int, Block]
+    moves: Mapping[int, Block]
     phases: Indices
     length: int = 1
     exits: Floats | None = None
+    named: Records | None = None
 
     @property
     def size(self) -> int:
@@ -43,7 +53,7 @@ class Stretch(NamedTuple):
 
     @property
     def rises(self) -> dict[int, Block]:
-        return {step: block for step, block in self.moves.items() if step > 0}
+        return {step: self.moves[step] for step in self.moves if step > 0}
 
 
 @dataclass(eq=False)
@@ -62,6 +72,9 @@ class Description:
     lost: Floats | None = None
     is_cut: bool = False
     far_decay: float = math.inf
+    move_names: tuple[str, ...] = ()
+    # The last level of a run that a rule is known to repeat on, if it is followed again above.
+    base: int = 0
 
     @lazy
     def firsts(self) -> list[int]:
@@ -125,6 +138,10 @@ class Description:
         if self.cycle and index >= len(self.stretches) - self.cycle:
             yield from range(low, self.firsts[-1] + self.cycle, self.cycle)
 
+    def merged(self) -> Description:
+        finite = len(self.stretches) - self.cycle
+        return replace(self, stretches=merged(self.stretches[:finite]) + self.stretches[finite:])
+
     def check_shapes(self) -> None:
         for index, stretch in enumerate(self.stretches):
             for step, block in stretch.moves.items():
@@ -157,17 +174,22 @@ def _same_block(a: Block, b: Block) -> bool:
     return isinstance(a, np.ndarray) and bool((a == b).all())
 
 
+def _are_alike(a: Stretch, b: Stretch) -> bool:
+    if a.phases is not b.phases and not np.array_equal(a.phases, b.phases):
+        return False
+    if isinstance(a.moves, ListedMoves) and isinstance(b.moves, ListedMoves):
+        return a.moves.is_like(b.moves)
+    if a.moves.keys() != b.moves.keys() or not same_entries(a.named, b.named):
+        return False
+    return all(_same_block(a.moves[step], block) for step, block in b.moves.items())
+
+
 def merged(stretches: Iterable[Stretch]) -> list[Stretch]:
     """Equal neighbours as one stretch, which can then be halved."""
     found: list[Stretch] = []
     for stretch in stretches:
         last = found[-1] if found else None
-        if (
-            last
-            and last.moves.keys() == stretch.moves.keys()
-            and all(_same_block(last.moves[step], block) for step, block in stretch.moves.items())
-            and np.array_equal(last.phases, stretch.phases)
-        ):
+        if last and _are_alike(last, stretch):
             found[-1] = last._replace(length=last.length + stretch.length)
         else:
             found.append(stretch)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import pickle
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sized
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,24 +12,29 @@ from .. import _gate
 from .._gate import DEFAULT_EPS
 from .._lazy import lazy
 from ..answers.stationary import Stationary, first_ladder, stationary_of
+from ..blocks.operations import bytes_of
 from ..checks.ladder import NOISE, Ladder, tolerance
 from ..engines.select import check_options
 from ..errors import InvalidInputError, TooLargeError
-from ..markov.description import Description, merged
+from ..markov.description import MOST_LEVELS, Description
 from ..markov.rows import CONTINUOUS, DISCRETE
+from ..native.states import NEVER
 from ..routes.levels.layout import Layout
 from ..routes.levels.regroup import layout_of
 from ..routes.levels.route import LevelRoute
 from ..routes.protocol import Settings
+from .by_level import ByLevel
 from .checks import checked_stretch
-from .classes import closed_classes, not_unique
-from .level import MOST_REPEATS, Level
-from .repeating import describe_repeating
-from .rules import MOST_LEVELS, Rule, checked_start
-from .unending import ByLevel, ByRule, Unending
+from .level import MOST_REPEATS, Level, blocks_of
+from .rules.caller import Statement
+from .rules.moves import Rule, checked_start
+from .rules.source import source_of
+from .unending import Unending
 
 if TYPE_CHECKING:
     from ..answers.duration import Duration
+
+_MOST_YIELDED, _MOST_YIELDED_BYTES, _BYTES_OF_A_LEVEL = 10_000_000, 1_200_000_000, 6000
 
 
 class Chain:
@@ -51,8 +56,7 @@ class Chain:
             _gate.choice(time, "time", (DISCRETE, CONTINUOUS))
         normalize = _gate.flag(normalize, "normalize")
         if callable(levels):
-            unending = ByLevel(levels, time, normalize)
-            self._source = unending.whole() or unending
+            self._source = ByLevel(levels, time, normalize).settled()
         else:
             self._source = _described(levels, time, normalize)
 
@@ -63,33 +67,27 @@ class Chain:
         start: tuple[int, Hashable],
         time: str = CONTINUOUS,
         repeats_from: int | None = None,
+        repeats_until: int | None = None,
+        vectorized: bool = False,
+        progress: bool = False,
     ) -> Chain:
         """The states that can be reached from `start`, which is (level, phase).
 
-        `moves(level, phase)` yields (new_level, new_phase, rate), and a phase is any hashable. In
-        discrete time the rates are probabilities, and what is left of 1 stays put. From level
-        `repeats_from` up the moves must not depend on the level, which is tested on many.
+        `moves(level, phase)` yields (new_level, new_phase, rate), with a name for the move as an
+        optional fourth item. A phase is any hashable. In discrete time the rates are probabilities,
+        and what is left of 1 stays put.
+
+        From level `repeats_from` up, or up to `repeats_until`, the moves must not depend on the
+        level, which is tested on many. A `vectorized` rule gets arrays of states.
         """
         if not callable(moves):
             raise InvalidInputError(
                 f"moves must be a function of (level, phase), not a {type(moves).__name__}"
             )
         start, time = checked_start(start), _gate.choice(time, "time", (DISCRETE, CONTINUOUS))
-        first = _gate.optional_count(repeats_from, "repeats_from", 0)
-        if max(start[0], first or 0) > MOST_LEVELS:
-            raise TooLargeError(
-                f"rules are followed up to the limit of {MOST_LEVELS:,} levels",
-                "state longer runs by Level(repeat=)",
-            )
-        source: Description | Unending | None = None
-        if first is not None:
-            source = describe_repeating(moves, start, time, first)
-        if source is None:
-            unending = ByRule(moves, start, time)
-            source = unending.whole() or unending
-        if isinstance(source, Description) and len(classes := closed_classes(source)) > 1:
-            raise not_unique(classes)
-        return chain_of(source, cls)
+        first, last = _folded_levels(start[0], repeats_from, repeats_until)
+        flags = _gate.flag(vectorized, "vectorized"), _gate.flag(progress, "progress")
+        return chain_of(source_of(Statement(moves, start, time, first, last, *flags)), cls)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -121,7 +119,7 @@ class Chain:
 
     def _layout(self, cut: int) -> Layout | None:
         if isinstance(self._source, Unending):
-            return self._source.layout(cut)
+            return layout_of(description) if (description := self._source.cut(cut)) else None
         return None if cut else self._whole_layout
 
     def stationary(
@@ -193,12 +191,47 @@ def explored(chain: Chain) -> Description:
     """Its moves. Levels that never repeat are cut well above all that have any weight."""
     if isinstance(source := chain._source, Description):  # noqa: SLF001
         return source
-    lowest = first_ladder(LevelRoute(source.layout, Settings(DEFAULT_EPS)), DEFAULT_EPS).lowest_cut
+    route = LevelRoute(chain._layout, Settings(DEFAULT_EPS))  # noqa: SLF001
+    lowest = first_ladder(route, DEFAULT_EPS).lowest_cut
     return next(filter(None, map(source.cut, (lowest + 2, lowest + 1, lowest))))
 
 
+def _folded_levels(start: int, repeats_from: Any, repeats_until: Any) -> tuple[int, int]:
+    first = _gate.optional_count(repeats_from, "repeats_from", 0)
+    last = NEVER
+    if repeats_until is not None:
+        if first is None:
+            raise InvalidInputError("repeats_until needs repeats_from, where the like levels begin")
+        last = _gate.count(repeats_until, "repeats_until", first, MOST_REPEATS // 2)
+    if max(start - (last < NEVER) * last, first or 0) > MOST_LEVELS:
+        raise TooLargeError(
+            f"rules are followed up to the limit of {MOST_LEVELS:,} levels",
+            "state longer runs by repeats_until, or by Level(repeat=)",
+        )
+    return NEVER if first is None else first, last
+
+
+def _listed(levels: Iterable[Level]) -> list[Level]:
+    """One that does not know its length may have no end."""
+    if isinstance(levels, Sized):
+        return list(levels)
+    found, size = list[Level](), 0
+    for level in levels:
+        if isinstance(level, Level) and not (found and level is found[-1]):
+            size += _BYTES_OF_A_LEVEL + sum(map(bytes_of, blocks_of(level)[0].values()))
+        found.append(level)
+        if size > _MOST_YIELDED_BYTES or len(found) > _MOST_YIELDED:
+            raise TooLargeError(
+                f"the iterator yields more than the limit of {_MOST_YIELDED:,} levels, or of "
+                f"{_MOST_YIELDED_BYTES / 1e9:g} GB with {_BYTES_OF_A_LEVEL // 1000} kB for each",
+                "give levels without end as a function of n, or end with repeat=math.inf",
+                "a list may be of any size",
+            )
+    return found
+
+
 def _described(levels: Iterable[Level], time: str | None, normalize: bool) -> Description:
-    if not isinstance(levels, Iterable) or not (levels := list(levels)):
+    if not isinstance(levels, Iterable) or not (levels := _listed(levels)):
         raise InvalidInputError("levels must be a list of Level that is not empty, or a function")
     stretches, any_amount, n, previous = [], time is not None, 0, None
     for i, level in enumerate(levels):
@@ -213,8 +246,6 @@ def _described(levels: Iterable[Level], time: str | None, normalize: bool) -> De
         n, previous = n + stretch.length, level
     if n > MOST_REPEATS:
         raise TooLargeError(f"the chain has {n:,} levels, above the limit of {MOST_REPEATS:,}")
-    cycle = int(math.isinf(levels[-1].repeat))
-    finite = len(stretches) - cycle
-    description = Description(merged(stretches[:finite]) + stretches[finite:], str(time), cycle)
+    description = Description(stretches, str(time), int(math.isinf(levels[-1].repeat))).merged()
     description.check_shapes()
     return description

@@ -51,7 +51,7 @@ def check_rates(description: Description) -> None:
     """For moves from a file, whose diagonals say nothing."""
     for first, stretch in zip(description.firsts, description.stretches, strict=False):
         if stretch.size:
-            level = Level(jumps={0: zeros((stretch.size,) * 2)} | stretch.moves)
+            level = Level(jumps={0: zeros((stretch.size,) * 2)} | dict(stretch.moves))
             checked_stretch(
                 level,
                 first,

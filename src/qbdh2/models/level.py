@@ -9,8 +9,8 @@ from typing import Any
 
 from .. import _gate
 from ..blocks.operations import Block, as_block, freeze
-from ..errors import InvalidInputError
-from ..markov.description import block_name
+from ..errors import InvalidInputError, TooLargeError
+from ..markov.description import LONGEST_JUMP, block_name
 from ..markov.rows import tolerance_for
 
 # Saved files count levels in 64-bit integers.
@@ -38,6 +38,11 @@ class Level:
         for step, block in _gate.instance(jumps, "jumps", Mapping, wanted).items():  # type: ignore[type-abstract]
             if isinstance(step, bool) or not isinstance(step, Integral):
                 raise InvalidInputError(f"jumps has the key {step!r}, but must be {wanted}")
+            if abs(int(step)) > LONGEST_JUMP:
+                raise TooLargeError(
+                    f"jumps has the key {step:+,}, beyond the limit of {LONGEST_JUMP:,} levels",
+                    "count the level in larger units",
+                )
             if given.get(int(step)) is not None:
                 raise InvalidInputError(
                     f"jumps[{step:+}] and {block_name(int(step))} are both given"

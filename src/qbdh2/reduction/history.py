@@ -19,18 +19,18 @@ class StepRecord(NamedTuple):
 
 
 @contextmanager
-def progress_bar(shown: bool, title: str, unit: str) -> Iterator[Callable[[int], object]]:
+def progress_bar(shown: bool, title: str, unit: str) -> Iterator[Callable[..., object]]:
     """Yields a function to call after each piece of work, with the number of pieces still known."""
     if not shown:
-        yield lambda _: None
+        yield lambda *_: None
         return
     from tqdm.auto import tqdm
 
     with tqdm(desc=title, unit=unit) as bar:
 
-        def tick(left: int) -> None:
-            bar.total = bar.n + 1 + left
-            bar.update()
+        def tick(left: int, done: int = 1) -> None:
+            bar.total = bar.n + done + left
+            bar.update(done)
 
         yield tick
 

@@ -96,7 +96,7 @@ class LevelAttempt(ABC):
     def _last_levels(self) -> tuple[float, float]:
         """The probability of each, and the power of the level by which it falls."""
         stop = int(self.description.top) + 1
-        width = max(stop // _RANGES, 1)
+        width = max((stop - self.description.base) // _RANGES, 1)
         both, last = (self.mean(Reward(start=max(stop - k * width, 0))) for k in (2, 1))
         if not last:
             return 0.0, self.description.far_decay

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..._types import Floats, Indices
 from ...blocks.operations import Block, from_triplets, triplets, zeros
 from ...markov.description import Description
 from ...markov.jumps import jump_chain
+from ...markov.listed import ListedMoves
 from .layout import Layout, Members
 from .runs import LevelRun
 
@@ -21,6 +22,9 @@ _MANY_LEVELS, _GROUPED_PHASES = 200, 16
 
 # The stretch of each level in a group, or None where there is no level.
 Stretches = tuple[int | None, ...]
+
+# The rows, steps, target phases and rates of moves.
+Entries = tuple[Any, ...]
 
 
 class _Group(NamedTuple):
@@ -52,6 +56,7 @@ class _Regrouping:
         # Stretches with the same phases are of one kind, named by the first of them.
         kinds: dict[bytes, int] = {}
         self._kinds = [kinds.setdefault(s.phases.tobytes(), i) for i, s in enumerate(stretches)]
+        self._listed: dict[int, Entries] = {}
         self._groups: dict[Stretches, _Group] = {}
 
     def _members(self, n: int) -> Stretches:
@@ -60,18 +65,18 @@ class _Regrouping:
     def _kind(self, members: Stretches) -> Stretches:
         return tuple(None if i is None else self._kinds[i] for i in members)
 
-    def _runs(self) -> Iterator[tuple[Stretches, Stretches, Stretches, float]]:
-        """The kind below, the members, the kind above, and for how many groups they hold."""
+    def _runs(self) -> Iterator[tuple[int, Stretches, Stretches, Stretches, float]]:
+        """From a group: the kind below, the members, the kind above, and how long they hold."""
         description, group, n = self._description, self._group, 0
         while group * n <= description.top:
             below, own, above = (self._members(n + k) for k in (-1, 0, 1))
             length: float = 1
             if description.cycle and group * (n - 1) >= description.firsts[-1] - description.cycle:
-                yield self._kind(below), own, self._kind(above), math.inf
+                yield n, self._kind(below), own, self._kind(above), math.inf
                 return
             if (index := own[0]) is not None and below[0] == index == above[-1]:
                 length = max(description.firsts[index + 1] // group - 1 - n, 1)
-            yield self._kind(below), own, self._kind(above), length
+            yield n, self._kind(below), own, self._kind(above), length
             n += int(length)
 
     def _states(self, kind: Stretches) -> _Group:
@@ -89,30 +94,49 @@ class _Regrouping:
             )
         return self._groups[kind]
 
-    def _blocks(self, own: Stretches, groups: list[_Group], *, is_last: bool) -> list[Block]:
-        """down, local and up."""
-        stretches, size = self._description.stretches, len(groups[1].phases)
-        shapes = [(size, len(group.phases)) for group in groups]
+    def _entries(self, index: int, level: int) -> Entries:
+        """Those of a stretch's moves, as they are at this level."""
+        description, moves = self._description, self._description.stretches[index].moves
+        if isinstance(moves, ListedMoves):
+            return tuple(moves.entries[name] for name in ("source", "step", "target", "rate"))
+        if index in self._listed:
+            return self._listed[index]
+        parts = [(np.empty(0, np.int64),) * 3 + (np.empty(0),)]
+        for step, block in moves.items():
+            rows, cols, rates = triplets(block)
+            targets = description.stretch_at(level + step).phases[cols]
+            parts.append((rows, np.full(len(rows), step), targets, rates))
+        found = tuple(map(np.concatenate, zip(*parts, strict=True)))
+        if description.labels is None:
+            self._listed[index] = found
+        return found
+
+    def _blocks(
+        self, n: int, own: Stretches, groups: list[_Group], *, is_last: bool
+    ) -> list[Block]:
+        """down, local and up of level n of the runs."""
+        group, size = self._group, len(groups[1].phases)
+        shapes = [(size, len(states.phases)) for states in groups]
         if groups[1].offsets[0] < 0:
             blocks, way_out = list(map(zeros, shapes)), 0 if is_last else 2
             blocks[way_out] = from_triplets(([0], [0], [1.0]), shapes[way_out])
             return blocks
-        if self._group == 1 and own[0] is not None:
-            moves = stretches[own[0]].moves
+        if group == 1 and own[0] is not None:
+            moves = self._description.stretches[own[0]].moves
             return [moves[k - 1] if k - 1 in moves else zeros(shapes[k]) for k in range(3)]
-        found: list[list[tuple[Indices, Indices, Floats]]] = [[], [], []]
-        for offset, index in enumerate(own):
-            for step, block in ({} if index is None else stretches[index].moves).items():
-                side, landing = divmod(offset + step + self._group, self._group)
-                rows, cols, rates = triplets(block)
-                sources, targets = groups[1].places[offset], groups[side].places[landing]
-                found[side].append((sources[rows], targets[cols], rates))
-        return [
-            from_triplets(map(np.concatenate, zip(*parts, strict=True)), shape)
-            if parts
-            else zeros(shape)
-            for parts, shape in zip(found, shapes, strict=True)
-        ]
+        parts = []
+        for offset, (index, places) in enumerate(zip(own, groups[1].places, strict=True)):
+            if index is not None and len(places):
+                rows, steps, targets, rates = self._entries(index, group * n + offset)
+                parts.append((places[rows], steps + (offset + group), targets, rates))
+        rows, heights, targets, rates = map(np.concatenate, zip(*parts, strict=True))
+        sides, landings = np.divmod(heights, group)
+        keys, blocks = targets.astype(np.int64) * group + landings, []
+        for side, (states, shape) in enumerate(zip(groups, shapes, strict=True)):
+            (chosen,) = (sides == side).nonzero()
+            cols = (states.phases * group + states.offsets).searchsorted(keys[chosen])
+            blocks.append(from_triplets((rows[chosen], cols, rates[chosen]), shape))
+        return blocks
 
     def _exits(self, own: Stretches, states: _Group) -> Floats:
         exits = np.zeros(len(states.phases))
@@ -127,7 +151,7 @@ class _Regrouping:
     def layout(self) -> Layout:
         runs: list[LevelRun] = []
         members, all_states, previous = [], [], None
-        for below, own, above, length in self._runs():
+        for n, below, own, above, length in self._runs():
             if previous == (below, own, above):
                 runs[-1] = runs[-1]._replace(length=runs[-1].length + length)
                 continue
@@ -135,7 +159,7 @@ class _Regrouping:
             # At the ends of the chain the blocks that lead outwards are zero, and square.
             kinds = (below, self._kind(own), above)
             groups = [self._states(kind if set(kind) != {None} else kinds[1]) for kind in kinds]
-            down, local, up = self._blocks(own, groups, is_last=set(above) == {None})
+            down, local, up = self._blocks(n, own, groups, is_last=set(above) == {None})
             runs.append(LevelRun(jump_chain(down, local, up, self._exits(own, groups[1])), length))
             members.append(Members(own, groups[1].places, groups[1].offsets))
             all_states.append(groups[1])

@@ -1,0 +1,127 @@
+"""From a rule to the whole chain, or to one that is explored further on need."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ...blocks.operations import Block, from_triplets
+from ...errors import TooLargeError
+from ...markov.description import MOST_LEVELS, Description
+from ...native.states import NEVER, Records
+from ..trend import Sample, UnknownTrendError
+from ..unending import Unending
+from .caller import Statement
+from .explorer import Explorer
+from .listing import Listing, SeveralClassesError
+
+# A far level may have this many more phases than twice those known, and still be sampled.
+_NEW_PHASES = 500
+# The levels above those explored are scanned with this many calls, or as many for each state known.
+_SCAN_CALLS, _SCAN_SHARE = 4096, 4
+# A state that is left this much more slowly than its phase is lower down may be a trap.
+_SLOWER = 1e-3
+
+
+def source_of(statement: Statement) -> Description | Unending:
+    explorer = Explorer(statement)
+    if statement.first < NEVER:
+        # Folded levels get every phase that any could have. The true ones may be far fewer.
+        may_unfold = statement.last <= MOST_LEVELS
+        with suppress(*(TooLargeError, SeveralClassesError) if may_unfold else ()):
+            explorer.explore(statement.last)
+            if explorer.test_claim():
+                if statement.last == NEVER:
+                    return _whole(Listing(explorer)).merged()
+                return ByRule(statement, explorer).settled()
+        statement = statement._replace(first=NEVER, last=NEVER)
+        explorer = Explorer(statement)
+    return ByRule(statement, explorer).settled()
+
+
+def _whole(listing: Listing, below: float = np.inf) -> Description:
+    if len(classes := [own for own in listing.closed_classes() if own[0] < below]) > 1:
+        raise SeveralClassesError.of(classes)
+    return listing.description()
+
+
+class ByRule(Unending):
+    def __init__(self, statement: Statement, explorer: Explorer) -> None:
+        base = statement.last if statement.last < NEVER else 0
+        steps = explorer.fold.moves["step"] if explorer.fold else np.zeros(1, int)
+        super().__init__(statement.time, max(statement.start[0], base + int(steps.max())), base)
+        self._statement = statement
+        self._explorer: Explorer | None = explorer
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_explorer": None}
+
+    def _explore(self, top: int) -> int | None:
+        explorer, self._explorer = self._explorer, None  # one that is interrupted is of no use
+        # Higher levels add states to lower ones, and a cut must not depend on those made before.
+        if explorer is None or explorer.explored_to > top:
+            explorer = Explorer(self._statement)
+        explorer.explore(top)
+        self._explorer = explorer
+        return explorer.last_level()
+
+    @property
+    def _explored(self) -> Explorer:
+        assert self._explorer is not None
+        return self._explorer
+
+    def _known(self, top: int, classes_below: float) -> Description:
+        return _whole(Listing(self._explored), classes_below)
+
+    def _state_count(self) -> int:
+        return len(self._explored.states)
+
+    def _sample(self, level: int) -> Sample:
+        """With all phases that the known ones lead to at this level."""
+        caller, new = self._explored.caller, self._explored.phases_near(level)
+        phases, parts, most = new, list[Records](), 2 * len(new) + _NEW_PHASES
+        while len(new):
+            try:
+                moves = caller.probe(np.full(len(new), level), new).copy()
+            except Exception as error:
+                # The chain may never reach these states, where the rule need not make sense.
+                raise (UnknownTrendError() if parts else error) from None
+            moves["source"] += len(phases) - len(new)
+            parts.append(moves)
+            new = np.setdiff1d(moves["target"], phases)
+            if len(phases := np.concatenate([phases, new])) > most:
+                raise UnknownTrendError
+        moves, order, size = np.concatenate(parts), np.argsort(phases), len(phases)
+        cols = order[phases[order].searchsorted(moves["target"])]
+        flows = moves["step"] * moves["rate"]
+        down, up = (np.bincount(moves["source"], np.maximum(s * flows, 0), size) for s in (-1, 1))
+        total: Block = from_triplets((moves["source"], cols, moves["rate"]), (size, size))
+        return Sample(total, down.astype(float), up.astype(float), has_new_phases=len(parts) > 1)
+
+    def _surprise(self, top: int, horizon: int) -> int | None:
+        """With a move to a new phase, or a phase that turns upwards or nearly stops."""
+        explorer = self._explored
+        phases, calls = (
+            explorer.phases_near(top),
+            max(_SCAN_CALLS, _SCAN_SHARE * self._state_count()),
+        )
+        size, known = len(phases), np.unique(explorer.states["phase"])
+        whole = min(max(calls // size, 1), horizon - top + 1)
+        levels = np.r_[
+            np.arange(top, top + whole).repeat(size), np.arange(top + whole, horizon + 1)
+        ]
+        rows = np.arange(len(levels)) % size
+        try:
+            moves = explorer.caller.probe(levels, phases[rows])
+        except Exception:
+            # Somewhere the rule ends, or makes no sense. Look at the nearer half.
+            return self._surprise(top, (top + horizon) // 2) if horizon > top else None
+        rates, drifts = (
+            np.bincount(moves["source"], moves["rate"] * factors, len(levels))
+            for factors in (1, moves["step"])
+        )
+        is_odd = (rates < _SLOWER * rates[rows]) | ((drifts > 0) & (drifts[rows] <= 0))
+        is_odd[moves["source"][~np.isin(moves["target"], known)]] = True
+        return int(levels[is_odd.argmax()]) if is_odd.any() else None

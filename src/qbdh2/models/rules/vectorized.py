@@ -1,0 +1,174 @@
+"""A rule that is asked about arrays of states."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...errors import InvalidInputError
+from ...native.states import MOVE, NO_NAME, TAKEN, Mirror, Records, ints, longs
+from . import moves
+from .caller import Caller, Statement
+
+# A batch of this many states stays within the processor's cache.
+_BATCH = 1 << 14
+_MOST_YIELDS, _MOST_INTEGERS = 100_000, 256
+_ADVICE = (
+    "a vectorized rule gets arrays, so write np.where(a, b, c) for `b if a else c`, np.minimum for "
+    "min, & and | for `and` and `or`, and multiply a rate by its condition in place of an `if`; "
+    "or leave out vectorized=True"
+)
+
+
+def _is_whole(value: object) -> bool:
+    return isinstance(value, int | np.integer | np.bool_) and abs(int(value)) < 2**62
+
+
+class VectorizedCaller(Caller):
+    def __init__(self, statement: Statement) -> None:
+        level, phase = statement.start
+        self._is_tuple = isinstance(phase, tuple)
+        parts: Any = phase if self._is_tuple else (phase,)
+        if not (0 < len(parts) <= _MOST_INTEGERS and all(map(_is_whole, parts))):
+            raise InvalidInputError(
+                f"with vectorized=True a phase is an integer, or a tuple of up to {_MOST_INTEGERS} "
+                f"integers, but start has {moves.brief(phase)}",
+                "number the phases, with 0 for a single one",
+            )
+        super().__init__(statement, len(parts))
+        self._dimension, self._batches = len(parts), 0
+        self._coordinates = Mirror(np.dtype(np.int64))
+        self.reach([level], [self.table.number(longs(parts))])
+
+    def _columns(self, numbers: Any) -> Records:
+        known = self._coordinates
+        table = known.extended(self.table.coordinates(len(known) // self._dimension))
+        return np.asarray(table.reshape(-1, self._dimension)[numbers].T, order="C")
+
+    def labels(self, numbers: Sequence[int]) -> list[Hashable]:
+        columns = self._columns(np.asarray(numbers, np.int64)).tolist()
+        return list(zip(*columns, strict=True)) if self._is_tuple else list(columns[0])
+
+    def _follow(self, top: int) -> int:
+        if len(taken := np.frombuffer(self.table.take(top, _BATCH), TAKEN)):
+            self._require_independence(taken["level"], taken["phase"])
+            self._ask(taken["state"], taken["level"], taken["phase"], is_probed=False)
+        return len(taken)
+
+    def _probe(self, levels: Records, phases: Records) -> None:
+        if len(levels):
+            self._require_independence(levels, phases)
+            self._ask(np.arange(len(levels)), levels, phases, is_probed=True)
+
+    def probe(self, levels: Any, phases: Any) -> Records:
+        found = super().probe(levels, phases)
+        return found[np.argsort(found["source"], kind="stable")]
+
+    def _require_independence(self, levels: Records, phases: Records) -> None:
+        """Ever more rarely: a state's moves must not depend on the others in its array."""
+        self._batches += len(levels) > 1
+        if len(levels) < 2 or self._batches & self._batches - 1:
+            return
+
+        def moves_of(chosen: Records, source: int) -> bytes:
+            self._ask(np.arange(len(chosen)), levels[chosen], phases[chosen], is_probed=True)
+            found = np.frombuffer(self.table.take_probed(), MOVE)
+            found = found[found["source"] == source]
+            found["source"], found["rate"] = 0, found["rate"].astype(np.float32)
+            return bytes(found.tobytes())
+
+        sample = np.unique(np.linspace(0, len(levels) - 1, 32).astype(int))
+        for k in {0, len(sample) // 2, len(sample) - 1}:
+            if moves_of(sample, k) != moves_of(sample[k : k + 1], 0):
+                state = moves.state_name(levels[sample[k]], self.label(phases[sample[k]]))
+                finding = f"the moves of {state} depend on the other states in its array"
+                raise InvalidInputError(finding, _ADVICE)
+
+    def _yields(self, levels: Records, phases: Records) -> Iterator[Any]:
+        # With two states, a rule that is not vectorized fails on its first call.
+        twice = slice(None) if len(levels) > 1 else [0, 0]
+        columns = self._columns(phases[twice])
+        try:
+            yield from self.rule(
+                levels[twice].copy(), tuple(columns) if self._is_tuple else columns[0]
+            )
+        except (TypeError, ValueError) as error:
+            finding = f"the rule fails on {self._batch_name(levels, phases)}: {error}"
+            raise InvalidInputError(finding, _ADVICE) from error
+        except Exception as error:
+            raise moves.with_state(error, self._batch_name(levels, phases))  # noqa: B904
+
+    def _batch_name(self, levels: Records, phases: Records) -> str:
+        return f"the array of states from {moves.state_name(levels[0], self.label(phases[0]))}"
+
+    def _ask(self, sources: Records, levels: Records, phases: Records, *, is_probed: bool) -> None:
+        given, count = (ints(sources), longs(levels), ints(phases)), len(levels)
+        totals = np.zeros(count) if self.most_total < 2 else None
+        for number, move in enumerate(self._yields(levels, phases)):
+            if number == _MOST_YIELDS:
+                raise moves.endless_moves(levels[0], self.label(phases[0]), _MOST_YIELDS)
+            targets, parts, rates, names = self._arrays(move, count)
+            columns = tuple(part.tobytes() for part in parts)
+            arguments = targets.tobytes(), columns, rates.tobytes(), names, is_probed
+            if (i := self.table.add(given, *arguments)) is not None:
+                level, rate, *phase = (
+                    np.resize(a, count)[i].item() for a in (targets, rates, *parts)
+                )
+                own = level, tuple(phase) if self._is_tuple else phase[0], rate
+                moves.plain_move(levels[i], self.label(phases[i]), own)
+            if totals is not None:
+                totals += rates
+        if totals is not None and totals.max() > self.most_total:
+            i = int(totals.argmax())
+            raise moves.wrong_total(levels[i], self.label(phases[i]), totals[i])
+
+    def _arrays(self, move: Any, count: int) -> tuple[Records, list[Records], Records, bytes]:
+        if not isinstance(move, tuple | list) or len(move) not in (3, 4):
+            raise InvalidInputError(
+                f"a move must be (new_level, new_phase, rate), and may have a name as a fourth "
+                f"item, but the rule yields {moves.brief(move)}"
+            )
+        level, phase, rate, *name = move
+        if self._is_tuple != isinstance(phase, tuple) or (
+            self._is_tuple and len(phase) != self._dimension
+        ):
+            wanted = f"a tuple of {self._dimension}" if self._is_tuple else "one integer or array"
+            raise InvalidInputError(
+                f"the rule yields the phase {moves.brief(phase)}, but start makes it {wanted}"
+            )
+        parts = [_column(p, count, "phase") for p in (phase if self._is_tuple else (phase,))]
+        names = self._numbered(name[0] if name else None, count)
+        return _column(level, count, "level"), parts, _column(rate, count, "rate"), names
+
+    def _numbered(self, name: Any, count: int) -> bytes:
+        if name is None or isinstance(name, str):
+            return ints(NO_NAME if name is None else self.names.setdefault(name, len(self.names)))
+        texts, which = np.unique(_column(name, count, "name"), return_inverse=True)
+        return ints(
+            np.array([self.names.setdefault(t, len(self.names)) for t in texts.tolist()])[which]
+        )
+
+
+_KINDS = {
+    "level": ("iu", np.int64, "integers"),
+    "phase": ("iub", np.int64, "integers"),
+    "rate": ("fiub", np.float64, "real numbers"),
+    "name": ("U", np.str_, "strings"),
+}
+
+
+def _column(value: Any, count: int, role: str) -> Records:
+    array, (kinds, kind, wanted) = np.asarray(value), _KINDS[role]
+    if array.dtype.kind not in kinds:
+        raise InvalidInputError(
+            f"a move's {role} must hold {wanted}, but the rule yields {moves.brief(value)}"
+        )
+    if array.shape not in ((), (max(count, 2),)):
+        raise InvalidInputError(
+            f"a move's {role} must be one value, or one for each of the {max(count, 2)} states, "
+            f"but has shape {array.shape}",
+            "do not select states, but give the others a rate of 0",
+        )
+    return (array[:count] if array.ndim else array).astype(kind, copy=False)

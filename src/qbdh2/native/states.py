@@ -1,0 +1,77 @@
+"""The table of the states that a rule reaches, with its arrays as NumPy's. See table.h."""
+
+from __future__ import annotations
+
+from enum import IntEnum
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .._states import LimitError as LimitError
+from .._states import Table as Table
+
+Records: TypeAlias = NDArray[Any]
+
+STATE = np.dtype([("level", "i8"), ("folded", "i8"), ("phase", "i4"), ("next", "i4")])
+MOVE = np.dtype(
+    [("source", "i4"), ("step", "i4"), ("target", "i4"), ("name", "i4"), ("rate", "f8")]
+)
+TAKEN = np.dtype([("level", "i8"), ("state", "i4"), ("phase", "i4")])
+NO_NAME, FOLLOWED = -1, -2
+# No level is as high, so it can stand for the end of a fold that has none.
+NEVER = 2**62
+
+
+class Limit(IntEnum):
+    PHASES = 2
+    LEVELS = 3
+    STATES = 4
+    MOVES = 5
+    JUMP = 6
+
+
+class Sorted(NamedTuple):
+    """`classes` has the first state of each one's closed class, or -1."""
+
+    order: Records
+    starts: Records
+    moves: Records
+    classes: Records
+
+
+def longs(values: ArrayLike) -> bytes:
+    return np.asarray(values, np.int64).tobytes()
+
+
+def ints(values: ArrayLike) -> bytes:
+    return np.asarray(values, np.int32).tobytes()
+
+
+def sorted_table(table: Table, places: ArrayLike) -> Sorted:
+    order, starts, moves, classes = table.sort(ints(places))
+    indices = [np.frombuffer(part, np.int32) for part in (order, starts, classes)]
+    return Sorted(indices[0], indices[1], np.frombuffer(moves, MOVE), indices[2])
+
+
+class Mirror:
+    """A copy of one of the table's lists, to which its new items are added."""
+
+    def __init__(self, kind: np.dtype[Any]) -> None:
+        self._kind, self._room, self._count = kind, np.empty(0, kind), 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def extended(self, more: bytes) -> Records:
+        if more:
+            items, count = np.frombuffer(more, self._kind), self._count
+            self._count += len(items)
+            if not count:
+                self._room = items
+            else:
+                if self._count > len(self._room):
+                    known, self._room = self._room, np.empty(2 * self._count, self._kind)
+                    self._room[:count] = known[:count]
+                self._room[count : self._count] = items
+        return self._room[: self._count]
