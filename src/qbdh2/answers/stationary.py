@@ -120,20 +120,22 @@ class Stationary:
     def _description(self) -> Description:
         return self._route.description(self._ladder.lowest_cut)
 
-    def _checked(self, number: str, question: Callable[[Attempt], Evidence]) -> Answer[None]:
+    def _checked(
+        self, number: str, question: Callable[[Attempt], Evidence], with_error: Any = False
+    ) -> Answer[None]:
         def judged(attempt: Attempt) -> tuple[None, Estimate]:
             if not math.isfinite((found := question(attempt)).value):
                 raise OutOfRangeError
             return None, estimate(found)
 
         try:
-            return self._ladder.climb(judged)
+            return self._ladder.climb(judged, sharply=_gate.flag(with_error, "with_error"))
         except OutOfRangeError:
             raise OutOfRangeError(f"{number} overflows double precision") from None
 
     def _told(self, number: str, answer: Answer[Any], with_error: Any = False) -> Any:
         found = answer.estimate
-        if _gate.flag(with_error, "with_error"):
+        if with_error:
             return found.value, found.error
         if found.is_within(self.rtol):
             return found.value
@@ -144,7 +146,8 @@ class Stationary:
         return found.value
 
     def _mean(self, number: str, reward: Reward, with_error: Any = False) -> Any:
-        return self._told(number, self._checked(number, lambda a: a.evidence(reward)), with_error)
+        answer = self._checked(number, lambda attempt: attempt.evidence(reward), with_error)
+        return self._told(number, answer, with_error)
 
     def _vector(self, name: str, answer: Answer[Floats]) -> Floats:
         self._told(f"an entry of {name}", _as_probability(answer))
@@ -205,7 +208,7 @@ class Stationary:
         """P(level >= n), summed upwards so that a small tail suffers no cancellation."""
         n = _gate.count(n, "n", 0)
         number = f"tail({n})"
-        answer = self._checked(number, lambda attempt: _tail(attempt, n))
+        answer = self._checked(number, lambda attempt: _tail(attempt, n), with_error)
         return self._told(number, _as_probability(answer), with_error)
 
     @overload

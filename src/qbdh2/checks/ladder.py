@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -19,7 +19,9 @@ from .error import Estimate
 Made = TypeVar("Made")
 Other = TypeVar("Other")
 Value = TypeVar("Value")
+Question: TypeAlias = Callable[[Made], tuple[Value, Estimate]]
 
+_LOOSE = 1e-13
 _LEAST_DEFAULT_RTOL = 1e-6
 # Truncation leaves errors of this many times eps. An entry of a vector may be off by as much.
 NOISE = 100
@@ -60,17 +62,27 @@ class Ladder(Generic[Made]):
         """For a route that draws on this one's attempts."""
         return Ladder(route, self.rtol, self.noise, self.lowest_cut, self.guard)
 
-    def climb(self, question: Callable[[Made], tuple[Value, Estimate] | None]) -> Answer[Value]:
+    def climb(self, question: Question[Made, Value], *, sharply: bool = False) -> Answer[Value]:
         """The first answer within rtol, or else that of least relative error.
 
-        The question gives None for an attempt that is not the one to ask. The way up depends on
-        the question alone, so earlier ones and other threads do not change the bits.
+        The way up depends on the question alone, so earlier ones and other threads do not change
+        the bits. `sharply` is for a user who reads the error: a loose bound is then measured.
         """
         # Overflow and underflow are met on the way, and judged by what they do to the result.
         with self.guard.lock, blas.single_threaded(), np.errstate(all="ignore"):
-            return self._climb(question)
+            answer = self._climb(question)
+            return self._sharpened(answer, question) if sharply else answer
 
-    def _climb(self, question: Callable[[Made], tuple[Value, Estimate] | None]) -> Answer[Value]:
+    def _sharpened(self, answer: Answer[Value], question: Question[Made, Value]) -> Answer[Value]:
+        found, rung = answer.estimate, answer.rung._replace(is_sharp=True)
+        if answer.rung.is_sharp or not found.allowance(_LOOSE) < found.of_imbalance < math.inf:
+            return answer
+        made = self.route.attempt(rung)
+        return (
+            answer if made is None or isinstance(made, QbdError) else Answer(*question(made), rung)
+        )
+
+    def _climb(self, question: Question[Made, Value]) -> Answer[Value]:
         answers: list[Answer[Value]] = []
         failures: dict[Rung, QbdError] = {}
         rung: Rung | None = Rung(self.lowest_cut)

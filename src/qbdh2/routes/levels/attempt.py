@@ -21,6 +21,8 @@ from .runs import RunReward
 # The weight above a cut is extrapolated from the last two of this many ranges of levels. The
 # margin also covers the levels just below, which the cut disturbs.
 _RANGES, _CUT_MARGIN = 8, 4
+# The largest weight there is taken from this many last stretches, and as many spread over all.
+_SAMPLED = 64
 # A sum whose rest falls more slowly than this power of the level may as well diverge.
 _SLOWEST_DECAY = 0.1
 
@@ -113,7 +115,12 @@ class LevelAttempt(ABC):
         power, largest = 0, size
         if reward.stop > stop:
             power, weights = reward.power, reward.weights
-            own = (weights(description, i) for i in range(len(description.stretches)) if weights)
+            count = len(description.stretches)
+            sampled = {
+                *range(0, count, 1 + count // _SAMPLED),
+                *range(max(count - _SAMPLED, 0), count),
+            }
+            own = (weights(description, i) for i in sampled if weights)
             # Phases that first appear above the cut may have a weight where no known one has.
             weight = max((np.abs(values).max(initial=0) for values in own), default=0) or 1
             largest += weight * np.float64(stop) ** power

@@ -17,8 +17,9 @@ from ...markov.listed import ListedMoves
 from .layout import Layout, Members
 from .runs import LevelRun
 
-# Many small levels are grouped too, up to this many phases, to spare the overhead of each.
-_MANY_LEVELS, _GROUPED_PHASES = 200, 16
+# Many small levels are grouped too, to spare the overhead of each: above so many levels, up to so
+# many phases.
+_GROUPED_PHASES = {200: 16, 3000: 64}
 
 # The stretch of each level in a group, or None where there is no level.
 Stretches = tuple[int | None, ...]
@@ -39,11 +40,11 @@ def layout_of(description: Description, least_group: int = 1) -> Layout:
     return _Regrouping(description, least_group).layout()
 
 
-def group_of(description: Description, least: int = 1, *, are_many: bool) -> int:
-    """How many of the user's levels make one."""
+def group_of(description: Description, least: int, count: float) -> int:
+    """How many of the user's levels make one, where `count` of them differ."""
     least, cycle = max(description.longest_jump, least), description.cycle or 1
-    if are_many:
-        least = max(least, _GROUPED_PHASES // max(own.size for own in description.stretches))
+    if phases := max((own for many, own in _GROUPED_PHASES.items() if count > many), default=0):
+        least = max(least, phases // max(own.size for own in description.stretches))
     return int(min(-(-least // cycle) * cycle, description.top + 1))
 
 
@@ -51,7 +52,7 @@ class _Regrouping:
     def __init__(self, description: Description, least_group: int) -> None:
         self._description, stretches = description, description.stretches
         self._largest = max(stretch.size for stretch in stretches)
-        self._group = group_of(description, least_group, are_many=len(stretches) > _MANY_LEVELS)
+        self._group = group_of(description, least_group, len(stretches))
         check_size(self._group * self._largest, f"a group of {self._group:,} levels")
         # Stretches with the same phases are of one kind, named by the first of them.
         kinds: dict[bytes, int] = {}

@@ -20,14 +20,15 @@ _LONG_SUM = 64
 # A change of the rates that stands well above rounding, and is still linear in its effect.
 NUDGE = 2.0**-42
 # The rounding of sums and products that does not grow with the chain, in units of the above.
-_LEAST_SENSITIVITY = 32
+_LEAST_SENSITIVITY = 8
+# A step from one phase to the next has a division on each side, and no long sum.
+_PHASE_ERROR = 2 * ROUNDOFF
 
 
 def rounding(size: int, levels: float = 0) -> float:
     """The relative error of a probability that is a product of a rate for each phase and level."""
-    return (
-        _BACKWARD_ERROR * (1 + math.sqrt(size / _LONG_SUM)) * (_LEAST_SENSITIVITY + size + levels)
-    )
+    backward = _BACKWARD_ERROR * (1 + math.sqrt(size / _LONG_SUM))
+    return backward * (_LEAST_SENSITIVITY + levels) + _PHASE_ERROR * size
 
 
 def nudged_frame(frame: Frame) -> Frame:

@@ -179,7 +179,7 @@ class Solved:
 
     def _both(self, reward: RunReward, run: int, vector: Floats) -> tuple[float, float]:
         earnings = self.earnings(reward, run)
-        return float(np.sum(vector * earnings)), float(np.sum(vector * np.abs(earnings)))
+        return float((vector * earnings).sum()), float((vector * np.abs(earnings)).sum())
 
     def marginals(self, start: int = 0, stop: float = math.inf) -> Iterator[tuple[int, Floats]]:
         """Runs, with the probabilities of their phases within these levels; a run may recur."""

@@ -100,7 +100,7 @@ def _layout(description: Description, lowest: int, highest: int, target: int) ->
         part, low = _side(description, target, is_above=lowest > target)
         return layout_of(part, highest - low + 1 if highest > lowest else 1), low
     # Levels that recur in turn make a run only in groups. So take a few groups, and repeat one.
-    group = group_of(description, are_many=True)
+    group = group_of(description, 1, math.inf)
     middle = description.firsts[-1] // group + 2
     spared = max(target // group - middle - 3, 0)
     layout = layout_of(_side(description, target - spared * group, is_above=False)[0], group)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from functools import reduce
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from ....blocks.operations import (
 from ....errors import UndeterminedError
 from ....hmatrix.norms import probes
 from ....markov.description import Description, Stretch
+from ....markov.listed import ListedMoves
 
 # Rates that differ by less than this, relative to their row, count as the same.
 _SAME = 1e-11
@@ -59,7 +61,11 @@ def service_above(description: Description, servers: int) -> Service:
     size = len(phases)
     probe, seen = probes(size, 2), np.full((size, 5), np.nan)
     stay, fall = zeros((size, size)), zeros((size, size))
+    latest = deque[object](maxlen=description.longest_jump + 1)
     for level, stretch in reversed(list(zip(levels, stretches, strict=True))):
+        latest.append(signature := _signature(stretch))
+        if level > servers + 1 and latest.count(signature) == latest.maxlen:
+            continue
         if min(stretch.moves, default=0) < -1:
             raise _undetermined(f"level {level} falls by several at once")
         rows = np.searchsorted(phases, stretch.phases)
@@ -98,6 +104,15 @@ def _undetermined(finding: str) -> UndeterminedError:
     return UndeterminedError(
         f"the blocks give only the mean of this time, by Little's law: {finding}"
     )
+
+
+def _signature(stretch: Stretch) -> object:
+    """Equal for levels that plainly differ in nothing but arrivals that keep the phase."""
+    if not isinstance(moves := stretch.moves, ListedMoves):
+        return object()
+    own = moves.entries
+    matters = (own["step"] <= 0) | (stretch.phases[own["source"]] != own["target"])
+    return id(stretch.phases), own[matters].tobytes()
 
 
 def _fall_rates(stretch: Stretch) -> Floats:

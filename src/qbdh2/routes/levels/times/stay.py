@@ -32,6 +32,7 @@ from .shifted import Family, Shifted, applied
 _MARGIN = 10
 # The highest levels of a finite chain are left out as far as they could add this share.
 _NEGLIGIBLE = 1e-18
+_SMALL = 32
 
 
 class StayRoute:
@@ -153,20 +154,26 @@ class Stay:
 
     def _higher_moment(self, k: int) -> Evidence:
         """Transforms are taken as series in -s, whose coefficients are moments over factorials."""
-        solvers = cache(lambda is_grouped, gap: Shifted(self._family(is_grouped, gap), np.zeros(1)))
-        noises = [ROUNDOFF]
+        size, noises = self._service.size, [ROUNDOFF]
 
+        @cache
         def solver(is_grouped: bool, gap: float) -> Callable[[Floats], Floats]:
+            family = self._family(is_grouped, gap)
+            # The listed positions may be many, and a few phases are quickest with their inverse.
+            is_small = not is_grouped and gap == 1 and size <= _SMALL and family.is_exact
+            shifted = Shifted(family, np.zeros(size if is_small else 1))
+            once = shifted.solve(np.eye(size)).dot if is_small else shifted.solve
+
             def solve(b: Floats) -> Floats:
-                shifted, x = solvers(is_grouped, gap), np.zeros_like(b)
+                x, column = np.empty_like(b), 0
                 for j in range(k + 1):
-                    x[:, j : j + 1] = shifted.solve(b[:, j : j + 1] + x[:, max(j - 1, 0), None])
+                    x[:, j : j + 1] = column = once(b[:, j : j + 1] + column)
                 noises.append(float(shifted.noise[0]))
                 return x
 
             return solve
 
-        start = np.outer(np.ones(self._service.size), np.arange(k + 1) == 0)
+        start = np.outer(np.ones(size), np.arange(k + 1) == 0)
         departure = solver(False, 1.0)(applied(self._service.fall, start))
         mean, top = self._little.value, np.float64(self._description.top)
         # Each customer present adds moment k - 1 of what is left of its time.
@@ -177,13 +184,14 @@ class Stay:
         if not 0 <= (value := float(series[k]) * math.factorial(k)) < math.inf:
             raise OutOfRangeError("the moment overflows")
         relative = k * abs(series[1] / mean - 1) + _MARGIN * arrivals.terms(k)[1] + k * sum(noises)
-        present = Reward(k, self._servers + 1, weights=partial(self._by_phase, departure[:, k - 1]))
+        slowness = departure[:, k - 1] / departure[:, k - 1].max()
+        present = Reward(k, self._servers + 1, weights=partial(self._by_phase, slowness))
         found = Evidence(value, value, float(relative * value))
         return found.plus_relative_errors(self._attempt.evidence(present))
 
     def _by_phase(self, values: Floats, description: Description, index: int) -> Floats:
-        places = np.searchsorted(self._service.phases, description.stretches[index].phases)
-        return np.asarray(values[np.minimum(places, len(values) - 1)] / values.max())
+        places = self._service.phases.searchsorted(description.stretches[index].phases)
+        return values.take(places, mode="clip")
 
     @lazy
     def _for_probabilities(self) -> Arrivals:
