@@ -32,8 +32,10 @@ lint: $(VENV)/extra-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	PYTHONPATH=src $(BIN)/lint-imports --no-cache
-	for file in cbuild/core/*.c; do \
-	    $(CC) -std=gnu11 -O2 -Wall -Wextra -Wshadow -Werror -c $$file -o /dev/null || exit 1; \
+	headers=$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))'); \
+	for file in cbuild/core/*.c cbuild/states/*.c; do \
+	    $(CC) -std=gnu11 -O2 -Wall -Wextra -Wshadow -Werror -isystem "$$headers" \
+	        -c $$file -o /dev/null || exit 1; \
 	done
 
 sanitize: test-address test-thread

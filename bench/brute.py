@@ -73,11 +73,11 @@ class _Factors:
             x[k + 1 : k + width] += a[k + 1 : k + width, k] * (x[k] / a[k, k])
         for k in reversed(range(size)):
             x[k] = (x[k] + a[k, k + 1 : k + width] @ x[k + 1 : k + width]) / a[k, k]
-        return x[np.argsort(self._order)]
+        return np.asarray(x[np.argsort(self._order)])
 
 
 class Time:
-    """Until the rule leaves the states inside, from starts whose chances may add up to less than 1."""
+    """Until the rule leaves the states inside, from starts whose chances may sum below 1."""
 
     def __init__(
         self,
@@ -110,7 +110,8 @@ class Time:
             count = int(t if self._discrete else fastest * t + 12 * math.sqrt(fastest * t) + 40)
             x, left = np.ones(size), [float(self._weights.sum())]
             for _ in range(count):
-                left.append(float(self._weights.astype(float) @ (x := step @ x)))
+                x = np.asarray(step @ x)
+                left.append(float(self._weights.astype(float) @ x))
             chances = poisson.pmf(np.arange(count + 1), fastest * t)
             return left[-1] if self._discrete else float(chances @ left / chances.sum())
         whole = np.zeros((size + 1,) * 2)
@@ -171,7 +172,7 @@ class Brute:
         return Time(self.rule, starts, lambda state: state[0] > 0, discrete=discrete)
 
     def stay(self, servers: int, typical: int) -> Time:
-        """The wait, or for 0 servers the sojourn, where all phases move as at the level `typical`."""
+        """The wait, or for 0 servers the sojourn, where the phases move as at level `typical`."""
 
         def tagged(position: int, phase: Hashable) -> Iterable[tuple[Any, ...]]:
             return ((position - (m[0] < typical), *m[1:]) for m in self.rule(typical, phase))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -40,7 +40,7 @@ def _of_levels(pi: Callable[[], Stationary], brute: Brute, levels: list[int]) ->
 
 
 def _of_time(
-    name: str, ours: Callable[[], Duration], right: Time, times: list[float] | None = None
+    name: str, ours: Callable[[], Duration], right: Time, times: Sequence[float] | None = None
 ) -> Iterator[Question]:
     """The distribution is asked for near the mean, where the reference can reach that."""
     time, mean = cache(ours), right.moment(1)
@@ -204,7 +204,7 @@ def extremes(size: int, rng: Generator) -> Iterator[Question]:
     yield from _of_levels(pi, brute, [top])
     yield from _of_time("wait", lambda: pi().waiting_time(), brute.stay(1, 1), [1.0])
     right = brute.passage((0, 0), top)
-    times = None if len(right.states) <= LARGEST_SQUARED else []
+    times: list[float] | None = None if len(right.states) <= LARGEST_SQUARED else []
     yield from _of_time(
         "passage", lambda: chain().passage_time((0, 0), top, workers=1), right, times
     )

@@ -344,7 +344,7 @@ def test_foreign_files(path):
 @pytest.mark.parametrize(
     ("key", "change", "message"),
     [
-        ("qbdh2_format", lambda a: a + 2, "version 3.*install a newer qbdh2"),
+        ("qbdh2_format", lambda a: a + 3, "version 4.*install a newer qbdh2"),
         ("qbdh2_format", lambda a: a - 1, "format version is 0"),
         ("history", None, "history is missing"),
         ("extra", lambda a: 1, "does not belong"),

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any, Literal, Protocol, overload, runtime_checkable
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar, overload, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,9 +30,11 @@ from ..markov.description import Description
 from ..markov.rows import DISCRETE
 from ..routes.levels.route import LevelRoute
 from ..routes.protocol import Attempt, Evidence
-from ..routes.rewards import THROUGHPUT, TOTAL, Reward, of_phases
+from ..routes.rewards import THROUGHPUT, TOTAL, Reward, of_move, of_phases
 from ..routes.tails import first_level_with_tail
-from .entries import Vectors
+from .average import DivergenceError, average
+from .entries import State, Vectors
+from .functions import StateFunction
 from .warning import warn_of
 
 if TYPE_CHECKING:
@@ -42,6 +44,8 @@ if TYPE_CHECKING:
 _HIGHEST_MOMENT = 150
 
 PhaseFunction = Callable[[Any], float] | ArrayLike
+OfState = Callable[[Any, Any], Any]
+Value = TypeVar("Value")
 
 
 @runtime_checkable
@@ -149,7 +153,7 @@ class Stationary:
         answer = self._checked(number, lambda attempt: attempt.evidence(reward), with_error)
         return self._told(number, answer, with_error)
 
-    def _vector(self, name: str, answer: Answer[Floats]) -> Floats:
+    def _vector(self, name: str, answer: Answer[Value]) -> Value:
         self._told(f"an entry of {name}", _as_probability(answer))
         return answer.value
 
@@ -242,6 +246,59 @@ class Stationary:
         reward = Reward(weights=lambda own, index: of_phases(values(own), own, index))
         return self._mean("expect(f)", reward, with_error)
 
+    @overload
+    def average(
+        self, f: OfState, vectorized: bool = False, *, with_error: Literal[False] = False
+    ) -> float: ...
+    @overload
+    def average(
+        self, f: OfState, vectorized: bool = False, *, with_error: Literal[True]
+    ) -> tuple[float, float]: ...
+    def average(self, f: OfState, vectorized: bool = False, *, with_error: bool = False) -> Any:
+        """The mean of f(level, phase), or for a bool its probability.
+
+        A `vectorized` f gets arrays, as a vectorized rule does. OutOfRangeError if it diverges.
+        """
+        function = StateFunction(f, vectorized=_gate.flag(vectorized, "vectorized"))
+        try:
+            answer = self._checked("average(f)", partial(average, f=function), with_error)
+        except DivergenceError as error:
+            raise OutOfRangeError(
+                f"the mean of f diverges, or is beyond double precision: its terms do not fall "
+                f"up to level {int(error.finding):,}"
+            ) from None
+        return self._told("average(f)", answer, with_error)
+
+    @overload
+    def rate(self, name: str, *, with_error: Literal[False] = False) -> float: ...
+    @overload
+    def rate(self, name: str, *, with_error: Literal[True]) -> tuple[float, float]: ...
+    def rate(self, name: str, *, with_error: bool = False) -> Any:
+        """How often the moves with this name happen, per unit of time or per step."""
+        reward = Reward(weights=partial(of_move, self._known_move(name)))
+        return self._mean(f"rate({name!r})", reward, with_error)
+
+    def _known_move(self, name: str) -> str:
+        names = self._description.move_names
+        if not isinstance(name, str) or name not in names:
+            listing = ", ".join(map(repr, sorted(names)))
+            known = f"the known ones are {listing}" if names else "none has a name"
+            raise InvalidInputError(
+                f"no move is named {name!r}, and {known}", "a rule names a move by a fourth item"
+            )
+        return name
+
+    def probabilities(self) -> dict[State, float]:
+        """By (level, phase), for the states that hold all but about 1e-14 of the time."""
+        return self._vector("probabilities()", self._vectors.states(self._ladder, None))
+
+    def seen_by(self, name: str) -> dict[State, float]:
+        """The distribution of the state just before a move with this name, as `probabilities`."""
+        answer = self._vectors.states(self._ladder, self._known_move(name))
+        if not answer.value:
+            raise UndeterminedError(f"the move {name!r} never, or almost never, happens")
+        return self._vector(f"seen_by({name!r})", answer)
+
     def level_for_tail(self, p: float) -> int:
         """The least n with P(level >= n) <= p."""
         if not UNDERFLOW <= (p := _gate.real_number(p, "p")) <= 1:
@@ -265,7 +322,10 @@ class Stationary:
         return answer.value
 
     def sojourn_time(self) -> Duration:
-        """From an admitted arrival until its departure, first come, first served."""
+        """From an admitted arrival until its departure, first come, first served.
+
+        Here and in `waiting_time`, an arrival is a rise of the level.
+        """
         return self._stay("sojourn time", 0)
 
     def waiting_time(self, servers: int = 1) -> Duration:
@@ -305,7 +365,8 @@ class Stationary:
     def throughput(self) -> float:
         """The levels gained per unit of time, or per step.
 
-        That is the rate of admitted arrivals, unless one can coincide with a departure.
+        That is the rate of admitted arrivals, unless one can coincide with a departure or
+        otherwise leaves the level as it is. Name such moves, and ask for their `rate`.
         """
         return float(self._mean("throughput", THROUGHPUT))
 
@@ -313,7 +374,8 @@ class Stationary:
     def loss(self) -> float | None:
         """The share of rises that a top from `to_chain(top=)` stops; otherwise None.
 
-        That is the share of lost arrivals, unless one can coincide with a departure.
+        That is the share of lost arrivals, unless one can coincide with a departure. In rules,
+        name the lost arrivals and ask for their `rate`.
         """
         if (lost := self._description.lost) is None:
             return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..markov.rows import CONTINUOUS, DISCRETE
 from ..models.chain import Chain, chain_of, explored
 from ..models.checks import check_rates
 from ..models.level import MOST_REPEATS
+from ..native.states import MOVE, NO_NAME
 from .decode import checking, decode_hmatrix
 from .encode import encode_block
 from .fields import Fields
@@ -40,6 +42,10 @@ def encode_chain(chain: Chain) -> dict[str, Any]:
                 table.append((index, step, kind, block.shape[1], len(entries[-1][2])))
     rows, cols, values = map(np.concatenate, zip(*entries, strict=True))
     labels, lost = description.labels, description.lost
+    if description.move_names:
+        arrays |= _encode_named(description)
+    if description.is_cut and description.base:
+        arrays["base"] = np.int64(description.base)
     return arrays | {
         "content": "chain",
         "time": description.time,
@@ -54,6 +60,35 @@ def encode_chain(chain: Chain) -> dict[str, Any]:
         "blocks.columns": cols,
         "blocks.values": values,
     }
+
+
+def _encode_named(description: Description) -> dict[str, Any]:
+    named = [np.empty(0, MOVE) if s.named is None else s.named for s in description.stretches]
+    named = [own[own["name"] != NO_NAME] for own in named]
+    moves, stretches = np.concatenate(named), np.arange(len(named)).repeat(list(map(len, named)))
+    return {
+        "names": labels_to_text(description.move_names),
+        "named": np.column_stack([stretches, moves["source"], moves["name"]]).astype(np.int64),
+        "named.rates": moves["rate"],
+    }
+
+
+def _with_named(fields: Fields, description: Description) -> Description:
+    names: Any = labels_from_text(str(fields.array("names", "U", 0)))
+    _require(fields, names and all(isinstance(n, str) for n in names), "names must list strings")
+    table, rates = fields.array("named", "i", 2), fields.array("named.rates", "f", 1)
+    _require(fields, table.shape == (len(rates), 3), "named must have a row of three for each rate")
+    (indices, rows, numbers), sizes = table.T, np.array([s.size for s in description.stretches])
+    is_valid = (table >= 0).all() and (indices < len(sizes)).all() and (np.diff(indices) >= 0).all()
+    is_valid = is_valid and (rows < sizes[indices]).all() and (numbers < len(names)).all()
+    _require(
+        fields, is_valid and ((rates >= 0) & (rates < np.inf)).all(), "a named move is malformed"
+    )
+    moves = np.zeros(len(rates), MOVE)
+    moves["source"], moves["name"], moves["rate"] = rows, numbers, rates
+    parts = np.split(moves, indices.searchsorted(np.arange(1, len(sizes))))
+    stretches = [s._replace(named=own) for s, own in zip(description.stretches, parts, strict=True)]
+    return replace(description, stretches=stretches, move_names=tuple(names))
 
 
 def _require(fields: Fields, condition: object, cause: str) -> None:
@@ -131,6 +166,11 @@ def decode_chain(fields: Fields) -> Chain:
     _require(fields, fits or not len(lost), "lost does not fit a last level")
     _require(fields, not (cycle and is_cut), "it is cut, and yet has no end")
     description = Description(stretches, time, cycle, labels, lost if len(lost) else None, is_cut)
+    if fields.version >= 3 and "names" in fields:
+        description = _with_named(fields, description)
+    if fields.version >= 3 and "base" in fields:
+        description.base = fields.integer("base")
+        _require(fields, is_cut and 0 < description.base < description.top, "base is out of range")
     with checking(fields, "the chain"):
         description.check_shapes()
         check_rates(description)

@@ -24,7 +24,7 @@ from .fields import Fields
 
 # The version in which each content first appeared. A file has the lowest that can hold it.
 _VERSIONS = {"matrix": 1, "model": 1, "solution": 1, "chain": 2}
-_VERSION = max(_VERSIONS.values())
+_VERSION = 3
 _ZIP_SIGNATURE = b"PK"
 
 
@@ -66,7 +66,8 @@ def load(path: str | os.PathLike[str]) -> HMatrix | QBD | Solution | Chain:
 
 def _version_for(content: dict[str, Any]) -> int:
     is_extended = any(name == "method" or name.endswith(".order") for name in content)
-    return max(_VERSIONS[content["content"]], 1 + is_extended)
+    has_names = "names" in content or "base" in content
+    return 3 if has_names else max(_VERSIONS[content["content"]], 1 + is_extended)
 
 
 def is_saved(path: str) -> bool:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -46,7 +47,7 @@ class Answer(Generic[Value]):
 class Ladder(Generic[Made]):
     """A cut that changes a number by more than `noise`, relatively, is raised once more.
 
-    All that a result fills in later is filled in during a climb, under the one `guard`.
+    All that a result fills in later is filled in while it is `working`, under the one `guard`.
     """
 
     route: Route[Made]
@@ -62,14 +63,19 @@ class Ladder(Generic[Made]):
         """For a route that draws on this one's attempts."""
         return Ladder(route, self.rtol, self.noise, self.lowest_cut, self.guard)
 
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """Overflow and underflow are met on the way, and judged by what they do to the result."""
+        with self.guard.lock, blas.single_threaded(), np.errstate(all="ignore"):
+            yield
+
     def climb(self, question: Question[Made, Value], *, sharply: bool = False) -> Answer[Value]:
         """The first answer within rtol, or else that of least relative error.
 
         The way up depends on the question alone, so earlier ones and other threads do not change
         the bits. `sharply` is for a user who reads the error: a loose bound is then measured.
         """
-        # Overflow and underflow are met on the way, and judged by what they do to the result.
-        with self.guard.lock, blas.single_threaded(), np.errstate(all="ignore"):
+        with self.working():
             answer = self._climb(question)
             return self._sharpened(answer, question) if sharply else answer
 

@@ -13,6 +13,7 @@ from .analysis import Analysis
 
 _LABEL_WIDTH = 20
 _IF_DEFINED = (("mean_sojourn_time", "mean sojourn time"), ("loss", "arrivals lost"))
+_BY_LEVELS = "times and losses count rises, and so miss an arrival that meets a departure"
 # A bare `load` in MATLAB or Octave would hide the functions of these names.
 _NAMES_IN_FILES = {"size": "phases", "time": "time_kind", "eps": "threshold"}
 
@@ -111,14 +112,12 @@ def _level_rows(analysis: Analysis, exact_mean: float | None, shown: int) -> lis
         mean += " (see the warnings)"
     probabilities = figures["level_probabilities"]
     tail = figures["tail_probability"] + math.fsum(probabilities[shown:])
+    defined = [(label, f"{figures[n]:.6g}") for n, label in _IF_DEFINED if figures[n] is not None]
     return [
         ("mean queue length", mean),
         ("error of the mean", f"at most {figures['mean_level_error']:.1e}, by estimate"),
-        *(
-            (label, f"{figures[name]:.6g}")
-            for name, label in _IF_DEFINED
-            if figures[name] is not None
-        ),
+        *defined,
+        *[("note", _BY_LEVELS)] * bool(defined),
         *((f"P(level = {n})", f"{p:.6g}") for n, p in enumerate(probabilities[:shown])),
         (f"P(level >= {shown})", f"{tail:.6g}"),
     ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -43,3 +44,23 @@ def phase_type(pair: Any, name: str) -> tuple[Floats, Floats, Floats]:
             f"{name}[1] needs rates of at least 0 off its diagonal, and row sums of at most 0"
         )
     return start, between, np.where(endings > allowance, endings, 0)
+
+
+def network_parts(
+    arrival: Any, service: Any, routing: Any, places: Any
+) -> tuple[Floats, Floats, Floats, list[float]]:
+    """The last has the places of each queue, of which the first has no limit."""
+    services = _gate.real_array(service, "service")
+    if services.ndim != 1 or (count := len(services)) < 2:
+        raise InvalidInputError("service must list the rates of two or more queues")
+    chances = nonnegative(routing, "routing", (count, count))
+    if (total := chances.sum(axis=1).max()) > 1 + _ROUNDING:
+        raise InvalidInputError(f"a row of routing sums to {total:.15g}, but cannot exceed 1")
+    given = [places] * (count - 1) if np.ndim(places) == 0 else list(places)
+    if len(given) != count - 1:
+        raise InvalidInputError(
+            f"places must be one number, or one for each of the {count - 1} queues after the first"
+        )
+    limits = [math.inf, *(_gate.count(own, "places") for own in given)]
+    arrivals = nonnegative(arrival, "arrival", (count,))
+    return arrivals, nonnegative(services, "service", (count,)), chances, limits

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
+
+from numpy.typing import ArrayLike
 
 from .. import _gate
 from ..models.chain import Chain
-from .arguments import nonnegative, phase_type, rates
+from .arguments import network_parts, nonnegative, phase_type, rates
 
-Moves = Iterator[tuple[int, Any, float]]
+Moves = Iterator[tuple[Any, Any, Any, str]]
 
 
 def breakdowns(
@@ -24,12 +26,27 @@ def breakdowns(
     rates(arrival=arrival, service=service, failure=failure, repair=repair)
 
     def moves(n: int, working: int) -> Moves:
-        yield n + 1, working, arrival
-        yield n - 1, working, min(n, working) * service
-        yield n, working - 1, working * failure
-        yield n, working + 1, (servers - working) * repair
+        yield n + 1, working, arrival, "arrival"
+        yield n - 1, working, min(n, working) * service, "served"
+        yield n, working - 1, working * failure, "failure"
+        yield n, working + 1, (servers - working) * repair, "repair"
 
     return Chain.from_rules(moves, start=(0, servers), repeats_from=servers)
+
+
+def erlang_a(
+    servers: int = 10, arrival: float = 8.0, service: float = 1.0, abandonment: float = 0.5
+) -> Chain:
+    """M/M/c whose waiting customers each give up at the rate `abandonment`. The phase is None."""
+    servers = _gate.count(servers, "servers")
+    rates(arrival=arrival, service=service, abandonment=abandonment)
+
+    def moves(n: int, phase: None) -> Moves:
+        yield n + 1, phase, arrival, "arrival"
+        yield n - 1, phase, min(n, servers) * service, "served"
+        yield n - 1, phase, max(n - servers, 0) * abandonment, "abandoned"
+
+    return Chain.from_rules(moves, start=(0, None), repeats_from=None if abandonment else servers)
 
 
 def retrial(
@@ -40,12 +57,12 @@ def retrial(
     rates(arrival=arrival, service=service, retry=retry)
 
     def moves(orbit: int, busy: int) -> Moves:
-        yield orbit, busy - 1, busy * service
+        yield orbit, busy - 1, busy * service, "served"
         if busy < servers:
-            yield orbit, busy + 1, arrival
-            yield orbit - 1, busy + 1, orbit * retry
+            yield orbit, busy + 1, arrival, "admitted"
+            yield orbit - 1, busy + 1, orbit * retry, "retrial"
         else:
-            yield orbit + 1, busy, arrival
+            yield orbit + 1, busy, arrival, "blocked"
 
     return Chain.from_rules(moves, start=(0, 0))
 
@@ -64,13 +81,15 @@ def priority(
     urgent_service, other_service = nonnegative(service, "service", (2,))
 
     def moves(n: int, urgent: int) -> Moves:
-        yield n + 1, urgent, other_arrival
+        yield n + 1, urgent, other_arrival, "arrival"
         if urgent < places:
-            yield n, urgent + 1, urgent_arrival
+            yield n, urgent + 1, urgent_arrival, "urgent arrival"
+        else:
+            yield n, urgent, urgent_arrival, "urgent lost"
         if urgent:
-            yield n, urgent - 1, urgent_service
+            yield n, urgent - 1, urgent_service, "urgent served"
         elif n:
-            yield n - 1, 0, other_service
+            yield n - 1, 0, other_service, "served"
 
     return Chain.from_rules(moves, start=(0, 0), repeats_from=1)
 
@@ -93,15 +112,45 @@ def ph_ph_c(arrival: tuple[Any, Any], service: tuple[Any, Any], servers: int = 1
     def moves(n: int, phase: tuple[int, tuple[int, ...]]) -> Moves:
         stage, busy = phase
         for k in range(len(renewal)):
-            yield n, (k, busy), approach[stage, k]
+            yield n, (k, busy), approach[stage, k], "arrival stage"
             for after, chance in starts(busy, n < servers):
-                yield n + 1, (k, after), arrive[stage] * renewal[k] * chance
+                yield n + 1, (k, after), arrive[stage] * renewal[k] * chance, "arrival"
         for i, count in enumerate(busy):
             others = changed(busy, i, -1)
             for j in advance[i].nonzero()[0].tolist():
-                yield n, (stage, changed(others, j, 1)), count * advance[i, j]
+                yield n, (stage, changed(others, j, 1)), count * advance[i, j], "service stage"
             for after, chance in starts(others, n > servers):
-                yield n - 1, (stage, after), count * finish[i] * chance
+                yield n - 1, (stage, after), count * finish[i] * chance, "served"
 
     idle = (int(renewal.argmax()), (0,) * len(begin))
     return Chain.from_rules(moves, start=(0, idle), repeats_from=servers + 1)
+
+
+def network(
+    arrival: ArrayLike, service: ArrayLike, routing: ArrayLike, places: int | Sequence[int]
+) -> Chain:
+    """Two or more single-server queues. The level is the first, and the phase a tuple of the rest.
+
+    routing[i][j] is the chance that a customer who is served at queue i joins queue j. Each queue
+    but the first has `places`, and a customer who finds it full is lost.
+    """
+    arrivals, services, chances, limits = network_parts(arrival, service, routing, places)
+    count = len(services)
+
+    def moves(n: Any, others: tuple[Any, ...]) -> Moves:
+        def entering(queues: list[Any], j: int, rate: Any, name: str) -> Moves:
+            has_room = queues[j] < limits[j]
+            after = [*queues[:j], queues[j] + 1, *queues[j + 1 :]]
+            yield after[0], tuple(after[1:]), rate * has_room, name
+            yield queues[0], tuple(queues[1:]), rate * ~has_room, "lost"
+
+        queues = [n, *others]
+        for i in range(count):
+            yield from entering(queues, i, arrivals[i], "admitted")
+            rest = [*queues[:i], queues[i] - 1, *queues[i + 1 :]]
+            rate = services[i] * (queues[i] > 0)
+            yield rest[0], tuple(rest[1:]), rate * max(1 - chances[i].sum(), 0), "departure"
+            for j in chances[i].nonzero()[0]:
+                yield from entering(rest, j, rate * chances[i, j], "routed")
+
+    return Chain.from_rules(moves, (0, (0,) * (count - 1)), repeats_from=1, vectorized=True)

@@ -20,7 +20,7 @@ from ..markov.description import MOST_LEVELS, Description
 from ..markov.rows import CONTINUOUS, DISCRETE
 from ..native.states import NEVER
 from ..routes.levels.layout import Layout
-from ..routes.levels.regroup import layout_of
+from ..routes.levels.regroup import stationary_layout
 from ..routes.levels.route import LevelRoute
 from ..routes.protocol import Settings
 from .by_level import ByLevel
@@ -115,11 +115,13 @@ class Chain:
 
     @lazy
     def _whole_layout(self) -> Layout | None:
-        return layout_of(self._source) if isinstance(self._source, Description) else None
+        return stationary_layout(self._source) if isinstance(self._source, Description) else None
 
     def _layout(self, cut: int) -> Layout | None:
         if isinstance(self._source, Unending):
-            return layout_of(description) if (description := self._source.cut(cut)) else None
+            return (
+                stationary_layout(description) if (description := self._source.cut(cut)) else None
+            )
         return None if cut else self._whole_layout
 
     def stationary(

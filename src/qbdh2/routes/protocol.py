@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
 from .._gate import UNDERFLOW
-from .._types import Floats
+from .._types import Floats, Indices
 from ..errors import QbdError
 from ..markov.description import Description
 from .rewards import Reward
@@ -74,6 +75,14 @@ class Entries(NamedTuple):
     evidence: Evidence | None = None
 
 
+class Levels(NamedTuple):
+    """Levels of one stretch, and a row of probabilities for each."""
+
+    stretch: int
+    levels: Indices
+    probabilities: Floats
+
+
 class Attempt(Protocol):
     """A question that is beyond it raises OutOfRangeError, and goes to the next."""
 
@@ -87,6 +96,9 @@ class Attempt(Protocol):
     def evidence(self, reward: Reward) -> Evidence: ...
 
     def level(self, n: int) -> Entries: ...
+
+    def states(self, start: int, stop: int) -> Iterator[Levels]:
+        """Those levels from `start` to before `stop` that have any weight, in no order."""
 
     def level_probabilities(self, count: int) -> Entries: ...
 

@@ -35,6 +35,15 @@ def of_phases(values: Floats, description: Description, index: int) -> Floats:
     return values[stretch.phases] if description.is_in_marginal(stretch) else np.zeros(1)
 
 
+def of_move(name: str, description: Description, index: int) -> Floats:
+    """The rates of the moves with this name."""
+    stretch, names = description.stretches[index], description.move_names
+    if stretch.named is None or name not in names:
+        return np.zeros(1)
+    own = stretch.named[stretch.named["name"] == names.index(name)]
+    return np.bincount(own["source"], own["rate"], max(stretch.size, 1)).astype(float)
+
+
 def _levels_gained(description: Description, index: int) -> Floats:
     rises = description.stretches[index].rises.items()
     return sum((step * row_sums(block) for step, block in rises), np.zeros(1))

@@ -27,13 +27,15 @@ class Statement(NamedTuple):
     last: int = NEVER
     vectorized: bool = False
     progress: bool = False
+    # Those of moves that an earlier exploration has met.
+    names: tuple[str, ...] = ()
 
 
 class Caller(ABC):
     """Phases and the names of moves are numbered as they are met."""
 
     def __init__(self, statement: Statement, dimension: int) -> None:
-        self.rule, self.names = statement.rule, dict[str, int]()
+        self.rule, self.names = statement.rule, {n: i for i, n in enumerate(statement.names)}
         self.most_total = 1 + moves.ROUNDING if statement.time == DISCRETE else sys.float_info.max
         limits = moves.MOST_PHASES, 2 * MOST_LEVELS, moves.MOST_STATES, moves.MOST_MOVES
         self.table = Table(statement.first, statement.last, dimension, (*limits, LONGEST_JUMP))

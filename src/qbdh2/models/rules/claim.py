@@ -13,10 +13,10 @@ from contextlib import suppress
 import numpy as np
 
 from ...errors import InvalidInputError
+from ...markov.naming import brief, state_name
 from ...native.states import NEVER, NO_NAME, Records
 from .caller import Caller
 from .fold import Fold
-from .moves import brief, state_name
 
 # The first levels take this many calls. The others end at the second figure, or at so many moves.
 _CALLS_NEARBY, _MOST_CALLS, _MOST_MOVES = 500, 100_000, 1_000_000

@@ -23,7 +23,7 @@ class Explorer:
 
     @property
     def states(self) -> Records:
-        return self.fold.states if self.fold else np.frombuffer(self.caller.table.states(0), STATE)
+        return np.frombuffer(self.caller.table.states(0), STATE)
 
     def explore(self, top: int) -> None:
         """Find the moves of all states that can be reached without passing this level."""

@@ -20,7 +20,7 @@ class Fold:
 
     @property
     def states(self) -> Records:
-        """All in the table."""
+        """All in the table, each as it was when it was new."""
         return self._states.extended(self._caller.table.states(len(self._states)))
 
     @property

@@ -12,10 +12,10 @@ from ..._types import Indices
 from ...errors import InvalidInputError, TooLargeError
 from ...markov.description import MOST_LEVELS, Description, Stretch
 from ...markov.listed import ListedMoves
+from ...markov.naming import state_name
 from ...native.states import FOLLOWED, MOVE, NEVER, Records, sorted_table
 from .caller import Caller
 from .explorer import Explorer
-from .moves import state_name
 
 _NO_LEVEL = np.empty(0, np.int64), np.empty(0, MOVE)
 

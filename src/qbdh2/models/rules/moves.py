@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import reprlib
 import sys
 from collections.abc import Callable, Hashable, Iterable
 from numbers import Integral, Real
@@ -13,6 +12,7 @@ import numpy as np
 
 from ...errors import InvalidInputError, TooLargeError
 from ...markov.description import LONGEST_JUMP, MOST_LEVELS
+from ...markov.naming import brief, state_name
 from ...native.states import Limit
 
 MOST_PHASES, MOST_STATES, MOST_MOVES = 250_000, 10_000_000, 55_000_000
@@ -21,21 +21,6 @@ MOST_MOVES_OF_A_STATE = 1_000_000
 ROUNDING = 1e-12
 
 Rule = Callable[[Any, Any], Iterable[tuple[Any, ...]]]
-
-_BRIEF = reprlib.Repr()
-_BRIEF.maxtuple = _BRIEF.maxlist = 12
-_BRIEF.maxstring = _BRIEF.maxother = 80
-
-
-def brief(value: object) -> str:
-    try:
-        return _BRIEF.repr(value)
-    except ValueError:  # Python refuses to write out a huge integer
-        return "..."
-
-
-def state_name(level: int, phase: Hashable) -> str:
-    return f"(level {level}, phase {brief(phase)})"
 
 
 def is_integer(value: object) -> bool:
@@ -131,18 +116,3 @@ def too_large(limit: Limit, level: int, phase: Hashable) -> TooLargeError:
             ),
         }[limit]
     )
-
-
-def with_state(error: BaseException, where: str) -> BaseException:
-    """A user's own exception, which keeps its type and now names the state."""
-    if not isinstance(error, Exception):
-        return error
-    remark = f"raised by the rule for {where}"
-    is_plain = (
-        len(error.args) == 1 and isinstance(error.args[0], str) and error.args[0] == str(error)
-    )
-    if is_plain or not error.args:
-        error.args = (f"{error} ({remark})" if error.args else remark,)
-    else:
-        error.__notes__ = [*getattr(error, "__notes__", ()), remark]
-    return error

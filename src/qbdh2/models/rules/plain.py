@@ -7,6 +7,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NoReturn
 
 from ...errors import InvalidInputError, TooLargeError
+from ...markov.naming import brief, state_name, with_state
 from ...native.states import Records
 from . import moves
 from .caller import Caller, Statement
@@ -39,12 +40,12 @@ class PlainCaller(Caller):
     plain_move = staticmethod(moves.plain_move)
 
     def blame(self, level: int, phase: Hashable, error: BaseException) -> NoReturn:
-        raise moves.with_state(error, moves.state_name(level, phase))
+        raise with_state(error, f"the rule for {state_name(level, phase)}")
 
     def refuse_result(self, level: int, phase: Hashable, result: object) -> NoReturn:
         raise InvalidInputError(
             f"moves must yield (new_level, new_phase, rate), but for "
-            f"{moves.state_name(level, phase)} it returned {moves.brief(result)}"
+            f"{state_name(level, phase)} it returned {brief(result)}"
         )
 
     def refuse_moves(self, level: int, phase: Hashable, _: int) -> NoReturn:
@@ -65,6 +66,6 @@ class PlainCaller(Caller):
         if parts:
             raise TooLargeError(
                 f"the labels of the phases pass the limit of {_MOST_BYTES // 10**6} MB, or of "
-                f"{_DEEPEST} tuples within one another, after {moves.state_name(level, phase)}",
+                f"{_DEEPEST} tuples within one another, after {state_name(level, phase)}",
                 "a phase that keeps a history grows without end, so keep counts instead",
             )

@@ -58,6 +58,12 @@ class ByRule(Unending):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_explorer": None}
 
+    def settled(self) -> Description | Unending:
+        source = super().settled()
+        # Moves that only the far levels have are known by name in every cut.
+        self._statement = self._statement._replace(names=tuple(self._explored.caller.names))
+        return source
+
     def _explore(self, top: int) -> int | None:
         explorer, self._explorer = self._explorer, None  # one that is interrupted is of no use
         # Higher levels add states to lower ones, and a cut must not depend on those made before.

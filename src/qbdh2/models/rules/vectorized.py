@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InvalidInputError
+from ...markov.naming import FOR_ARRAYS, brief, state_name, with_state
 from ...native.states import MOVE, NO_NAME, TAKEN, Mirror, Records, ints, longs
 from . import moves
 from .caller import Caller, Statement
@@ -15,11 +16,6 @@ from .caller import Caller, Statement
 # A batch of this many states stays within the processor's cache.
 _BATCH = 1 << 14
 _MOST_YIELDS, _MOST_INTEGERS = 100_000, 256
-_ADVICE = (
-    "a vectorized rule gets arrays, so write np.where(a, b, c) for `b if a else c`, np.minimum for "
-    "min, & and | for `and` and `or`, and multiply a rate by its condition in place of an `if`; "
-    "or leave out vectorized=True"
-)
 
 
 def _is_whole(value: object) -> bool:
@@ -34,7 +30,7 @@ class VectorizedCaller(Caller):
         if not (0 < len(parts) <= _MOST_INTEGERS and all(map(_is_whole, parts))):
             raise InvalidInputError(
                 f"with vectorized=True a phase is an integer, or a tuple of up to {_MOST_INTEGERS} "
-                f"integers, but start has {moves.brief(phase)}",
+                f"integers, but start has {brief(phase)}",
                 "number the phases, with 0 for a single one",
             )
         super().__init__(statement, len(parts))
@@ -82,9 +78,9 @@ class VectorizedCaller(Caller):
         sample = np.unique(np.linspace(0, len(levels) - 1, 32).astype(int))
         for k in {0, len(sample) // 2, len(sample) - 1}:
             if moves_of(sample, k) != moves_of(sample[k : k + 1], 0):
-                state = moves.state_name(levels[sample[k]], self.label(phases[sample[k]]))
+                state = state_name(levels[sample[k]], self.label(phases[sample[k]]))
                 finding = f"the moves of {state} depend on the other states in its array"
-                raise InvalidInputError(finding, _ADVICE)
+                raise InvalidInputError(finding, FOR_ARRAYS)
 
     def _yields(self, levels: Records, phases: Records) -> Iterator[Any]:
         # With two states, a rule that is not vectorized fails on its first call.
@@ -96,12 +92,12 @@ class VectorizedCaller(Caller):
             )
         except (TypeError, ValueError) as error:
             finding = f"the rule fails on {self._batch_name(levels, phases)}: {error}"
-            raise InvalidInputError(finding, _ADVICE) from error
+            raise InvalidInputError(finding, FOR_ARRAYS) from error
         except Exception as error:
-            raise moves.with_state(error, self._batch_name(levels, phases))  # noqa: B904
+            raise with_state(error, f"the rule for {self._batch_name(levels, phases)}")  # noqa: B904
 
     def _batch_name(self, levels: Records, phases: Records) -> str:
-        return f"the array of states from {moves.state_name(levels[0], self.label(phases[0]))}"
+        return f"the array of states from {state_name(levels[0], self.label(phases[0]))}"
 
     def _ask(self, sources: Records, levels: Records, phases: Records, *, is_probed: bool) -> None:
         given, count = (ints(sources), longs(levels), ints(phases)), len(levels)
@@ -128,7 +124,7 @@ class VectorizedCaller(Caller):
         if not isinstance(move, tuple | list) or len(move) not in (3, 4):
             raise InvalidInputError(
                 f"a move must be (new_level, new_phase, rate), and may have a name as a fourth "
-                f"item, but the rule yields {moves.brief(move)}"
+                f"item, but the rule yields {brief(move)}"
             )
         level, phase, rate, *name = move
         if self._is_tuple != isinstance(phase, tuple) or (
@@ -136,7 +132,7 @@ class VectorizedCaller(Caller):
         ):
             wanted = f"a tuple of {self._dimension}" if self._is_tuple else "one integer or array"
             raise InvalidInputError(
-                f"the rule yields the phase {moves.brief(phase)}, but start makes it {wanted}"
+                f"the rule yields the phase {brief(phase)}, but start makes it {wanted}"
             )
         parts = [_column(p, count, "phase") for p in (phase if self._is_tuple else (phase,))]
         names = self._numbered(name[0] if name else None, count)
@@ -163,7 +159,7 @@ def _column(value: Any, count: int, role: str) -> Records:
     array, (kinds, kind, wanted) = np.asarray(value), _KINDS[role]
     if array.dtype.kind not in kinds:
         raise InvalidInputError(
-            f"a move's {role} must hold {wanted}, but the rule yields {moves.brief(value)}"
+            f"a move's {role} must hold {wanted}, but the rule yields {brief(value)}"
         )
     if array.shape not in ((), (max(count, 2),)):
         raise InvalidInputError(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -12,8 +12,8 @@ import numpy as np
 from ..._lazy import lazy
 from ..._types import Floats
 from ...markov.description import Description
-from ..protocol import Entries, Evidence, Unresolved
-from ..rewards import Reward
+from ..protocol import Entries, Evidence, Levels, Unresolved
+from ..rewards import Reward, Weights
 from .layout import Layout
 from .rounding import rounding
 from .runs import RunReward
@@ -34,7 +34,8 @@ class Vectors(Protocol):
 
     def level(self, n: int) -> Floats: ...
 
-    def masses(self, count: int, weights: Callable[[int], Floats]) -> Floats: ...
+    def batches(self, start: int, stop: int) -> Iterator[tuple[int, int, Floats]]:
+        """A run, a first level, and a row for each level from there that has any weight."""
 
     def marginals(self) -> Iterator[tuple[int, Floats]]:
         """Runs, with the probabilities of their phases; a run may recur."""
@@ -112,20 +113,28 @@ class LevelAttempt(ABC):
         if not description.is_cut:
             return ()
         (density, decay), stop = self._last_levels, description.top + 1
-        power, largest = 0, size
+        power, largest = 0.0, size
         if reward.stop > stop:
-            power, weights = reward.power, reward.weights
-            count = len(description.stretches)
-            sampled = {
-                *range(0, count, 1 + count // _SAMPLED),
-                *range(max(count - _SAMPLED, 0), count),
-            }
-            own = (weights(description, i) for i in sampled if weights)
+            weight, growth = self._last_weights(reward.weights) if reward.weights else (1.0, 0.0)
+            power = reward.power + growth
             # Phases that first appear above the cut may have a weight where no known one has.
-            weight = max((np.abs(values).max(initial=0) for values in own), default=0) or 1
-            largest += weight * np.float64(stop) ** power
+            largest += (weight or 1) * np.float64(stop) ** reward.power
         time = stop / (decay - power - 1) if decay - power - 1 > _SLOWEST_DECAY else math.inf
         return (Unresolved(_CUT_MARGIN * density, time, float(largest), is_cut=True),)
+
+    def _last_weights(self, weights: Weights) -> tuple[float, float]:
+        """The largest weight, and the power of the level by which it grows towards the cut."""
+        description, count = self.description, len(self.description.stretches)
+
+        def largest(stop: int) -> float:
+            sampled = {*range(0, stop, 1 + stop // _SAMPLED), *range(max(stop - _SAMPLED, 0), stop)}
+            return max(float(np.abs(weights(description, i)).max(initial=0)) for i in sampled)
+
+        top, half = (
+            largest(count),
+            largest((description.index_at(int(description.top) // 2) or 0) + 1),
+        )
+        return top, math.log2(top / half) if top > half > 0 else 0.0
 
     def _entries(self, values: Floats, level: int) -> Entries:
         if (found := self._of_any_entry(level)) is not None:
@@ -139,16 +148,24 @@ class LevelAttempt(ABC):
         level, _, places = self.layout.locate(n)
         return self._entries(self._vectors.level(level)[places], level)
 
+    def states(self, start: int, stop: int) -> Iterator[Levels]:
+        group = self.layout.group
+        for run, first, rows in self._vectors.batches(start // group, -(-stop // group)):
+            members = self.layout.members[run]
+            for offset, (index, places) in enumerate(zip(*members[:2], strict=True)):
+                lowest = group * first + offset
+                low, high = (
+                    min(max(-((lowest - n) // group), 0), len(rows)) for n in (start, stop)
+                )
+                if index is not None and len(places) and low < high:
+                    own = rows[low:high] if group == 1 else rows[low:high, places]
+                    yield Levels(index, lowest + group * np.arange(low, high), own)
+
     def level_probabilities(self, count: int) -> Entries:
-        layout, levels = self.layout, -(-count // self.layout.group)
-
-        def at_offset(offset: int) -> Callable[[int], Floats]:
-            return lambda run: (layout.members[run].offsets == offset).astype(float)
-
-        masses = [
-            self._vectors.masses(levels, at_offset(k)) for k in range(min(layout.group, count))
-        ]
-        return self._entries(np.stack(masses, 1).ravel()[:count], levels)
+        masses = np.zeros(count)
+        for _, levels, probabilities in self.states(0, count):
+            masses[levels] = probabilities.sum(axis=1)
+        return self._entries(masses, -(-count // self.layout.group))
 
     def phase_marginal(self) -> Entries:
         layout, description = self.layout, self.description

@@ -165,11 +165,12 @@ class _DirectVectors:
         run, vector = self._vector(n)
         return vector * self._holding[run] / self._total
 
-    def masses(self, count: int, weights: Callable[[int], Floats]) -> Floats:
-        self._walk(count - self._first)
-        earnings = [weights(run) * holding for run, holding in enumerate(self._holding)]
-        vectors = map(self._vector, range(count))
-        return np.array([vector @ earnings[run] for run, vector in vectors]) / self._total
+    def batches(self, start: int, stop: int) -> Iterator[tuple[int, int, Floats]]:
+        above = self._walk(max(stop - self._first, 0))[max(start - self._first, 0) :]
+        for level in range(start, min(stop, self._first)):
+            yield self._places[level][0], level, self.level(level)[np.newaxis]
+        if above:
+            yield self._last_run, stop - len(above), above * self._holding[-1] / self._total
 
     def marginals(self) -> Iterator[tuple[int, Floats]]:
         yield from ((run, self.level(n)) for n, (run, _) in enumerate(self._places))

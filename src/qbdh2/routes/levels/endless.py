@@ -8,6 +8,7 @@ each further factor up inverse(P) gives the next binomial moment.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from .runs import binomial_coefficients
 # A truncated power of T loses its small rows, so walk this far unless dense arithmetic is cheap.
 _LONGEST_WALK = 4096
 _CHECKPOINT = 64
+# Dense powers give the vectors of many levels at once, up to about this many entries.
+_BATCH = 1 << 19
 
 
 class Endless:
@@ -80,6 +83,24 @@ class Endless:
             sums[:, j] = np.maximum(self.ar.left_times(inflow, self.all_visits), 0)
             inflow = self.ar.left_times(sums[:, j], self.chain.up)
         return sums
+
+    def vectors(self, start: int, stop: int) -> Iterator[tuple[int, Floats]]:
+        """A first level and a column for each from there, until `stop` or until they underflow."""
+        level = max(start, self.first)
+        inflows = self.inflow(level)[:, np.newaxis] if level < stop else np.zeros(0)
+        while level < stop and inflows.any():
+            count = inflows.shape[1]
+            vectors = self.vector(inflows[:, : stop - level])
+            yield level, vectors
+            if (level := level + count) >= stop:
+                return
+            if not self.is_dense or level < self.first_leap:
+                inflows = self.ar.left_times(vectors, self.chain.up)
+                continue
+            power = self.power(count.bit_length() - 1)
+            inflows = self.ar.left_times(inflows, power)
+            if inflows.size < _BATCH:
+                inflows = np.hstack([inflows, self.ar.left_times(inflows, power)])
 
     def power_sum(self, power: int, start: int, stop: float) -> Floats:
         """That of level^power times the level's vector, from `start` to before `stop`."""

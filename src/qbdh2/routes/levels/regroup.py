@@ -20,6 +20,7 @@ from .runs import LevelRun
 # Many small levels are grouped too, to spare the overhead of each: above so many levels, up to so
 # many phases.
 _GROUPED_PHASES = {200: 16, 3000: 64}
+_ONE_LEVEL = 64
 
 # The stretch of each level in a group, or None where there is no level.
 Stretches = tuple[int | None, ...]
@@ -38,6 +39,13 @@ class _Group(NamedTuple):
 
 def layout_of(description: Description, least_group: int = 1) -> Layout:
     return _Regrouping(description, least_group).layout()
+
+
+def stationary_layout(description: Description) -> Layout:
+    """A small finite chain is quickest as one level."""
+    states = sum(own.size * own.length for own in description.stretches)
+    is_small = not description.cycle and max(states, description.top) <= _ONE_LEVEL
+    return layout_of(description, int(description.top) + 1 if is_small else 1)
 
 
 def group_of(description: Description, least: int, count: float) -> int:

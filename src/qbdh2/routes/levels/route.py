@@ -10,10 +10,11 @@ from functools import partial
 from ..._gate import FINEST_EPS, ROUNDOFF
 from ..._lazy import lazy
 from ..._types import Floats
-from ...blocks.reorder import LARGEST_UNORDERED
+from ...blocks.reorder import LARGEST_UNORDERED, is_full
 from ...engines.arithmetic import Arithmetic
 from ...engines.select import (
     CHEAPLY_DENSE,
+    WHOLE_STEPS,
     best_leaf_size,
     fits_densely,
     select_engine,
@@ -113,7 +114,11 @@ class _Efforts:
         self._made: dict[int, LevelAttempt | QbdError | None] = {}
         chain, length = layout.runs[-1]
         if math.isinf(length) and given is None:
-            require_stable(chain, Phases(chain), layout.group)
+            require_stable(chain, self._phases, layout.group)
+
+    @lazy
+    def _phases(self) -> Phases:
+        return Phases(self.layout.runs[-1].chain)
 
     def made(self, effort: int) -> LevelAttempt | QbdError | None:
         if effort not in self._made:
@@ -171,15 +176,37 @@ class _Efforts:
             return Solved(frame, ar, g, tick)
 
     def _direct(self) -> LevelAttempt | None:
-        given, runs = self._given, self.layout.runs
-        if given is None or given.g.leaf_size < given.chain.size or given.chain.order is not None:
+        (chain, length), workers = self.layout.runs[-1], self._settings.workers
+        boundary = sum(own.size * count for own, count in self.layout.runs[:-1])
+        if length < math.inf or boundary > 2 * chain.size + max(chain.size, LARGEST_UNORDERED):
             return None
-        boundary = sum(chain.size * length for chain, length in runs[:-1])
-        if boundary > given.chain.size + max(2 * given.chain.size, LARGEST_UNORDERED):
+        g = self._given or self._dense_g(chain)
+        if g is None or g.g.leaf_size < chain.size or g.chain.order is not None:
             return None
-        if not given.run.finished or given.run.subtracts or not given.evidence.dense:
+        if not g.run.finished or g.run.subtracts or not g.evidence.dense:
             return None
-        return Direct(self.layout, given.evidence.dense, self._settings.workers)
+        return Direct(self.layout, g.evidence.dense, workers)
+
+    def _dense_g(self, chain: JumpChain) -> FirstPassage | None:
+        """Where the blocks are small or full, and the user has left the arithmetic to us."""
+        settings, size = self._settings, chain.size
+        suits = size <= WHOLE_STEPS.base or any(map(is_full, chain.blocks))
+        if settings.engine != "auto" or settings.leaf_size or not suits:
+            return None
+        options = policy.Options(workers=settings.workers, progress=settings.progress)
+        if not policy.takes_whole_steps(size, self._phases, options):
+            return None
+        engine = select_engine(
+            chain.blocks,
+            eps=settings.eps,
+            engine="auto",
+            leaf_size=None,
+            workers=settings.workers,
+            crossover=WHOLE_STEPS,
+        )
+        return (
+            policy.solve(chain, self._phases, engine, options) if engine.leaf_size == size else None
+        )
 
     def _first(self) -> LevelAttempt | None:
         if self._given is not None:

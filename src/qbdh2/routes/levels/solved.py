@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -192,35 +192,22 @@ class Solved:
         empty = np.zeros(len(self.frame.places[self.run_of(n)]))
         return sum((vector for _, vector in self.marginals(n, n + 1)), empty)
 
-    def levels(self, stop: int) -> Iterator[tuple[int, Floats]]:
-        """The levels below `stop` that have any weight, in no order, each with its vector."""
-        for i in self._single_levels(0, stop):
-            yield self._levels[i], self.vectors[i]
-        for run, parts in self._covers(0, stop):
-            for part in parts:
-                batches = self.plan.halvings[run].vectors(part)
-                yield from enumerate((x for batch in batches for x in batch.T), part.start)
-        if endless := self.endless:
-            for n in range(endless.first, stop):
-                yield n, endless.vector(endless.inflow(n))
-
-    def masses(self, count: int, weights: Callable[[int], Floats] | None = None) -> Floats:
-        """The mean weight on each of the first levels."""
-        found, reward = np.zeros(count), RunReward(weights=weights)
-        for i in self._single_levels(0, count):
+    def jumps(self, start: int, stop: int) -> Iterator[tuple[int, int, Floats]]:
+        """A run, a first level, and a column for each level from there that has any weight."""
+        for i in self._single_levels(start, stop):
             level, run, _ = self.plan.stations[i]
-            found[level] = self._both(reward, run, self.vectors[i])[0]
-        for run, parts in self._covers(0, count):
-            earnings = self.earnings(reward, run)
+            yield run, level, self.vectors[i][:, np.newaxis]
+        for run, parts in self._covers(start, stop):
             for part in parts:
-                batches = self.plan.halvings[run].vectors(part)
-                found[part.start : part.stop] = np.concatenate([earnings @ x for x in batches])
-        if endless := self.endless:
-            earnings = self.earnings(reward, len(self.frame.runs) - 1)
-            inflow = endless.inflow(endless.first)
-            for n in range(endless.first, count):
-                if not (vector := endless.vector(inflow)).any():
-                    break
-                found[n] = np.sum(vector * earnings)
-                inflow = self.ar.left_times(vector, endless.chain.up)
-        return found
+                level = part.start
+                for columns in self.plan.halvings[run].vectors(part):
+                    yield run, level, columns
+                    level += columns.shape[1]
+        if self.endless:
+            last = len(self.frame.runs) - 1
+            yield from ((last, *own) for own in self.endless.vectors(start, stop))
+
+    def batches(self, start: int, stop: int) -> Iterator[tuple[int, int, Floats]]:
+        for run, level, columns in self.jumps(start, stop):
+            places = self.frame.places[run]
+            yield run, level, (columns.T * self.holding(run))[:, places] * (places >= 0)

@@ -75,7 +75,8 @@ class Arrivals:
         )
         self.listed, self.at_once = np.zeros((count, service.size)), 0.0
         inflow = np.zeros(solved.frame.size)
-        for level, vector in solved.levels(stop):
+        batches = solved.jumps(0, stop)
+        for level, vector in (own for _, n, x in batches for own in enumerate(x.T, n)):
             for position, weights in self._landings(level, vector):
                 if position > 0:
                     self.listed[position - 1] += weights
