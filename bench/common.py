@@ -13,6 +13,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
+from unittest.mock import patch
 
 import numpy as np
 import scipy
@@ -104,6 +105,14 @@ def memory_bytes(field: str = "VmHWM") -> int:
 def in_new_process(function: Callable[..., Result], *arguments: Any) -> Result:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def started(site: Path | None) -> ProcessPoolExecutor:
+    """A process that imports qbdh2 from this folder."""
+    with patch.object(sys, "path", [*([os.fspath(site.resolve())] if site else []), *sys.path]):
+        pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+        pool.submit(int).result()
+    return pool
 
 
 def require(condition: bool, message: str) -> None:

@@ -6,21 +6,16 @@ alike. Make the other build with `make build/variant-clang/installed`, and name 
 
 from __future__ import annotations
 
-import multiprocessing
-import os
 import statistics
-import sys
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import suite
-from common import STEPS, markdown, parser, setting, timed
+from common import STEPS, markdown, parser, setting, started, timed
 from scipy.linalg.blas import dgemm
 from threadpoolctl import threadpool_limits
 
@@ -52,14 +47,6 @@ def run(task: str, kernels: int, shrink: int) -> tuple[float, int]:
     native.select_kernels(allow_avx2=kernels > 0, allow_avx512=kernels > 1)
     work, before = prepared(task, shrink), native.operations()
     return timed(work)[0], native.operations() - before
-
-
-def started(site: Path | None) -> ProcessPoolExecutor:
-    """A process that imports qbdh2 from this folder."""
-    with patch.object(sys, "path", [*([os.fspath(site.resolve())] if site else []), *sys.path]):
-        pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
-        pool.submit(int).result()
-    return pool
 
 
 def main() -> None:

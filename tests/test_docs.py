@@ -1,6 +1,7 @@
 """Every Python example in the README and the manual runs, and its assertions hold."""
 
 import doctest
+import inspect
 import re
 import subprocess
 import sys
@@ -53,3 +54,11 @@ def test_the_reference_names_everything_exported():
 
 def test_the_package_docstring():
     assert tuple(doctest.testmod(qbdh2)) == (0, 2)
+
+
+@pytest.mark.parametrize("name", [name for name in qbdh2.__all__ if name[0].isupper()])
+def test_a_public_class_shows_only_what_the_manual_names(name):
+    code = " ".join(re.findall(r"`+([^`]+)`+", " ".join(page.read_text() for page in PAGES)))
+    bases = [base for base in getattr(qbdh2, name).__mro__ if base.__module__.startswith("qbdh2")]
+    members = {own for base in bases for own in [*vars(base), *inspect.get_annotations(base)]}
+    assert {own for own in members if own[0] != "_"} <= set(re.findall(r"\w+", code))

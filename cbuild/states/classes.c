@@ -63,6 +63,7 @@ qs_status qs_closed_classes(int32_t count, const int32_t *starts, const int32_t 
     size_t size = (size_t)count + 1;
     Search s = {starts, links, calloc(size, sizeof(Visit)), malloc(size * sizeof(int32_t)), classes,
                 0,      0,     calloc(size, sizeof(bool))};
+    qs_prefer_huge_pages(s.visits, size * sizeof(Visit));
     bool has_room = s.visits && s.stack && s.leaves;
     for (int32_t state = 0; has_room && state < count; state++)
         if (s.visits[state].number == UNSEEN) search_from(&s, state);

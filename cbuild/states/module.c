@@ -130,6 +130,8 @@ static PyObject *sort(Table *self, PyObject *given) {
     PyObject *sorted = new_bytes(table->moves.count, sizeof(qs_move), NULL);
     PyObject *links = new_bytes(table->moves.count, sizeof(int32_t), NULL), *found = NULL;
     if (order && starts && classes && sorted && links) {
+        qs_prefer_huge_pages(PyBytes_AsString(sorted), (size_t)PyBytes_Size(sorted));
+        qs_prefer_huge_pages(PyBytes_AsString(links), (size_t)PyBytes_Size(links));
         qs_status status =
             qs_sort(table, (const int32_t *)places.items, places.count, integers(order),
                     integers(starts), (qs_move *)PyBytes_AsString(sorted), integers(links));

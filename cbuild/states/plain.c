@@ -61,13 +61,13 @@ static bool add_label(const Walk *walk, const Source *source, PyObject *label, i
 typedef enum { FAILED, RECORDED, UNUSUAL } Outcome;
 
 static Outcome record(const Walk *walk, const Source *source, PyObject *move, double *total) {
-    Py_ssize_t size = PyTuple_Check(move) ? PyTuple_Size(move) : 0;
+    Py_ssize_t size = PyTuple_CheckExact(move) || PyTuple_Check(move) ? PyTuple_Size(move) : 0;
     if (size != 3 && size != 4) return UNUSUAL;
     PyObject *level = PyTuple_GetItem(move, 0), *label = PyTuple_GetItem(move, 1);
     PyObject *rate = PyTuple_GetItem(move, 2), *name = size == 4 ? PyTuple_GetItem(move, 3) : NULL;
     if (!PyLong_CheckExact(level) && (PyBool_Check(level) || !PyIndex_Check(level))) return UNUSUAL;
-    if (!(PyFloat_Check(rate) || PyLong_Check(rate)) || (name && !PyUnicode_Check(name)))
-        return UNUSUAL;
+    if (!(PyLong_CheckExact(rate) || PyFloat_Check(rate) || PyLong_Check(rate))) return UNUSUAL;
+    if (name && !PyUnicode_Check(name)) return UNUSUAL;
 
     qs_move own = {source->index, 0, source->phase, QS_NONE, 0};
     own.rate = PyLong_CheckExact(rate) ? PyLong_AsDouble(rate) : PyFloat_AsDouble(rate);

@@ -19,6 +19,7 @@ qs_status qs_sort(const qs_table *table, const int32_t *places, int64_t place_co
     int32_t *by_place = calloc((size_t)(place_count + levels + 2), sizeof *by_place);
     Position *positions = calloc((size_t)count + 1, sizeof *positions);
     if (!by_place || !positions) return free(by_place), free(positions), QS_NO_MEMORY;
+    qs_prefer_huge_pages(positions, (size_t)count * sizeof *positions);
     int32_t *by_level = by_place + place_count + 1;
 
     for (int32_t i = 0; i < count; i++) {

@@ -2,6 +2,9 @@
 
 #include <stdlib.h>
 #include <string.h>
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
 
 typedef struct {
     int32_t phase, state;
@@ -13,10 +16,20 @@ typedef struct {
     int32_t mask, count, waiting;
 } Level;
 
+void qs_prefer_huge_pages(void *items, size_t size) {
+#ifdef MADV_HUGEPAGE
+    size_t offset = (uintptr_t)items % 4096;
+    if (items && size >= 1 << 22) madvise((char *)items - offset, size + offset, MADV_HUGEPAGE);
+#else
+    (void)items, (void)size;
+#endif
+}
+
 static bool make_room(qs_list *list, int64_t count, size_t size) {
     if (count <= list->room) return true;
     int64_t room = count + count / 2 + 16;
     char *items = realloc(list->items, (size_t)room * size);
+    qs_prefer_huge_pages(items, (size_t)room * size);
     if (items) list->items = items, list->room = room;
     return items;
 }

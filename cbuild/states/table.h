@@ -5,6 +5,7 @@
 #ifndef QS_TABLE_H
 #define QS_TABLE_H
 #include <stdbool.h>
+#include <stddef.h>
 #include <stdint.h>
 
 typedef enum {
@@ -57,6 +58,9 @@ typedef struct {
 static inline qs_state *qs_state_at(const qs_table *table, int64_t index) {
     return (qs_state *)table->states.items + index;
 }
+
+/* For a new array: the faults of small pages would take a fifth of all the time. */
+void qs_prefer_huge_pages(void *items, size_t size);
 
 void qs_destroy(qs_table *table);
 

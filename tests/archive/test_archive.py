@@ -460,7 +460,10 @@ def use(obj):
 
 
 @settings(FUZZ, max_examples=400)
-@given(name=st.sampled_from(VERSION_1 + VERSION_2), random=st.randoms(use_true_random=True))
+@given(
+    name=st.sampled_from([*VERSION_1, *VERSION_2, "v3_named.npz"]),
+    random=st.randoms(use_true_random=True),
+)
 def test_altered_arrays_give_an_error_or_a_usable_object(path, name, random):
     arrays = arrays_of(name)
     for key in random.sample(sorted(arrays), random.randint(1, 2)):

@@ -23,6 +23,7 @@ from qbdh2 import (
     gallery,
 )
 from qbdh2.engines import select
+from qbdh2.models import unending
 
 rules = Chain.from_rules
 
@@ -144,11 +145,15 @@ def test_states_that_the_start_cannot_reach_do_not_count(top):
         assert chain.passage_time((5, "worn"), 0).mean() == math.inf
 
 
-def test_times_under_a_tail_that_falls_like_a_power():
-    time = birth_death(lambda n: (n + 1) / (n + 9), lambda n: n > 0).stationary().sojourn_time()
-    assert time.moment(5) == close(1120, 1e-6)
+def test_times_under_a_tail_that_falls_like_a_power(monkeypatch):
+    def time():
+        chain = birth_death(lambda n: (n + 1) / (n + 9), lambda n: n > 0)
+        return chain.stationary().sojourn_time()
+
+    assert time().moment(5) == close(1120, 1e-6)
+    monkeypatch.setattr(unending, "MOST_LEVELS", 3000)
     with pytest.warns(AccuracyWarning, match="beyond the limit"):
-        time.moment(7)
+        time().moment(7)
 
 
 def test_a_throughput_through_the_rarest_phase():

@@ -97,7 +97,7 @@ class TestAnnulus:
     @pytest.mark.parametrize("regime", ["recurrent", "transient"])
     def test_an_arrow_too_wide_for_a_band(self, regime):
         model = chain(random_blocks("arrow", 270, REGIMES[regime]), survival=0.95)
-        assert model._phases.band is None
+        assert model._levels.phases.band is None
         assert decay.annulus(model) == pytest.approx(middle_eigenvalues(model), rel=1e-10)
 
     @pytest.mark.parametrize("regime", REGIMES)
@@ -108,7 +108,7 @@ class TestAnnulus:
         landing = np.linspace(1, 2, m) / (1.5 * m)
         down, local, up = (HMatrix.from_lowrank(np.full(m, w), landing) for w in weights)
         model = QBD(down=down, local=local, up=up)
-        assert model._phases._graph is None
+        assert model._levels.phases._graph is None
         roots = np.sort(np.roots(weights[::-1] - [0, 1, 0]))
         assert decay.annulus(model) == pytest.approx(tuple(roots), rel=1e-11)
 

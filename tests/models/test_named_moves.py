@@ -23,6 +23,7 @@ from qbdh2 import (
 )
 from qbdh2.models import chain as chains
 from qbdh2.models.rules import moves as limits
+from qbdh2.models.rules import plain as plain_rules
 
 rules = Chain.from_rules
 
@@ -301,6 +302,7 @@ def geometric_batches(n, k):
 def test_input_without_end(make, message, monkeypatch):
     monkeypatch.setattr(chains, "_MOST_YIELDED_BYTES", 10**7)
     monkeypatch.setattr(chains, "_MOST_YIELDED", 10**5)
+    monkeypatch.setattr(plain_rules, "_MOST_BYTES", 10**7)
     with pytest.raises(TooLargeError, match=message):
         make()
 

@@ -358,7 +358,7 @@ def test_a_function_may_describe_a_finite_chain_of_growing_levels():
 
 
 def test_the_progress_bar_counts_levels(capsys):
-    rates([Level(n or None, None, 9 if n < 20 else None) for n in range(21)]).stationary(
+    rates([Level(n or None, None, 9 if n < 99 else None) for n in range(100)]).stationary(
         progress=True
     )
     assert "levels: 100%" in capsys.readouterr().err

@@ -71,14 +71,14 @@ def first_ladder(route: LevelRoute, rtol: float) -> Ladder[Attempt]:
         others = 0.0 if found.of_imbalance + found.of_phases < math.inf else math.inf
         return attempt.description, Estimate(1.0, 1.0, of_phases=others, of_cut=found.of_cut)
 
-    ladder = Ladder[Attempt](route, eps, eps)
+    ladder: Ladder[Attempt] = Ladder(route, eps, eps)
     found = ladder.climb(total)
     if math.isinf(found.estimate.of_cut) and not found.estimate.of_phases:
         raise UnstableError(
             f"the probabilities do not decay by level {found.value.top:,}, which is the limit for "
             "levels that are given one by one, or the last that was saved"
         )
-    return Ladder(route, rtol, NOISE * eps, found.rung.cut)
+    return Ladder(route, rtol, NOISE * eps, found.rung.cut, ladder.guard)
 
 
 def stationary_of(route: LevelRoute, rtol: float, again: Callable[[], Stationary]) -> Stationary:

@@ -152,7 +152,9 @@ def from_triplets(entries: Iterable[Any], shape: tuple[int, int]) -> Block:
     rows, cols, values = map(np.asarray, entries)
     if max(shape) > DEFAULT_LEAF_SIZE and 4 * len(values) < shape[0] * shape[1]:
         return csr_array((values, (rows.astype(np.int32), cols.astype(np.int32))), shape)
-    flat = np.bincount(rows.astype(np.int64) * shape[1] + cols, values, shape[0] * shape[1])
+    flat = np.bincount(
+        rows.astype(np.int64, copy=False) * shape[1] + cols, values, shape[0] * shape[1]
+    )
     return np.asarray(flat, float).reshape(shape)
 
 

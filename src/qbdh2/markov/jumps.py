@@ -69,8 +69,10 @@ class JumpChain(NamedTuple):
 
 def jump_chain(down: Block, local: Block, up: Block, defect: Floats) -> JumpChain:
     """The rates are sums: the given diagonal would carry the cancellation of 1 - local[i, i]."""
-    down, local, up = map(compact, (down, local, up))
-    if (blocks := stacked(down, local, up)) is not None:
+    if (blocks := stacked(down, local, up)) is None:
+        down, local, up = map(compact, (down, local, up))
+        blocks = stacked(down, local, up)
+    if blocks is not None:
         (falls, rises, leaks, rates), slowest = divide_by_rates(blocks, defect)
         _require_speed(rates, slowest)
         return JumpChain(blocks[0], blocks[1], blocks[2], falls, rises, leaks, rates)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._types import Indices
 from ..blocks.operations import Block, from_triplets
+from ..hmatrix.convert import DEFAULT_LEAF_SIZE
 from ..native.states import Records
 
 
@@ -32,12 +33,26 @@ class ListedMoves(Mapping[int, Block]):
 
     def __getitem__(self, step: int) -> Block:
         if step not in self._blocks:
-            reached, own = self._reached[step], self.entries[self.entries["step"] == step]
+            reached, own = self._reached[step], self.entries
+            rows, targets, is_chosen = own["source"], own["target"], own["step"] == step
             if not step:
-                own = own[self._phases[own["source"]] != own["target"]]
-            entries = own["source"], reached.searchsorted(own["target"]), own["rate"]
+                is_chosen &= self._phases[rows] != targets
+            cols = reached.searchsorted(targets[is_chosen])
+            entries = rows[is_chosen], cols, own["rate"][is_chosen]
             self._blocks[step] = from_triplets(entries, (len(self._phases), len(reached)))
         return self._blocks[step]
+
+    def stacked(self) -> list[Block]:
+        """down, local and up at once, for moves without jumps among the same few phases."""
+        size, own = len(phases := self._phases), self.entries
+        if size > DEFAULT_LEAF_SIZE or any(other is not phases for other in self._reached.values()):
+            return []
+        places = ((own["step"] + 1) * size + own["source"]) * size + phases.searchsorted(
+            own["target"]
+        )
+        blocks = np.bincount(places, own["rate"], 3 * size**2).astype(float).reshape(3, size, size)
+        blocks[1].flat[:: size + 1] = 0
+        return list(blocks)
 
     def is_like(self, other: ListedMoves) -> bool:
         """Equal phases are taken to be one array."""

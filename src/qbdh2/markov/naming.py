@@ -7,8 +7,8 @@ from collections.abc import Hashable
 
 FOR_ARRAYS = (
     "a vectorized function gets arrays, so write np.where(a, b, c) for `b if a else c`, "
-    "np.minimum for min, & and | for `and` and `or`, and multiply a rate by its condition in place of an `if`; "
-    "or leave out vectorized=True"
+    "np.minimum for min, & and | for `and` and `or`, and multiply a rate by its condition in "
+    "place of an `if`; or leave out vectorized=True"
 )
 _BRIEF = reprlib.Repr()
 _BRIEF.maxtuple = _BRIEF.maxlist = 12

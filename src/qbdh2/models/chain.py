@@ -172,7 +172,7 @@ class Chain:
         route = PassageRoute(
             lambda cut: descriptions(cut) if cut else first, state, target, threads
         )
-        ladder = Ladder[Law](route, tolerance(rtol, eps), NOISE * eps)
+        ladder: Ladder[Law] = Ladder(route, tolerance(rtol, eps), NOISE * eps)
         again = partial(self.passage_time, start, target, eps, rtol, workers)
         own = None if target == start[0] else ladder
         return Duration("passage time", own, again, is_discrete=self.time == DISCRETE)

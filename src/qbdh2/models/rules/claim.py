@@ -19,7 +19,7 @@ from .caller import Caller
 from .fold import Fold
 
 # The first levels take this many calls. The others end at the second figure, or at so many moves.
-_CALLS_NEARBY, _MOST_CALLS, _MOST_MOVES = 500, 100_000, 1_000_000
+_CALLS_NEARBY, _MOST_CALLS, _MOST_MOVES = 256, 100_000, 1_000_000
 _FAR, _RATIO = 1_000_003, 1.25
 # Levels count as far as their weight may be above exp of minus this.
 _DEPTH = 70
@@ -63,7 +63,7 @@ class Claim:
         size, moves, places = len(self._phases), self._moves, self._rows
         if size > _MEASURED:
             return _LEVELS_A_PHASE * size
-        leaving, x = np.diag(np.bincount(places, moves["rate"], size)), 1.0
+        leaving, x = np.diag(np.bincount(places, moves["rate"], size)), _DEPTH / _CALLS_NEARBY
         while _DEPTH / x < _MOST_CALLS:
             rates = moves["rate"] * np.exp(np.minimum(x * moves["step"], 600))
             matrix = leaving - np.bincount(places * size + self._cols, rates, size**2).reshape(
@@ -72,7 +72,7 @@ class Claim:
             with suppress(np.linalg.LinAlgError):
                 if np.linalg.solve(matrix, np.ones(size)).min() > 0:
                     break
-            x /= 2
+            x /= 1.4
         return int(_DEPTH / x)
 
     def test_state(self, state: Records) -> None:

@@ -74,6 +74,8 @@ class LevelAttempt(ABC):
 
     def _from_parts(self, reward: Reward) -> Evidence:
         parts = [self._evidence(part) for part in self.layout.parts(reward)]
+        if len(parts) == 1 and not (reward.origin or self.description.is_cut):
+            return parts[0]
         value, size = sum(part.value for part in parts), sum(part.size for part in parts)
         # The parts of a shifted power have both signs, though their sum has not.
         size = abs(value) if reward.origin else size

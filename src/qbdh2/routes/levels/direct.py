@@ -133,7 +133,7 @@ class _DirectVectors:
             error += float(vector @ self._doubt) * largest(value)
         for level in range(start, int(min(stop, first))):
             run, places = self._places[level]
-            own[places] = np.float64(level) ** power * earnings(run)
+            own[places] = earnings(run) * np.float64(level) ** power if power else earnings(run)
         own[self._last] += self._rise @ value
         return float(self._boundary @ own), error + self._boundary_doubt * largest(
             self._pinned @ own

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import cache
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,24 +70,24 @@ class _Regrouping:
         self._listed: dict[int, Entries] = {}
         self._groups: dict[Stretches, _Group] = {}
 
-    def _members(self, n: int) -> Stretches:
-        return tuple(self._description.index_at(self._group * n + k) for k in range(self._group))
+    def _members(self, n: int) -> tuple[Stretches, Stretches]:
+        """Those of a group, and their kind."""
+        own = tuple(map(self._description.index_at, range(self._group * n, self._group * (n + 1))))
+        return own, tuple([None if i is None else self._kinds[i] for i in own])
 
-    def _kind(self, members: Stretches) -> Stretches:
-        return tuple(None if i is None else self._kinds[i] for i in members)
-
-    def _runs(self) -> Iterator[tuple[int, Stretches, Stretches, Stretches, float]]:
-        """From a group: the kind below, the members, the kind above, and how long they hold."""
+    def _runs(self) -> Iterator[tuple[int, Stretches, tuple[Stretches, ...], float]]:
+        """From a group: its members, the kinds below, there and above, and how long they hold."""
         description, group, n = self._description, self._group, 0
+        members = cache(self._members)
         while group * n <= description.top:
-            below, own, above = (self._members(n + k) for k in (-1, 0, 1))
+            (below, own, above), kinds = zip(*map(members, (n - 1, n, n + 1)), strict=True)
             length: float = 1
             if description.cycle and group * (n - 1) >= description.firsts[-1] - description.cycle:
-                yield n, self._kind(below), own, self._kind(above), math.inf
+                yield n, own, kinds, math.inf
                 return
             if (index := own[0]) is not None and below[0] == index == above[-1]:
                 length = max(description.firsts[index + 1] // group - 1 - n, 1)
-            yield n, self._kind(below), own, self._kind(above), length
+            yield n, own, kinds, length
             n += int(length)
 
     def _states(self, kind: Stretches) -> _Group:
@@ -95,7 +97,8 @@ class _Regrouping:
             sizes = list(map(len, parts))
             phases, offsets = np.concatenate(parts), np.repeat(np.arange(len(kind)), sizes)
             order = np.argsort(phases, kind="stable")
-            places = np.split(np.argsort(order), np.cumsum(sizes)[:-1])
+            ranks = np.argsort(order)
+            places = [ranks[start:stop] for start, stop in pairwise([0, *accumulate(sizes)])]
             # Levels that hold no state get one that is never entered, and belongs to no level.
             empty = _Group(np.zeros(1, np.int64), np.full(1, -1), places)
             self._groups[kind] = (
@@ -132,6 +135,9 @@ class _Regrouping:
             return blocks
         if group == 1 and own[0] is not None:
             moves = self._description.stretches[own[0]].moves
+            is_square = shapes[0] == shapes[1] == shapes[2]
+            if is_square and isinstance(moves, ListedMoves) and (blocks := moves.stacked()):
+                return blocks
             return [moves[k - 1] if k - 1 in moves else zeros(shapes[k]) for k in range(3)]
         parts = []
         for offset, (index, places) in enumerate(zip(own, groups[1].places, strict=True)):
@@ -159,16 +165,15 @@ class _Regrouping:
 
     def layout(self) -> Layout:
         runs: list[LevelRun] = []
-        members, all_states, previous = [], [], None
-        for n, below, own, above, length in self._runs():
-            if previous == (below, own, above):
+        members, all_states, previous, nowhere = [], [], None, (None,) * self._group
+        for n, own, kinds, length in self._runs():
+            if previous == (own, kinds):
                 runs[-1] = runs[-1]._replace(length=runs[-1].length + length)
                 continue
-            previous = (below, own, above)
+            previous = (own, kinds)
             # At the ends of the chain the blocks that lead outwards are zero, and square.
-            kinds = (below, self._kind(own), above)
-            groups = [self._states(kind if set(kind) != {None} else kinds[1]) for kind in kinds]
-            down, local, up = self._blocks(n, own, groups, is_last=set(above) == {None})
+            groups = [self._states(kinds[1] if kind == nowhere else kind) for kind in kinds]
+            down, local, up = self._blocks(n, own, groups, is_last=kinds[2] == nowhere)
             runs.append(LevelRun(jump_chain(down, local, up, self._exits(own, groups[1])), length))
             members.append(Members(own, groups[1].places, groups[1].offsets))
             all_states.append(groups[1])
@@ -176,10 +181,10 @@ class _Regrouping:
 
     def _slots(self, all_states: list[_Group]) -> list[Indices] | None:
         """A slot for each label, unless the labels change so much that most slots would be idle."""
-        labels = self._description.labels
-        if labels is None or len(labels) > 2 * self._largest:
+        labels, distinct = self._description.labels, {id(s): s for s in all_states}
+        if labels is None or len(labels) > 2 * self._largest or len(distinct) == 1:
             return None
-        keys = {id(s): s.phases * self._group + np.maximum(s.offsets, 0) for s in all_states}
+        keys = {i: s.phases * self._group + np.maximum(s.offsets, 0) for i, s in distinct.items()}
         used = np.unique(np.concatenate(list(keys.values())))
         slots = {group: np.searchsorted(used, key) for group, key in keys.items()}
         return [slots[id(states)] for states in all_states]
