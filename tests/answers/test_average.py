@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from queues import birth_death, close
 
-from qbdh2 import QBD, AccuracyWarning, InvalidInputError, OutOfRangeError, gallery
+from qbdh2 import QBD, AccuracyWarning, Chain, InvalidInputError, OutOfRangeError, gallery
 
 HALF_LOADED = {
     "blocks": lambda: QBD(down=2, local=-3, up=1).solve().stationary(),
@@ -41,7 +41,14 @@ def test_functions_of_a_geometric_level(f, right, name):
 
 @pytest.mark.parametrize("name", HALF_LOADED)
 @pytest.mark.parametrize(
-    "f", [lambda n, _: 2**n, lambda n, _: math.exp(n), lambda n, _: (-2.0) ** n]
+    "f",
+    [
+        lambda n, _: 2**n,
+        lambda n, _: math.exp(n),
+        lambda n, _: (-2.0) ** n,
+        lambda n, _: 1 + 1e-30 * 2.05**n,
+        lambda n, _: 1 + 3.0 ** (n - 300),
+    ],
 )
 def test_a_mean_that_diverges(f, name):
     with pytest.raises(OutOfRangeError, match="diverges"):
@@ -53,12 +60,28 @@ def test_a_mean_that_converges_too_slowly_for_doubles_is_warned_of():
         HALF_LOADED["blocks"]().average(lambda n, _: 1.985**n)
 
 
+def test_an_f_that_overflows_only_where_it_no_longer_matters():
+    pi = gallery.erlang_a(3, 4, 1, 1).stationary()
+    assert pi.average(lambda n, _: 25.0**n) == close(math.exp(96), 1e-9)
+    with pytest.raises(OutOfRangeError):
+        pi.average(lambda n, _: math.inf if n == 12 else 1)
+
+
 def test_a_large_network():
     pi = gallery.jackson(2600).solve().stationary()
     assert pi.average(lambda n, j: n * j, vectorized=True) == close(25, 1e-9)
     assert pi.average(lambda n, j: (n > 20) & (j > 250), True) == close((5 / 6) ** 272, 1e-6)
     states = pi.probabilities()
     assert [states[3, 7], sum(states.values())] == close([(5 / 6) ** 10 / 36, 1], 1e-9)
+
+
+def test_a_vectorized_f_gets_labels_of_any_kind():
+    def moves(n, phase):
+        other = ("on", 3) if phase[0] == "off" else ("off", 0)
+        return [(n + 1, phase, 1), (n - 1, phase, 2 * (n > 0)), (n, other, 1)]
+
+    pi = Chain.from_rules(moves, (0, ("on", 3)), repeats_from=1).stationary()
+    assert pi.average(lambda n, phase: n * (phase[0] == "on") * phase[1], True) == close(1.5)
 
 
 def test_heavy_traffic():

@@ -8,7 +8,7 @@ checked by a reward of random signs, as large in each phase as the function is t
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -20,19 +20,25 @@ from ..hmatrix.norms import probes
 from ..markov.description import Description
 from ..routes.protocol import Attempt, Evidence, Unresolved
 from ..routes.rewards import Reward
+from ..routes.tails import first_level_with_tail
 from .functions import StateFunction
 
 _NEGLIGIBLE = 1e-14
+# Only an f that has been this large is infinite by overflow, rather than in truth.
+_HUGE = 1e200
 # The function is called for at most this many states, in batches of the second figure.
 _MOST_STATES, _BATCH = 200_000_000, 1 << 18
-# Up to so many calls, f is feared to be as large between the far levels as anywhere below.
-_THOROUGH_STATES = 10_000_000
+# Up to so many calls, f is feared to be as large between the far levels as anywhere below, and
+# one that grows fast is followed until the probabilities underflow, or to a cut of this height.
+_THOROUGH_STATES, _THOROUGH_CUT = 10_000_000, 4096
 # The far levels, as multiples of the first that is not summed; and the highest power fitted there.
 _FAR, _HIGHEST_POWER = 1.5 ** np.arange(18), 20
 # The rest is first looked at from this level on.
 _FIRST_LOOK = 16
 # The first levels of a range that hold less than this share of it do not stand for it.
 _SLIGHT = 1e-3
+# For terms that fall like a power, and not geometrically.
+_MARGIN = 4
 
 
 class DivergenceError(QbdError):
@@ -41,12 +47,16 @@ class DivergenceError(QbdError):
 
 @dataclass
 class _Range:
-    """`largest` has the most that |f| is in each phase, by stretch. `terms` are |f| p by level."""
+    """`largest` has the most that |f| is in each phase, by stretch. `terms` are |f| p by level.
+
+    If it `overflows`, f is infinite at the level where it stops.
+    """
 
     start: int
     stop: int
     value: float = 0.0
     calls: int = 0
+    overflows: bool = False
     largest: dict[int, Floats] = field(default_factory=dict)
     terms: list[tuple[int, int, float]] = field(default_factory=list)
 
@@ -63,23 +73,33 @@ def average(attempt: Attempt, f: StateFunction) -> Evidence:
     description, ranges = attempt.description, [_summed(attempt, f, 0, 1)]
     while True:
         start, size = ranges[-1].stop, sum(own.size for own in ranges)
+        if ranges[-1].overflows:
+            if max(own.peak for own in ranges) < _HUGE:
+                return Evidence(math.inf, math.inf)
+            far, rest = None, _extrapolated(attempt, f, start)
+            break
         calls = sum(own.calls for own in ranges)
         is_last = start > description.top or calls > _MOST_STATES / 2
         if is_last or start >= _FIRST_LOOK:
             is_thorough = calls < _THOROUGH_STATES or not size
             least = (max(own.peak for own in ranges) or 1.0) if is_thorough else 0.0
             far = _far_bound(description, f, start, least)
-            rest = far[1] * attempt.mean(far[0]) if far else _extrapolated(ranges, description)
-            if is_last or (size and rest <= _NEGLIGIBLE * size):
+            has_underflowed = (
+                attempt.mean(Reward(start=int(min(start, description.top)))) <= UNDERFLOW
+            )
+            if far:
+                rest = far[1] * attempt.mean(far[0])
+            elif has_underflowed:
+                rest = _extrapolated(attempt, f, first_level_with_tail(attempt, UNDERFLOW))
+            elif is_thorough and not (description.is_cut and start > _THOROUGH_CUT):
+                rest = math.inf  # what outgrows every power may yet overtake terms that fall
+            else:
+                rest = _extrapolated(attempt, f, int(min(start, description.top + 1)))
+            if is_last or has_underflowed or (size and rest <= _NEGLIGIBLE * size):
                 break
-            if attempt.mean(Reward(start=start)) <= UNDERFLOW:
-                break
-        if not (more := _summed(attempt, f, start, 2 * start)).size < math.inf:
-            far, rest = None, _extrapolated(ranges, description)
-            break
-        ranges.append(more)
+        ranges.append(_summed(attempt, f, start, 2 * start))
 
-    is_at_cut = description.is_cut and start > description.top
+    is_at_cut = description.is_cut and start > description.top and not ranges[-1].overflows
     if not far and math.isinf(rest) and not is_at_cut:
         raise DivergenceError(str(start))
     found = _checked(attempt, ranges, Evidence(sum(own.value for own in ranges), size))
@@ -95,7 +115,12 @@ def _summed(attempt: Attempt, f: StateFunction, start: int, stop: int) -> _Range
         for i in range(0, len(all_levels), count):
             levels, rows = all_levels[i : i + count], all_rows[i : i + count]
             values = f(description, description.stretches[index], levels)
-            sizes, terms = np.abs(values), np.where(rows > 0, values * rows, 0)
+            if (is_infinite := (np.isinf(values) & (rows > 0)).any(axis=1)).any():
+                return replace(
+                    _summed(attempt, f, start, int(levels[is_infinite][0])), overflows=True
+                )
+            values = np.where(np.isinf(values), 0, values)
+            sizes, terms = np.abs(values), values * rows
             found.value, found.calls = found.value + float(terms.sum()), found.calls + values.size
             found.largest[index] = np.maximum(found.largest.get(index, 0), sizes.max(axis=0))
             if (is_used := sizes.any(axis=1)).any():
@@ -138,11 +163,15 @@ def _far_bound(
     return reward, float(np.max(sizes / levels ** float(reward.power)))
 
 
-def _extrapolated(ranges: list[_Range], description: Description) -> float:
-    """For terms that fall geometrically at least, from one range to the next."""
-    ranges = [own for own in ranges if own.stop <= description.top + 1]
-    before, last = ranges[max(len(ranges) - 2, 0)].size, ranges[-1].size
-    return last * last / (before - last) if last < before else math.inf
+def _extrapolated(attempt: Attempt, f: StateFunction, stop: int) -> float:
+    """The terms from `stop` on, judged by those a little below, which no cut disturbs."""
+    width = max(stop // 16, 1)
+    before, last = (
+        _summed(attempt, f, max(stop - k * width, 0), stop - (k - 1) * width).size for k in (3, 2)
+    )
+    if last > 0.99 * before:
+        return math.inf
+    return last and _MARGIN * last / (before / last - 1)
 
 
 def _checked(attempt: Attempt, ranges: list[_Range], found: Evidence) -> Evidence:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -57,14 +56,18 @@ class StateFunction:
         )
 
     def _at_once(self, levels: Indices, names: Sequence[Hashable]) -> Floats:
-        table = _as_array(names)
+        is_tuple, columns = _columns(names)
         # With two states at least, a function that is not vectorized fails at once.
         count = len(levels) * len(names)
         rows, cols = np.divmod(np.arange(max(count, 2)) % count, len(names))
-        values = self._on_arrays(levels[rows], table[cols].T)
+
+        def phases(chosen: Indices) -> Any:
+            return tuple(own[chosen] for own in columns) if is_tuple else columns[0][chosen]
+
+        values = self._on_arrays(levels[rows], phases(cols))
         for k in {0, count - 1}:
             # Floats show where NumPy's integers have overflowed in silence.
-            alone = levels[rows[[k, k]]], table[cols[[k, k]]].T
+            alone = levels[rows[[k, k]]], phases(cols[[k, k]])
             try:
                 other = self._on_arrays(alone[0].astype(float), alone[1])[0]
             except Exception:
@@ -80,7 +83,7 @@ class StateFunction:
 
     def _on_arrays(self, levels: Any, phases: Any) -> Floats:
         try:
-            values = np.asarray(self._f(levels, tuple(phases) if phases.ndim == 2 else phases))
+            values = np.asarray(self._f(levels, phases))
             if values.dtype.kind not in "biuf":
                 raise TypeError(f"it gives {brief(values)}")
             return np.broadcast_to(values, levels.shape).astype(float)
@@ -90,13 +93,13 @@ class StateFunction:
             ) from error
 
 
-def _as_array(names: Sequence[Hashable]) -> Any:
-    """Tuples of one length give a column for each of their places."""
-    with suppress(ValueError):
-        if (table := np.array(names)).dtype.kind in "biuf" and table.ndim <= 2:
-            return table
-    # NumPy would make strings of the numbers that stand beside strings.
+def _columns(names: Sequence[Any]) -> tuple[bool, list[Any]]:
+    """Whether they are tuples of one length, and an array for each of their places."""
     sizes = {len(name) if isinstance(name, tuple) else 0 for name in names}
-    if len(sizes) > 1 or sizes == {0}:
-        return np.fromiter(names, object, len(names))
-    return np.stack([np.fromiter(own, object, len(names)) for own in zip(*names, strict=True)], 1)
+    is_tuple = len(sizes) == 1 and sizes != {0}
+    return is_tuple, [
+        np.array(own)
+        if all(isinstance(item, Real | np.bool_) for item in own)
+        else np.fromiter(own, object)
+        for own in (zip(*names, strict=True) if is_tuple else [names])
+    ]

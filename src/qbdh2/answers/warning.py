@@ -22,6 +22,8 @@ def warn_of(
     """`remedies` are for an error that does not come from a cut. `call` is a briefer name."""
     extent = f"{found.error:.1e}" if math.isfinite(found.error) else "any amount"
     finding = f"{number} may be off by {extent} (it is {found.value:.6g}), beyond rtol = {rtol:g}"
+    if math.isinf(found.of_cut):
+        finding += ", and may diverge"
     advice = _BEYOND_CUT if 2 * found.of_cut >= found.error else remedies
     warn(AccuracyWarning(finding, *advice, number=call or number, error=found.error))
 
