@@ -264,3 +264,17 @@ def test_threads_get_the_bits_of_one(make):
     with ThreadPoolExecutor(4) as threads:
         shared = list(threads.map(make(), arguments))
     assert shared == list(map(make(), arguments[::-1]))[::-1]
+
+
+@pytest.mark.parametrize("slow_at_start", [False, True])
+@pytest.mark.parametrize(("first", "width"), [(31, 1), (32, 1), (32, 70), (34, 70), (50, 1)])
+def test_a_slow_mode_that_begins_near_the_first_cut(first, width, slow_at_start):
+    def moves(n, phase, width=width):
+        slow, j = phase
+        yield n + 1, ((slow and n > 5) or n == first, j), 1
+        yield n - 1, (slow and n > 20, j), (n > 0) * (0.25 if slow and n < 75 else 4)
+        yield n, (slow, (j + 1) % width), 1
+
+    start = (0, (slow_at_start, 0))
+    right = Brute(lambda n, phase: moves(n, phase, 1), (0, (False, 0)), 140).average(lambda n, _: n)
+    assert rules(moves, start).stationary().moment(1) == close(right, 1e-6)

@@ -22,8 +22,6 @@ _SAMPLE_RATIO = 1.5
 _PATIENT_LEVELS, _PATIENT_STATES = 4096, 300_000
 # Every level is scanned until its probability would have fallen to exp of minus this.
 _SCANNED_DEPTH, _USUAL_STEEPNESS = 300, 0.3
-# Surprises this near are a steady growth of the phases, which is followed to so many states.
-_STEADY, _STEADY_STATES = 4, 2000
 
 
 class Unending(ABC):
@@ -88,8 +86,8 @@ class Unending(ABC):
                 top = lowest = min(2 * top - self._base, self._limit)
             elif further:
                 top, lowest = max(top, *further), max(further)
-            elif horizon and (odd := self._worth_exploring(top, horizon)) is not None:
-                top = min(odd + _FIRST_CUT, self._limit)
+            elif horizon and top < horizon and (odd := self._surprise(top, horizon)) is not None:
+                top = min(max(odd + _FIRST_CUT, top + (top - self._base) // 2), self._limit)
                 lowest = max(lowest, odd - 1)
             else:
                 self._first_cut, self._decays = top, _decays(trends)
@@ -99,11 +97,6 @@ class Unending(ABC):
     def _horizon(self, top: int, trends: dict[int, Trend]) -> int:
         steepness = next((t.steepness for t in trends.values() if t.down), _USUAL_STEEPNESS)
         return min(top + _FIRST_CUT + int(_SCANNED_DEPTH / max(steepness, 1e-9)), self._limit)
-
-    def _worth_exploring(self, top: int, horizon: int) -> int | None:
-        if top >= horizon or (odd := self._surprise(top, horizon)) is None:
-            return None
-        return None if odd <= top + _STEADY and self._state_count() > _STEADY_STATES else odd
 
     def cut(self, number: int) -> Description | None:
         """None beyond the limit of levels."""

@@ -16,13 +16,10 @@ from ..unending import Unending
 from .caller import Statement
 from .explorer import Explorer
 from .listing import Listing, SeveralClassesError
+from .scan import first_surprise
 
 # A far level may have this many more phases than twice those known, and still be sampled.
 _NEW_PHASES = 500
-# The levels above those explored are scanned with this many calls, or as many for each state known.
-_SCAN_CALLS, _SCAN_SHARE = 4096, 4
-# A state that is left this much more slowly than its phase is lower down may be a trap.
-_SLOWER = 1e-3
 
 
 def source_of(statement: Statement) -> Description | Unending:
@@ -107,27 +104,4 @@ class ByRule(Unending):
         return Sample(total, down.astype(float), up.astype(float), has_new_phases=len(parts) > 1)
 
     def _surprise(self, top: int, horizon: int) -> int | None:
-        """With a move to a new phase, or a phase that turns upwards or nearly stops."""
-        explorer = self._explored
-        phases, calls = (
-            explorer.phases_near(top),
-            max(_SCAN_CALLS, _SCAN_SHARE * self._state_count()),
-        )
-        size, known = len(phases), np.unique(explorer.states["phase"])
-        whole = min(max(calls // size, 1), horizon - top + 1)
-        levels = np.r_[
-            np.arange(top, top + whole).repeat(size), np.arange(top + whole, horizon + 1)
-        ]
-        rows = np.arange(len(levels)) % size
-        try:
-            moves = explorer.caller.probe(levels, phases[rows])
-        except Exception:
-            # Somewhere the rule ends, or makes no sense. Look at the nearer half.
-            return self._surprise(top, (top + horizon) // 2) if horizon > top else None
-        rates, drifts = (
-            np.bincount(moves["source"], moves["rate"] * factors, len(levels))
-            for factors in (1, moves["step"])
-        )
-        is_odd = (rates < _SLOWER * rates[rows]) | ((drifts > 0) & (drifts[rows] <= 0))
-        is_odd[moves["source"][~np.isin(moves["target"], known)]] = True
-        return int(levels[is_odd.argmax()]) if is_odd.any() else None
+        return first_surprise(self._explored, top, horizon)
