@@ -81,12 +81,13 @@ def first_ladder(route: LevelRoute, rtol: float) -> Ladder[Attempt]:
     return Ladder(route, rtol, NOISE * eps, found.rung.cut, ladder.guard)
 
 
-def stationary_of(route: LevelRoute, rtol: float, again: Callable[[], Stationary]) -> Stationary:
-    """`again` repeats the user's call."""
-    pi, ladder = object.__new__(Stationary), first_ladder(route, rtol)
-    vars(pi).update(
-        _route=route, _ladder=ladder, _vectors=Vectors(rtol, ladder.noise), _again=again
-    )
+def stationary_of(
+    route: LevelRoute, rtol: float, again: Callable[[], Stationary], *, is_sound: bool = False
+) -> Stationary:
+    """`again` repeats the user's call. A chain that `is_sound` has no cut, and no fault to show."""
+    pi, noise = object.__new__(Stationary), NOISE * route.settings.eps
+    ladder = Ladder(route, rtol, noise) if is_sound else first_ladder(route, rtol)
+    vars(pi).update(_route=route, _ladder=ladder, _vectors=Vectors(rtol, noise), _again=again)
     return pi
 
 

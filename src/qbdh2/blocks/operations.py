@@ -180,7 +180,8 @@ def added(blocks: Iterable[Block], size: int) -> csr_array:
 
 def plus(a: Block, b: Block) -> Block:
     """a + b. With an HMatrix that is one too, and loses nothing but rounding errors."""
-    if hierarchical := [unwrap(block) for block in (a, b) if isinstance(block, HMatrix)]:
+    if isinstance(a, HMatrix) or isinstance(b, HMatrix):
+        hierarchical = [unwrap(block) for block in (a, b) if isinstance(block, HMatrix)]
         leaf_size = max(held.tree.leaf_size for held in hierarchical)
         order = next((held.order for held in hierarchical if held.order is not None), None)
         terms = [(1.0, to_tree(x, leaf_size, _gate.FINEST_EPS, order=order), None) for x in (a, b)]

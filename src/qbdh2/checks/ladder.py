@@ -36,14 +36,14 @@ def tolerance(rtol: Any, eps: float) -> float:
     return _gate.threshold(rtol, "rtol")
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Answer(Generic[Value]):
     value: Value
     estimate: Estimate
     rung: Rung
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Ladder(Generic[Made]):
     """A cut that changes a number by more than `noise`, relatively, is raised once more.
 

@@ -157,7 +157,8 @@ class Solution:
         ar = passage.arithmetic
         settings = Settings(ar.eps, leaf_size=ar.leaf_size, workers=ar.workers)
         route = LevelRoute(lambda _: layout, settings, passage)
-        return stationary_of(route, rtol, partial(self._stationary, rtol))
+        is_sound = boundary is None and ar.leaf_size >= self._chain.size
+        return stationary_of(route, rtol, partial(self._stationary, rtol), is_sound=is_sound)
 
     def __repr__(self) -> str:
         work = f"steps of {self.engine}" if self.method == REDUCTION else "refinements of a contour"

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypeVar
 
 from .._gate import UNDERFLOW
@@ -16,8 +15,7 @@ from .rewards import Reward
 Made_co = TypeVar("Made_co", covariant=True)
 
 
-@dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
     """The options of a solve, once checked."""
 
     eps: float

@@ -58,19 +58,20 @@ class _DirectVectors:
         self._boundary, self._pinned = _balance(self._boundary_moves(size), workers)
 
         self._rounding = rounding = 2 * ROUNDOFF * (4 + math.sqrt(len(facts.g) + size))
-        self._doubt = facts.up @ facts.errors + rounding
-        self._inflow = self._boundary[self._last] @ self._rise
-        doubt = 2 * self._inflow @ facts.errors + rounding * self._boundary.sum()
-        self._boundary_doubt, self._walked = float(doubt), list[Floats]()
+        self._doubt = facts.up.dot(facts.errors) + rounding
+        self._inflow = self._boundary[self._last].dot(self._rise)
+        doubt = 2 * float(self._inflow.dot(facts.errors)) + rounding * sum(self._boundary.tolist())
+        self._boundary_doubt, self._walked = doubt, list[Floats]()
         self._holding = [1 / run.chain.rates for run in layout.runs]
         self._total, self._error_of_total = self._earned(RunReward(), None)
 
     def _boundary_moves(self, size: int) -> Floats:
         moves, places = np.zeros((size, size)), self._places
         for level, (run, own) in enumerate(places):
-            down, local, up = map(dense, self._layout.runs[run].chain.blocks)
+            chain = self._layout.runs[run].chain
+            local, up = dense(chain.local), dense(chain.up)
             if level:
-                moves[own, places[level - 1][1]] = down
+                moves[own, places[level - 1][1]] = dense(chain.down)
             if level + 1 < len(places):
                 moves[own, own], moves[own, places[level + 1][1]] = local, up
             else:
@@ -93,23 +94,17 @@ class _DirectVectors:
 
     def _from_level(self, start: int, power: int, earnings: Floats) -> tuple[Floats, float]:
         """What is earned from entering a level until the first fall below it, and its error."""
-        all_visits, up, below = (
-            self._facts.all_visits,
-            self._facts.up,
-            self._walk(start - self._first),
-        )
-        sums = [(below[-1] @ up if below else self._inflow) @ all_visits]
-        while len(sums) <= power:
-            sums.append(sums[-1] @ up @ all_visits)
-        value, error = None, 0.0
-        for total, factor in zip(
-            sums[::-1], binomial_coefficients(power, start)[::-1], strict=True
-        ):
-            value = all_visits @ (
-                factor * earnings if value is None else factor * earnings + up @ value
-            )
-            error += float(total @ self._doubt) * largest(value)
-        assert value is not None
+        all_visits, up, entering = self._facts.all_visits, self._facts.up, self._inflow
+        if start > self._first:
+            entering = self._walk(start - self._first)[-1].dot(up)
+        sums, factors = [entering.dot(all_visits)], binomial_coefficients(power, start)
+        for _ in range(power):
+            sums.append(sums[-1].dot(up).dot(all_visits))
+        value = all_visits.dot(factors[power] * earnings)
+        error = float(sums[power].dot(self._doubt)) * largest(value)
+        for j in reversed(range(power)):
+            value = all_visits.dot(factors[j] * earnings + up.dot(value))
+            error += float(sums[j].dot(self._doubt)) * largest(value)
         return value, error
 
     def _earned(
@@ -127,17 +122,17 @@ class _DirectVectors:
             value, error = self._from_level(end, power, above)
         else:
             end, value, error = max(int(stop), first), np.zeros(len(above)), 0.0
-        for level, vector in reversed(list(enumerate(self._walk(end - first), first))):
+        for level in range(end - 1, first - 1, -1):
+            vector = self._walk(level - first + 1)[-1]
             here = np.float64(level) ** power * above if level >= start else 0
             value = self._stay @ (here + self._facts.up @ value)
             error += float(vector @ self._doubt) * largest(value)
-        for level in range(start, int(min(stop, first))):
+        for level in range(max(start, power > 0), int(min(stop, first))):
             run, places = self._places[level]
             own[places] = earnings(run) * np.float64(level) ** power if power else earnings(run)
-        own[self._last] += self._rise @ value
-        return float(self._boundary @ own), error + self._boundary_doubt * largest(
-            self._pinned @ own
-        )
+        own[self._last] += self._rise.dot(value)
+        error += self._boundary_doubt * largest(self._pinned.dot(own))
+        return float(self._boundary.dot(own)), error
 
     def evidence(self, part: RunReward) -> Evidence:
         weights = part.weights

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -42,6 +43,7 @@ class RunReward(NamedTuple):
     weights: Callable[[int], Floats] | None = None
 
 
+@lru_cache(256)
 def binomial_coefficients(power: int, start: int) -> Floats:
     """a[j] such that (start + d)^power is the sum of a[j] C(d, j)."""
     differences, found = [n**power for n in range(start, start + power + 1)], []
