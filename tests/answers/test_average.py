@@ -39,7 +39,7 @@ def test_functions_of_a_geometric_level(f, right, name):
     assert pi.average(f, vectorized=True) == close(right, 1e-9)
 
 
-@pytest.mark.parametrize("name", HALF_LOADED)
+@pytest.mark.parametrize("name", ["blocks", "dense", "cut"])
 @pytest.mark.parametrize(
     "f",
     [
@@ -53,6 +53,11 @@ def test_functions_of_a_geometric_level(f, right, name):
 def test_a_mean_that_diverges(f, name):
     with pytest.raises(OutOfRangeError, match="diverges"):
         HALF_LOADED[name]().average(f)
+
+
+def test_a_mean_that_diverges_in_truncated_arithmetic():
+    with pytest.raises(OutOfRangeError, match="diverges"):
+        HALF_LOADED["truncated"]().average(lambda n, _: np.exp(n), vectorized=True)
 
 
 def test_a_mean_that_converges_too_slowly_for_doubles_is_warned_of():
