@@ -16,7 +16,7 @@ import numpy as np
 from .._gate import UNDERFLOW
 from .._types import Floats
 from ..errors import QbdError
-from ..hmatrix.norms import probes
+from ..hmatrix.norms import random_signs
 from ..markov.description import Description
 from ..routes.protocol import Attempt, Evidence, Unresolved
 from ..routes.rewards import Reward
@@ -198,4 +198,4 @@ def _checked(attempt: Attempt, ranges: list[_Range], found: Evidence) -> Evidenc
 def _with_signs(largest: dict[int, Floats], _: Description, index: int) -> Floats:
     if index not in largest:
         return np.zeros(1)
-    return np.asarray(largest[index] * np.sign(probes(len(largest[index]), 1)[:, 0]))
+    return np.asarray(largest[index] * random_signs(len(largest[index])))

@@ -17,7 +17,7 @@ from .._machine import require_memory
 from .._types import Floats
 from ..checks.error import Estimate, estimate
 from ..checks.ladder import Answer, Ladder
-from ..hmatrix.norms import probes
+from ..hmatrix.norms import random_signs
 from ..markov.description import Description
 from ..routes.protocol import Attempt, Entries
 from ..routes.rewards import Reward, Weights, of_move, of_phases
@@ -109,7 +109,7 @@ class Vectors:
         return Estimate(largest, size, *(excess * self._rtol * size).tolist())
 
     def _weights(self, probabilities: Floats) -> Floats:
-        signs = np.sign(probes(len(probabilities), 1)[:, 0])
+        signs = random_signs(len(probabilities))
         return np.asarray(signs / np.maximum(self._rtol * probabilities, self._atol))
 
     def _on_phases(self, marginal: Floats) -> Reward:

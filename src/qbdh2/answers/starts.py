@@ -14,7 +14,7 @@ from ..blocks.operations import row_sums, times
 from ..checks.error import Estimate, estimate
 from ..checks.ladder import Ladder
 from ..errors import InvalidInputError, OutOfRangeError, UndeterminedError
-from ..hmatrix.norms import probes
+from ..hmatrix.norms import random_signs
 from ..markov.description import Description
 from ..routes.protocol import Attempt, Evidence
 from ..routes.rewards import Reward
@@ -59,7 +59,7 @@ class RiseFromZero:
         def question(attempt: Attempt) -> tuple[tuple[Description, Floats], Estimate]:
             description = attempt.description
             sizes = {k: block.shape[1] for k, block in description.stretches[0].rises.items()}
-            signs = {k: np.sign(probes(size, 1)[:, 0]) for k, size in sizes.items()}
+            signs = {k: random_signs(size) for k, size in sizes.items()}
             found = estimate(_mean(attempt, description, signs))._replace(size=1.0)
             return (description, attempt.level(0).values), found
 

@@ -59,3 +59,8 @@ def spectral_norm(tree: Tree, workers: int) -> float:
     for sweep in range(60):
         x = tree.apply(np.linalg.qr(x)[0], workers, transpose=sweep % 2 == 1)
     return float(np.linalg.norm(x, 2))
+
+
+def random_signs(size: int) -> Floats:
+    """One vector of them, the same at each call."""
+    return np.sign(probes(size, 1)[:, 0])

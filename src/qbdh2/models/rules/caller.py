@@ -30,6 +30,15 @@ class Statement(NamedTuple):
     # Those of moves that an earlier exploration has met.
     names: tuple[str, ...] = ()
 
+    @property
+    def base(self) -> int:
+        """The level from which the height of a cut counts."""
+        return self.last if self.last < NEVER else 0
+
+    def folded(self, level: int) -> int:
+        """With the levels that are alike counted as one."""
+        return level - self.last + self.first if level > self.last else min(level, self.first)
+
 
 class Caller(ABC):
     """Phases and the names of moves are numbered as they are met."""

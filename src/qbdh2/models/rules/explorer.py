@@ -62,10 +62,7 @@ class Explorer:
 
     def phases_near(self, level: int) -> Records:
         """The numbers of those in the highest level up to this one that is explored and has any."""
-        states, (first, last) = self.states, self.statement[3:5]
-        level = min(level, self.explored_to)
+        states, highest = self.states, self.statement.folded(min(level, self.explored_to))
         folded = states["folded"]
-        nearest = folded[
-            folded <= (level - last + first if level > last else min(level, first))
-        ].max()
+        nearest = folded[folded <= highest].max()
         return np.asarray(states["phase"][folded == nearest])

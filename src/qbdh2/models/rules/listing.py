@@ -54,7 +54,7 @@ class Listing:
         is_folded = fold is not None and first <= n <= last
         key = -1 - (n - first) % fold.period if fold and is_folded else n
         if key not in self._levels:
-            folded = first if is_folded else n - last + first if n > last else n
+            folded = self._statement.folded(n)
             if folded + 1 >= len(self._bounds):
                 return _NO_LEVEL
             start, stop = self._bounds[folded : folded + 2]
@@ -111,9 +111,13 @@ class Listing:
         cycle = self._fold.period if self._fold and statement.last == NEVER else 0
         while not cycle and not stretches[-1].size:
             stretches.pop()
-        base = statement.last if statement.last < NEVER else 0
         return Description(
-            stretches, statement.time, cycle, self._labels, move_names=self._names, base=base
+            stretches,
+            statement.time,
+            cycle,
+            self._labels,
+            move_names=self._names,
+            base=statement.base,
         )
 
 

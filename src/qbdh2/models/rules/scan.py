@@ -20,7 +20,7 @@ _STEADY_STATES = 500
 
 def first_surprise(explorer: Explorer, top: int, horizon: int) -> int | None:
     """The level of a move to an unusual phase, or where a phase turns upwards or nearly stops."""
-    states, base = explorer.states, explorer.statement.last % NEVER
+    states, base = explorer.states, explorer.statement.base
     if len(states) > _STEADY_STATES and _grows_steadily(states, top, top - base):
         return None
     is_followed = states["next"] == FOLLOWED
@@ -28,10 +28,11 @@ def first_surprise(explorer: Explorer, top: int, horizon: int) -> int | None:
     usual = states[is_followed & (states["level"] > highest - _USUAL_LEVELS)]
     if not np.isin(states["phase"][~is_followed], usual["phase"]).all():
         return top
+    phases, calls = explorer.phases_near(top), max(_CALLS, _SHARE * len(states))
     # Where the rule ends, or makes no sense, the nearer half is looked at.
     while horizon > top:
         try:
-            return _scanned(explorer, usual, top, horizon)
+            return _scanned(explorer, usual, phases, calls, top, horizon)
         except Exception:
             horizon = (top + horizon) // 2
     return None
@@ -44,7 +45,9 @@ def _grows_steadily(states: Records, top: int, height: int) -> bool:
     return bool(np.isin(range(4), (top - lowest) // max(height // 16, 4)).all())
 
 
-def _scanned(explorer: Explorer, usual: Records, top: int, horizon: int) -> int | None:
+def _scanned(
+    explorer: Explorer, usual: Records, phases: Records, calls: int, top: int, horizon: int
+) -> int | None:
     """All phases on as many levels as the calls allow, and then one phase in turn."""
     known, rows = np.unique(usual["phase"], return_inverse=True)
     slowest, steepest = np.full(len(known), np.inf), np.full(len(known), -np.inf)
@@ -52,8 +55,6 @@ def _scanned(explorer: Explorer, usual: Records, top: int, horizon: int) -> int 
     np.minimum.at(slowest, rows, rates)
     np.maximum.at(steepest, rows, drifts)
 
-    phases = explorer.phases_near(top)
-    calls = max(_CALLS, _SHARE * len(explorer.states))
     whole = min(max(calls // len(phases), 1), horizon - top)
     levels = top + 1 + np.r_[np.arange(whole).repeat(len(phases)), whole : horizon - top]
     phases = np.resize(phases, len(levels))

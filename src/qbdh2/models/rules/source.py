@@ -46,7 +46,7 @@ def _whole(listing: Listing, below: float = np.inf) -> Description:
 
 class ByRule(Unending):
     def __init__(self, statement: Statement, explorer: Explorer) -> None:
-        base = statement.last if statement.last < NEVER else 0
+        base = statement.base
         steps = explorer.fold.moves["step"] if explorer.fold else np.zeros(1, int)
         super().__init__(statement.time, max(statement.start[0], base + int(steps.max())), base)
         self._statement = statement

@@ -122,8 +122,9 @@ class _DirectVectors:
             value, error = self._from_level(end, power, above)
         else:
             end, value, error = max(int(stop), first), np.zeros(len(above)), 0.0
-        for level in range(end - 1, first - 1, -1):
-            vector = self._walk(level - first + 1)[-1]
+        for level, vector in zip(
+            range(end - 1, first - 1, -1), self._walk(end - first)[::-1], strict=True
+        ):
             here = np.float64(level) ** power * above if level >= start else 0
             value = self._stay @ (here + self._facts.up @ value)
             error += float(vector @ self._doubt) * largest(value)
