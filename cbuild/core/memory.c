@@ -2,6 +2,9 @@
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
 
 #include "runtime.h"
 
@@ -54,6 +57,16 @@ void qh_free(void *memory) {
     free(memory);
 }
 
+/* The faults of small pages would cost as much as the first use of a large array. */
+static void prefer_huge_pages(void *memory, size_t bytes) {
+#ifdef MADV_HUGEPAGE
+    size_t offset = (uintptr_t)memory % 4096;
+    if (bytes >= 1 << 22) madvise((char *)memory - offset, bytes + offset, MADV_HUGEPAGE);
+#else
+    (void)memory, (void)bytes;
+#endif
+}
+
 static void push_chunk(Worker *w, size_t bytes) {
     Chunk *chunk = w->spare;
     if (chunk && bytes <= CHUNK_BYTES) {
@@ -61,6 +74,7 @@ static void push_chunk(Worker *w, size_t bytes) {
     } else {
         if (bytes <= CHUNK_BYTES) bytes = CHUNK_BYTES;
         chunk = qh_allocate(w, 1, sizeof *chunk + bytes + ALIGNMENT - 1);
+        prefer_huge_pages(chunk, bytes);
         chunk->bytes = bytes;
     }
     chunk->previous = w->top.chunk;

@@ -61,14 +61,19 @@ static PyObject *reach(Table *self, PyObject *arguments) {
     Py_RETURN_NONE;
 }
 
-static PyObject *number(Table *self, PyObject *given) {
-    Items coordinates;
-    int32_t phase = 0;
-    if (!qs_items(given, sizeof(int64_t), &coordinates)) return NULL;
-    if (coordinates.count != self->table.dimension)
-        return PyErr_Format(PyExc_ValueError, "the phase has another number of integers");
-    qs_status status = qs_number(&self->table, (const int64_t *)coordinates.items, &phase);
-    return status ? qs_refuse(status, 0, 0) : PyLong_FromLong(phase);
+static int32_t *integers(PyObject *bytes) { return (int32_t *)PyBytes_AsString(bytes); }
+
+static PyObject *numbers(Table *self, PyObject *given) {
+    int64_t dimension = self->table.dimension;
+    Items rows;
+    if (dimension < 1) return PyErr_Format(PyExc_ValueError, "these phases are not integers");
+    if (!qs_items(given, (size_t)dimension * sizeof(int64_t), &rows)) return NULL;
+    PyObject *found = new_bytes(rows.count, sizeof(int32_t), NULL);
+    for (Py_ssize_t i = 0; found && i < rows.count; i++)
+        if (qs_number(&self->table, (const int64_t *)rows.items + i * dimension,
+                      integers(found) + i))
+            return Py_DECREF(found), PyErr_NoMemory();
+    return found;
 }
 
 typedef struct {
@@ -117,8 +122,6 @@ static PyObject *take_probed(Table *self, PyObject *unused) {
     return found;
 }
 
-static int32_t *integers(PyObject *bytes) { return (int32_t *)PyBytes_AsString(bytes); }
-
 static PyObject *sort(Table *self, PyObject *given) {
     const qs_table *table = &self->table;
     Items places;
@@ -150,7 +153,7 @@ static PyMethodDef methods[] = {
     {"add", (PyCFunction)qs_add, METH_VARARGS, NULL},
     {"reach", (PyCFunction)reach, METH_VARARGS, NULL},
     {"take", (PyCFunction)take, METH_VARARGS, NULL},
-    {"number", (PyCFunction)number, METH_O, NULL},
+    {"numbers", (PyCFunction)numbers, METH_O, NULL},
     {"states", (PyCFunction)states, METH_O, NULL},
     {"moves", (PyCFunction)moves, METH_O, NULL},
     {"coordinates", (PyCFunction)coordinates, METH_O, NULL},

@@ -13,6 +13,8 @@ from pathlib import Path, PurePosixPath
 from .errors import Remedy, TooLargeError
 
 MAX_SIZE = 2**31 - 1
+# A step holds this many matrices at once, with the input and the final checks.
+LIVE_MATRICES = 12
 
 _NO_MEMORY_LIMIT = 2**62
 _ROOT = Path("/")
@@ -113,3 +115,8 @@ def require_memory(values: int, purpose: str, remedy: Remedy | str) -> None:
             f"but there are {memory_bytes() / 1e9:,.1f} GB of memory",
             remedy,
         )
+
+
+def dense_remedy(size: int) -> list[Remedy]:
+    """The advice to use dense arithmetic, if a solve of this size would fit."""
+    return [Remedy.DENSE] * (8 * LIVE_MATRICES * size**2 <= memory_bytes())

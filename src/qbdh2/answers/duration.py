@@ -17,7 +17,7 @@ from ..checks.ladder import Answer, Ladder
 from ..errors import InvalidInputError, OutOfRangeError, Remedy
 from ..routes.inversion import Inversion, Tolerance, exponent_of
 from ..routes.law import DECISIVE_TAIL, Law
-from .warning import warn_of
+from .warning import BEYOND_CUT, warn_of
 
 # A probability may be off by this much, however small it is.
 ATOL = 1e-10
@@ -75,7 +75,8 @@ class Duration:
 
     def _warn(self, call: str, found: Estimate) -> None:
         cause = "it depends on events too rare, or on rates too far apart, for this precision"
-        warn_of(f"{call} of the {self._name}", found, self._rtol, cause, Remedy.LOOSER, call=call)
+        advice = BEYOND_CUT if 2 * found.of_cut >= found.error else (cause, Remedy.LOOSER)
+        warn_of(f"{call} of the {self._name}", found, self._rtol, *advice, call=call)
 
     def _moment(self, k: int) -> Estimate:
         if k not in self._moments and self._ladder:

@@ -13,20 +13,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._gate import UNDERFLOW
-from .._machine import require_memory
 from .._types import Floats
 from ..checks.error import Estimate, estimate
 from ..checks.ladder import Answer, Ladder
 from ..hmatrix.norms import random_signs
 from ..markov.description import Description
-from ..routes.protocol import Attempt, Entries
-from ..routes.rewards import Reward, Weights, of_move, of_phases
+from ..routes.protocol import Attempt, Entries, Likely
+from ..routes.rewards import OfMove, Reward, Weights, of_phases
+from ..routes.tails import first_level_with_tail
 
 State = tuple[int, Hashable]
 
 # A list of states lacks this share above its last level, and as much in its least likely states.
 _LEFT_OUT = 1e-14
-_WORDS_OF_A_STATE = 30
 
 
 class _Probe(NamedTuple):
@@ -79,17 +78,17 @@ class Vectors:
                 return dict, total
             while attempt.mean(Reward(start=stop, weights=rates)) > _LEFT_OUT * total.value:
                 stop *= 2
-            last = int(min(stop - 1, attempt.description.top))
-            entries = Entries(np.ones(1), None if move else attempt.level(last).evidence)
+            last = first_level_with_tail(attempt, _LEFT_OUT) - 1
+            entries = Entries(np.arange(2.0), attempt.level(last).evidence)
             keys = (_Probe(k, True, move, total.value) for k in range(stop.bit_length()))
             found = np.add(
                 self._judged(attempt, entries, keys)[2:], np.divide(total[2:], total.size)
             )
-            return partial(_listed, attempt, rates, stop), Estimate(1.0, 1.0, *found.tolist())
+            return lambda: _listed(attempt.likely(rates, stop)), Estimate(1.0, 1.0, *found.tolist())
 
         answer = ladder.climb(question)
         with ladder.working():
-            return Answer(answer.value(), answer.estimate, answer.rung)
+            return Answer(answer.value(), answer.estimate, answer.rung, answer.route)
 
     def _judged(
         self, attempt: Attempt, entries: Entries, keys: Iterable[_Probe | None]
@@ -97,7 +96,8 @@ class Vectors:
         """A key of None stands for the probe of the phase marginal."""
         values, excess = entries.values, np.zeros(3)
         if entries.evidence is not None:
-            excess = np.array(estimate(entries.evidence)[2:]) / [self._rtol, self._atol, self._atol]
+            least = max(self._rtol * values.min(initial=1), self._atol)
+            excess = np.array(estimate(entries.evidence)[2:]) / [self._rtol, least, least]
         for key in keys if entries.evidence is None else ():
             if (attempt, key) not in self._probed:
                 probe = self._on_phases(values) if key is None else self._on_levels(attempt, key)
@@ -130,25 +130,14 @@ class Vectors:
 
 
 def _rates_of(move: str | None) -> Weights | None:
-    return None if move is None else partial(of_move, move)
+    return None if move is None else OfMove(move)
 
 
-def _listed(attempt: Attempt, rates: Weights | None, stop: int) -> dict[State, float]:
+def _listed(likely: Likely) -> dict[State, float]:
     """By level, without the least likely."""
-    description, parts, count = attempt.description, [], 0
-    for index, levels, rows in attempt.states(0, stop):
-        shares = rows * rates(description, index) if rates else rows
-        own, cols = shares.nonzero()
-        require_memory(
-            _WORDS_OF_A_STATE * (count := count + len(own)), "the states", "ask by level"
-        )
-        parts.append((levels[own], description.stretches[index].phases[cols], shares[own, cols]))
-    levels, phases, shares = map(np.concatenate, zip(*parts, strict=True))
+    levels, phases, shares, labels = likely
     shares, rising = shares / shares.sum(), np.argsort(shares)
     kept = rising[shares[rising].cumsum() > _LEFT_OUT]
     kept = kept[np.lexsort((phases[kept], levels[kept]))]
-    names = phases[kept].tolist()
-    if description.labels is not None:
-        names = [description.labels[place] for place in names]
-    states = zip(levels[kept].tolist(), names, strict=True)
+    states = zip(levels[kept].tolist(), labels(phases[kept]), strict=True)
     return dict(zip(states, shares[kept].tolist(), strict=True))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..checks.ladder import Ladder
 from ..errors import InvalidInputError, OutOfRangeError, UndeterminedError
 from ..hmatrix.norms import random_signs
 from ..markov.description import Description
-from ..routes.protocol import Attempt, Evidence
+from ..routes.protocol import ByLevels, Evidence
 from ..routes.rewards import Reward
 
 # The start gets this share of the tolerance, and the weights of a distribution the second.
@@ -53,10 +54,10 @@ class OneState:
 class RiseFromZero:
     """A mean over these starts is itself a stationary number, and is checked as one."""
 
-    def __init__(self, ladder: Ladder[Attempt]) -> None:
+    def __init__(self, ladder: Ladder[Any]) -> None:
         self._ladder = replace(ladder, rtol=_SHARE * ladder.rtol)
 
-        def question(attempt: Attempt) -> tuple[tuple[Description, Floats], Estimate]:
+        def question(attempt: ByLevels) -> tuple[tuple[Description, Floats], Estimate]:
             description = attempt.description
             sizes = {k: block.shape[1] for k, block in description.stretches[0].rises.items()}
             signs = {k: random_signs(size) for k, size in sizes.items()}
@@ -81,7 +82,7 @@ class RiseFromZero:
     def mean(
         self, description: Description, values: Mapping[int, Floats], floor: float
     ) -> tuple[float, float]:
-        def question(attempt: Attempt) -> tuple[None, Estimate]:
+        def question(attempt: ByLevels) -> tuple[None, Estimate]:
             found = estimate(_mean(attempt, description, values))
             return None, found._replace(size=max(found.size, floor))
 
@@ -89,7 +90,7 @@ class RiseFromZero:
         return found.value, found.error
 
 
-def _mean(attempt: Attempt, description: Description, values: Mapping[int, Floats]) -> Evidence:
+def _mean(attempt: ByLevels, description: Description, values: Mapping[int, Floats]) -> Evidence:
     zero = description.stretches[0]
 
     def at_zero(vectors: Iterable[Floats]) -> Evidence:

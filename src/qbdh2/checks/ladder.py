@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
 from .. import _gate
-from .._lazy import Guard
-from ..errors import OutOfRangeError, QbdError, SingularMatrixError
+from .._lazy import Guard, lazy
+from ..errors import (
+    ConvergenceError,
+    HighRankError,
+    OutOfRangeError,
+    QbdError,
+    SingularMatrixError,
+    TooLargeError,
+)
 from ..native import blas
 from ..routes.protocol import Route, Rung
 from .error import Estimate
@@ -28,6 +36,8 @@ _LEAST_DEFAULT_RTOL = 1e-6
 NOISE = 100
 # A cut can close a class that opens further up, so this many may fail before the chain is blamed.
 _SINGULAR_CUTS = 4
+# These say that a route cannot do it, and not that the chain or the question is at fault.
+SHORTFALLS = ConvergenceError, HighRankError, OutOfRangeError, SingularMatrixError, TooLargeError
 
 
 def tolerance(rtol: Any, eps: float) -> float:
@@ -36,11 +46,51 @@ def tolerance(rtol: Any, eps: float) -> float:
     return _gate.threshold(rtol, "rtol")
 
 
+@contextmanager
+def quiet_arithmetic() -> Iterator[None]:
+    """Overflow and underflow are met on the way, and judged by what they do to the result."""
+    with blas.single_threaded(), np.errstate(all="ignore"):
+        yield
+
+
 @dataclass(slots=True)
 class Answer(Generic[Value]):
     value: Value
     estimate: Estimate
     rung: Rung
+    route: Route[Any]
+
+
+class Opening(Generic[Made]):
+    """A ladder that is made on first need. None stands for a route that would be of no use."""
+
+    def __init__(self, make: Callable[[], Ladder[Made] | None]) -> None:
+        self._make = make
+
+    @lazy
+    def _made(self) -> Ladder[Made] | QbdError | None:
+        try:
+            return self._make()
+        except SHORTFALLS as error:
+            return error
+
+    def __call__(self) -> Ladder[Made] | None:
+        if isinstance(self._made, QbdError):
+            raise self._made.with_traceback(None)
+        return self._made
+
+
+def first_open(openings: Sequence[Opening[Made]]) -> Ladder[Made]:
+    """The first route that can hold the chain, with the later ones to fall back on."""
+    failure = None
+    for i, opening in enumerate(openings):
+        try:
+            if ladder := opening():
+                return replace(ladder, fallbacks=openings[i + 1 :])
+        except SHORTFALLS as error:
+            failure = error
+    assert failure is not None
+    raise failure
 
 
 @dataclass(slots=True)
@@ -55,18 +105,25 @@ class Ladder(Generic[Made]):
     noise: float
     lowest_cut: int = 0
     guard: Guard = field(default_factory=Guard)
+    fallbacks: Sequence[Opening[Made]] = ()
 
     def from_cut(self, cut: int) -> Ladder[Made]:
         return self if cut == self.lowest_cut else replace(self, lowest_cut=cut)
 
-    def beside(self, route: Route[Other]) -> Ladder[Other]:
-        """For a route that draws on this one's attempts."""
-        return Ladder(route, self.rtol, self.noise, self.lowest_cut, self.guard)
+    def beside(self, make: Callable[[Route[Made]], Route[Other]]) -> Ladder[Other]:
+        """For routes that draw on the attempts of this one, and of its fallbacks."""
+
+        def opened(opening: Opening[Made]) -> Ladder[Other] | None:
+            return (ladder := opening()) and ladder.beside(make)
+
+        fallbacks = [Opening(partial(opened, opening)) for opening in self.fallbacks]
+        return Ladder(
+            make(self.route), self.rtol, self.noise, self.lowest_cut, self.guard, fallbacks
+        )
 
     @contextmanager
     def working(self) -> Iterator[None]:
-        """Overflow and underflow are met on the way, and judged by what they do to the result."""
-        with self.guard.lock, blas.single_threaded(), np.errstate(all="ignore"):
+        with self.guard.lock, quiet_arithmetic():
             yield
 
     def climb(self, question: Question[Made, Value], *, sharply: bool = False) -> Answer[Value]:
@@ -75,9 +132,27 @@ class Ladder(Generic[Made]):
         The way up depends on the question alone, so earlier ones and other threads do not change
         the bits. `sharply` is for a user who reads the error: a loose bound is then measured.
         """
+        answers: list[Answer[Value]] = []
+        failures: list[QbdError] = []
         with self.working():
-            answer = self._climb(question)
-            return self._sharpened(answer, question) if sharply else answer
+            for opening in (lambda: self, *self.fallbacks):
+                try:
+                    if (ladder := opening()) is None:
+                        continue
+                    answer = ladder.on_own_route(question, sharply=sharply)
+                except SHORTFALLS as error:
+                    failures.append(error)
+                    continue
+                if answer.estimate.is_within(self.rtol):
+                    return answer
+                answers.append(answer)
+        if not answers:
+            raise failures[-1]
+        return min(answers, key=lambda answer: answer.estimate.relative_error)
+
+    def on_own_route(self, question: Question[Made, Value], *, sharply: bool) -> Answer[Value]:
+        answer = self._climb(question)
+        return self._sharpened(answer, question) if sharply else answer
 
     def _sharpened(self, answer: Answer[Value], question: Question[Made, Value]) -> Answer[Value]:
         found, rung = answer.estimate, answer.rung._replace(is_sharp=True)
@@ -85,7 +160,9 @@ class Ladder(Generic[Made]):
             return answer
         made = self.route.attempt(rung)
         return (
-            answer if made is None or isinstance(made, QbdError) else Answer(*question(made), rung)
+            answer
+            if made is None or isinstance(made, QbdError)
+            else Answer(*question(made), rung, self.route)
         )
 
     def _climb(self, question: Question[Made, Value]) -> Answer[Value]:
@@ -105,7 +182,7 @@ class Ladder(Generic[Made]):
                 rung = self._harder(rung) or self._past_failure(rung, failures)
                 continue
             was_right = bool(answers) and answers[-1].estimate.is_within(self.rtol)
-            answers.append(Answer(*found, rung))
+            answers.append(Answer(*found, rung, self.route))
             rung = self._after(rung, found[1], is_last_polish=was_right)
         return self._best(answers, failures)
 

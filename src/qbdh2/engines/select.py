@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _gate
-from .._machine import memory_bytes, require_memory
+from .._machine import LIVE_MATRICES, memory_bytes, require_memory
 from ..blocks.operations import Block, to_tree
 from ..blocks.rank import probable_rank
 from ..errors import EngineUnavailableError, Remedy
@@ -20,8 +20,6 @@ from .core import CoreEngine
 
 ENGINES = ("auto", "hodlr", "dense", "h2lib")
 
-# A step holds this many matrices at once, with the input and the final checks.
-_LIVE_MATRICES = 12
 # A dense solve takes about a minute at the first size, and a fraction of a second at the second.
 DENSE_REACH, CHEAPLY_DENSE = 2500, 256
 # Past both of these a solve would take hours, so it has to be asked for.
@@ -85,7 +83,7 @@ def select_engine(
         name = "dense" if leaf == size else "hodlr"
     purpose = f"a {name} solve of size {size:,}"
     remedy = Remedy.SMALL_LEAVES if leaf > DEFAULT_LEAF_SIZE else "reduce it"
-    require_memory(_LIVE_MATRICES * size * leaf, purpose, remedy)
+    require_memory(LIVE_MATRICES * size * leaf, purpose, remedy)
     if name == "h2lib":
         return h2lib.H2LibEngine(size, eps, leaf)
     return CoreEngine(name, eps, leaf, threads)
@@ -96,7 +94,7 @@ def is_dense(engine: Engine, size: int) -> bool:
     return isinstance(engine, CoreEngine) and engine.leaf_size >= size
 
 
-def fits_densely(size: int, matrices: int = _LIVE_MATRICES) -> bool:
+def fits_densely(size: int, matrices: int = LIVE_MATRICES) -> bool:
     """Whether dense arithmetic is affordable as a remedy that nobody asked for."""
     return size <= DENSE_REACH and 8 * matrices * size**2 <= memory_bytes() / 2
 
@@ -124,14 +122,14 @@ def best_leaf_size(
             break
     structured = not all(isinstance(block, np.ndarray) for block in blocks)
     if structured and size > largest and rank > _HIGHEST_RANK:
-        raise no_structure(rank, _dense_cost(size))
+        raise no_structure(size, rank, _dense_cost(size))
     if may_be_dense and rank >= dense_from:
         return size
     return min(max(DEFAULT_LEAF_SIZE, _LEAF_PER_RANK * rank), size - size // 2)
 
 
 def _dense_cost(size: int) -> str:
-    gigabytes, minutes = 8e-9 * _LIVE_MATRICES * size**2, _DENSE_OPERATIONS * size**3 / _RATE / 60
+    gigabytes, minutes = 8e-9 * LIVE_MATRICES * size**2, _DENSE_OPERATIONS * size**3 / _RATE / 60
     return (
         f". A dense solve would take {gigabytes:,.1f} GB of the {memory_bytes() / 1e9:,.1f} GB "
         f"there are, and roughly {minutes:,.0f} minutes on one core"

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.sparse import csr_array, dia_array
 
 from .. import _gate
-from .._machine import require_memory
+from .._machine import dense_remedy, require_memory
 from .._types import Floats, Indices
-from ..errors import HighRankError, InvalidInputError, Remedy
+from ..errors import HighRankError, InvalidInputError
 from ..native.tree import Generators, Tree
 from ..sparse.order import Links, low_rank_order, typical_rank
 
@@ -51,14 +51,14 @@ def matrix_tree(a: Floats | csr_array, leaf_size: int, eps: float, workers: int 
     try:
         return Tree.from_sparse(a, leaf_size, MAX_SPARSE_RANK, workers)
     except HighRankError:
-        raise no_structure(MAX_SPARSE_RANK) from None
+        raise no_structure(a.shape[0], MAX_SPARSE_RANK) from None
 
 
-def no_structure(rank: int, cost: str = "") -> HighRankError:
+def no_structure(size: int, rank: int, cost: str = "") -> HighRankError:
     return HighRankError(
         f"the matrix has no low-rank structure: an off-diagonal block has rank {rank:,} or more, "
         f"in the best order that was found{cost}",
-        Remedy.DENSE,
+        *dense_remedy(size),
     )
 
 

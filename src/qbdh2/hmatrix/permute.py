@@ -79,4 +79,4 @@ class _Walk:
             if rank <= width - _SPARE:
                 return basis @ mix[:rank].T, right[:, :rank] * sizes[:rank]
             width *= 2
-        raise no_structure(MAX_SPARSE_RANK)
+        raise no_structure(2 * d.shape[0], MAX_SPARSE_RANK)

@@ -15,9 +15,9 @@ from scipy.sparse import csr_array
 
 from .._lazy import lazy
 from .._types import Floats, Indices
-from ..blocks.operations import Block
-from ..errors import InvalidInputError
-from ..native.states import Records
+from ..blocks.operations import Block, triplets
+from ..errors import InvalidInputError, QbdError
+from ..native.states import MOVE, NO_NAME, Records, moves_from
 from .listed import ListedMoves, same_entries
 
 _NAMES = {-1: "down", 0: "local", 1: "up"}
@@ -126,6 +126,33 @@ class Description:
             counts[stretch.size] += stretch.length
         size, count = counts.most_common(1)[0]
         return size if 2 * count >= self.top + 1 else 0
+
+    def phases_at(self, level: int | None) -> list[Hashable]:
+        """The names of a level's phases, or for None those of the marginal."""
+        if level is not None:
+            return self.names(self.stretch_at(level))
+        self.require_marginal()
+        return list(self.labels or range(self.marginal_size))
+
+    def require_marginal(self) -> None:
+        if not self.marginal_size:
+            raise QbdError(
+                "the levels differ so much in size that a phase's index has no meaning across them",
+                "add up level(n), or state the chain by rules, which label its phases",
+            )
+
+    def entries(self, index: int, level: int | None = None) -> Records:
+        """A stretch's moves as a list, with rows as sources and places in the labels as targets."""
+        stretch = self.stretches[index]
+        if isinstance(stretch.moves, ListedMoves):
+            return stretch.moves.entries
+        level, parts = self.firsts[index] if level is None else level, [np.empty(0, MOVE)]
+        for step, block in stretch.moves.items():
+            rows, cols, rates = triplets(block)
+            targets = cols if self.labels is None else self.stretch_at(level + step).phases[cols]
+            kept = (rates > 0) & ((step != 0) | (rows != cols))
+            parts.append(moves_from(rows[kept], step, targets[kept], NO_NAME, rates[kept]))
+        return np.concatenate(parts)
 
     def is_in_marginal(self, stretch: Stretch) -> bool:
         return self.labels is not None or stretch.size == self.marginal_size

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from .checks import checked_stretch
 from .level import Level
 from .trend import Sample, UnknownTrendError
 from .unending import Unending
+
+if TYPE_CHECKING:
+    from ..routes.states.space import Space
 
 
 class ByLevel(Unending):
@@ -48,6 +52,14 @@ class ByLevel(Unending):
         stretches = own + [s._replace(moves={}) for s in self._stretches[top + 1 : reach + 1]]
         (description := Description(stretches, self.time)).check_shapes()
         return description
+
+    def space(self) -> Space:
+        from ..routes.states.blocks import BlockSpace
+
+        return BlockSpace(self.first_cut, self._alone)
+
+    def _alone(self, level: int) -> Description:
+        return Description([self._checked(level, self.time)[0]], self.time)
 
     def _state_count(self) -> int:
         return sum(stretch.size for stretch in self._stretches)

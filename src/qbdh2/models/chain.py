@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from .. import _gate
 from .._gate import DEFAULT_EPS
-from .._lazy import lazy
-from ..answers.stationary import Stationary, first_ladder, stationary_of
+from .._lazy import Guard, lazy
+from ..answers.stationary import Stationary, first_ladder
 from ..blocks.operations import bytes_of
 from ..checks.ladder import NOISE, Ladder, tolerance
 from ..engines.select import check_options
@@ -26,12 +26,16 @@ from ..routes.protocol import Settings
 from .by_level import ByLevel
 from .checks import checked_stretch
 from .level import MOST_REPEATS, Level, blocks_of
+from .routing import Routing, Source, checked_method
 from .rules.caller import Statement
 from .rules.moves import Rule, checked_start
 from .rules.source import source_of
+from .rules.unbounded import Unbounded
 from .unending import Unending
 
 if TYPE_CHECKING:
+    from distributed import Client
+
     from ..answers.duration import Duration
 
 _MOST_YIELDED, _MOST_YIELDED_BYTES, _BYTES_OF_A_LEVEL = 10_000_000, 1_200_000_000, 6000
@@ -44,7 +48,7 @@ class Chain:
     the diagonals.
     """
 
-    _source: Description | Unending
+    _source: Source
 
     def __init__(
         self,
@@ -93,7 +97,7 @@ class Chain:
         vars(self).update(state)
 
     def __getstate__(self) -> dict[str, Any]:
-        if isinstance(self._source, Unending):
+        if not isinstance(self._source, Description):
             try:
                 pickle.dumps(self._source)
             except (pickle.PicklingError, AttributeError, TypeError):
@@ -107,38 +111,56 @@ class Chain:
 
     @property
     def top(self) -> int | None:
-        """The last level, or None if there is none."""
+        """The last level, or None if there is none or the phases have no end."""
         source = self._source
         if not isinstance(source, Description) or source.cycle or source.is_cut:
             return None
         return int(source.top)
 
+    @property
+    def _by_levels(self) -> Description | Unending:
+        return self._source.by_levels() if isinstance(self._source, Unbounded) else self._source
+
     @lazy
     def _whole_layout(self) -> Layout | None:
-        return stationary_layout(self._source) if isinstance(self._source, Description) else None
+        return (
+            stationary_layout(source)
+            if isinstance(source := self._by_levels, Description)
+            else None
+        )
 
     def _layout(self, cut: int) -> Layout | None:
-        if isinstance(self._source, Unending):
-            return (
-                stationary_layout(description) if (description := self._source.cut(cut)) else None
-            )
+        if isinstance(source := self._by_levels, Unending):
+            description = source.cut(cut) if cut or not source.is_stable else source.first_cut
+            return stationary_layout(description) if description else None
         return None if cut else self._whole_layout
 
     def stationary(
         self,
-        eps: float = DEFAULT_EPS,
+        eps: float | None = None,
         rtol: float | None = None,
         engine: str = "auto",
         leaf_size: int | None = None,
         workers: int | None = None,
         progress: bool = False,
+        method: str = "auto",
+        client: Client | None = None,
     ) -> Stationary:
-        """The stationary distribution; UnstableError if the level drifts upwards without end."""
-        options = check_options(eps=eps, engine=engine, leaf_size=leaf_size, workers=workers)
+        """The stationary distribution; UnstableError if a counter drifts upwards without end.
+
+        `method` is "levels", "states", "transform" or "auto". Each of `eps` (by default 1e-14),
+        `engine` and `leaf_size` belongs to the route by levels, and so chooses it. A Dask `client`
+        chooses the route by transform, and spreads its factors over the client's workers.
+        """
+        own_eps = DEFAULT_EPS if eps is None else eps
+        options = check_options(eps=own_eps, engine=engine, leaf_size=leaf_size, workers=workers)
         settings = Settings(*options, _gate.flag(progress, "progress"))
-        again = partial(self.stationary, eps, rtol, engine, leaf_size, workers)
-        return stationary_of(
-            LevelRoute(self._layout, settings), tolerance(rtol, settings.eps), again
+        is_given = {"eps": eps is not None, "engine": engine != "auto", "leaf_size": leaf_size}
+        chosen = checked_method(method, [name for name in is_given if is_given[name]], client)
+        again = partial(self.stationary, eps, rtol, engine, leaf_size, workers, method=method)
+        by_levels = LevelRoute(self._layout, settings)
+        return Routing(self._source, by_levels, tolerance(rtol, settings.eps), client).stationary(
+            chosen, again
         )
 
     def passage_time(
@@ -157,7 +179,7 @@ class Chain:
 
         start, target = checked_start(start), _gate.count(target, "target", 0, MOST_REPEATS)
         eps, _, _, threads = check_options(eps=eps, engine="auto", leaf_size=None, workers=workers)
-        source, state = self._source, OneState(*start)
+        source, state = self._by_levels, OneState(*start)
 
         def descriptions(cut: int) -> Description | None:
             if isinstance(source, Unending):
@@ -182,7 +204,7 @@ class Chain:
         return f"<Chain with levels {levels}, in {self.time} time>"
 
 
-def chain_of(source: Description | Unending, kind: type[Chain] = Chain) -> Chain:
+def chain_of(source: Source, kind: type[Chain] = Chain) -> Chain:
     """From moves that are already checked."""
     chain = object.__new__(kind)
     chain.__setstate__({"_source": source})
@@ -191,10 +213,10 @@ def chain_of(source: Description | Unending, kind: type[Chain] = Chain) -> Chain
 
 def explored(chain: Chain) -> Description:
     """Its moves. Levels that never repeat are cut well above all that have any weight."""
-    if isinstance(source := chain._source, Description):  # noqa: SLF001
+    if isinstance(source := chain._by_levels, Description):  # noqa: SLF001
         return source
     route = LevelRoute(chain._layout, Settings(DEFAULT_EPS))  # noqa: SLF001
-    lowest = first_ladder(route, DEFAULT_EPS).lowest_cut
+    lowest = first_ladder(route, DEFAULT_EPS, Guard()).lowest_cut
     return next(filter(None, map(source.cut, (lowest + 2, lowest + 1, lowest))))
 
 

@@ -26,7 +26,10 @@ from .level import MOST_REPEATS
 from .solution import Solution
 
 if TYPE_CHECKING:
+    from distributed import Client
+
     from ..answers.duration import Duration
+    from ..answers.stationary import Stationary
     from .chain import Chain
 
 
@@ -132,6 +135,21 @@ class QBD:
         require_conservative(self._levels.chain)
         blocks = {-1: self._down, 0: self._local, 1: self._up}
         return chain_of(describe(blocks, self._boundary, self._time, top))
+
+    def stationary(
+        self,
+        eps: float | None = None,
+        rtol: float | None = None,
+        engine: str = "auto",
+        leaf_size: int | None = None,
+        workers: int | None = None,
+        progress: bool = False,
+        method: str = "auto",
+        client: Client | None = None,
+    ) -> Stationary:
+        """As `Chain.stationary`. Unlike `solve().stationary()`, it need not form G."""
+        options = eps, rtol, engine, leaf_size, workers, progress, method, client
+        return self.to_chain().stationary(*options)
 
     def passage_time(
         self,

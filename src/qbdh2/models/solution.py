@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._lazy import lazy
-from ..answers.stationary import Stationary, stationary_of
+from ..answers.stationary import Stationary, first_ladder, stationary_of
 from ..answers.warning import warn
 from ..blocks.reorder import reordered
-from ..checks.ladder import tolerance
+from ..checks.ladder import NOISE, Ladder, Opening, tolerance
 from ..errors import AccuracyWarning, QbdError, Remedy
 from ..hmatrix.matrix import HMatrix, from_tree
 from ..markov.jumps import JumpChain
@@ -27,7 +27,7 @@ from ..passage.shift import NONE
 from ..reduction.history import StepRecord
 from ..routes.levels.layout import Layout
 from ..routes.levels.route import LevelRoute
-from ..routes.protocol import Settings
+from ..routes.protocol import Attempt, Settings
 from .boundary import describe, level_runs
 
 if TYPE_CHECKING:
@@ -157,8 +157,12 @@ class Solution:
         ar = passage.arithmetic
         settings = Settings(ar.eps, leaf_size=ar.leaf_size, workers=ar.workers)
         route = LevelRoute(lambda _: layout, settings, passage)
+        # Such a chain has no fault that a first attempt could show.
         is_sound = boundary is None and ar.leaf_size >= self._chain.size
-        return stationary_of(route, rtol, partial(self._stationary, rtol), is_sound=is_sound)
+        ladder: Ladder[Attempt] = Ladder(route, rtol, NOISE * ar.eps)
+        ladder = ladder if is_sound else first_ladder(route, rtol, ladder.guard)
+        again = partial(self._stationary, rtol)
+        return stationary_of(ladder, Opening(lambda: ladder), description, ar.eps, again)
 
     def __repr__(self) -> str:
         work = f"steps of {self.engine}" if self.method == REDUCTION else "refinements of a contour"

@@ -6,14 +6,18 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._lazy import Guard
+from .._lazy import Guard, lazy
 from ..blocks.operations import from_triplets, plus, triplets, zeros
 from ..errors import TooLargeError, UnstableError
 from ..markov.description import MOST_LEVELS, Description
 from .trend import Direction, Sample, Trend, trend_of
+
+if TYPE_CHECKING:
+    from ..routes.states.space import Space
 
 _FIRST_CUT = 32
 # Levels further up are sampled at this ratio, for a second range where the chain drifts upwards.
@@ -50,6 +54,10 @@ class Unending(ABC):
 
     @abstractmethod
     def _state_count(self) -> int: ...
+
+    @abstractmethod
+    def space(self) -> Space:
+        """A new one, which shares nothing that changes."""
 
     def _surprise(self, top: int, horizon: int) -> int | None:
         """The first level up to the horizon that is unlike `top`, where all can be looked at."""
@@ -106,6 +114,18 @@ class Unending(ABC):
                 "that are given one by one; a stationary distribution needs a negative drift"
             )
         return self._cut_from(self._first_cut, number, is_stationary=True)
+
+    @property
+    def is_stable(self) -> bool:
+        """As far as its trend at far levels shows."""
+        return self._first_cut is not None
+
+    @lazy
+    def first_cut(self) -> Description:
+        """Also of a chain that is unstable."""
+        found = self.cut(0) if self.is_stable else self.cut_above(0, 0)
+        assert found is not None
+        return found
 
     def cut_above(self, level: int, number: int) -> Description | None:
         """Ever higher ones, whether or not the chain is stable."""

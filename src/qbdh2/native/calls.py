@@ -44,6 +44,15 @@ def integers(array: Any) -> Any:
     return ffi.from_buffer(_INTEGERS, np.ascontiguousarray(array, np.int64))
 
 
+def small_integers(array: Any) -> Any:
+    return ffi.from_buffer("int32_t[]", np.ascontiguousarray(array, np.int32))
+
+
+def pointer(array: Any) -> Any:
+    """To a contiguous array of any type, which the caller must keep alive."""
+    return ffi.cast("void *", ffi.from_buffer(array))
+
+
 def check(status: int) -> None:
     if status:
         kind, message = _FAILURES[status]

@@ -48,6 +48,14 @@ def ints(values: ArrayLike) -> bytes:
     return np.asarray(values, np.int32).tobytes()
 
 
+def moves_from(*fields: ArrayLike) -> Records:
+    """From the sources, steps, targets, names and rates. All but the first may be one for all."""
+    moves = np.empty(np.size(fields[0]), MOVE)
+    for name, values in zip(MOVE.names or (), fields, strict=True):
+        moves[name] = values
+    return moves
+
+
 def sorted_table(table: Table, places: ArrayLike) -> Sorted:
     order, starts, moves, classes = table.sort(ints(places))
     indices = [np.frombuffer(part, np.int32) for part in (order, starts, classes)]

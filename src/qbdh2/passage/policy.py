@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from .._gate import FINEST_EPS
+from .._machine import dense_remedy
 from ..engines.arithmetic import Arithmetic
 from ..engines.base import Engine
 from ..engines.core import CoreEngine
@@ -116,7 +117,7 @@ def shortfall(
     """What to tell of a solve that has not converged."""
     run, steps = found.run, len(found.run.history)
     reached = f"the error of G is estimated at {found.error_estimate:.1e}"
-    helps = [Remedy.FINER] * (found.arithmetic.eps > FINEST_EPS) + [Remedy.DENSE]
+    helps = [Remedy.FINER] * (found.arithmetic.eps > FINEST_EPS) + dense_remedy(found.chain.size)
     helps *= found.g.leaf_size < found.chain.size
     if run.finished:
         return AccuracyWarning(f"{reached}, above sqrt(eps): {_TRAPS}", *helps)

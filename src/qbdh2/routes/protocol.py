@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
 from .._gate import UNDERFLOW
 from .._types import Floats, Indices
 from ..errors import QbdError
 from ..markov.description import Description
-from .rewards import Reward
+from .functions import StateFunction
+from .rewards import Reward, Weights
 
 Made_co = TypeVar("Made_co", covariant=True)
 
@@ -81,26 +82,48 @@ class Levels(NamedTuple):
     probabilities: Floats
 
 
+class Likely(NamedTuple):
+    """States with their shares of a reward. `labels` gives those of some of the `phases`."""
+
+    levels: Indices
+    phases: Indices
+    shares: Floats
+    labels: Callable[[Indices], Sequence[Hashable]]
+
+
 class Attempt(Protocol):
     """A question that is beyond it raises OutOfRangeError, and goes to the next."""
 
     @property
-    def description(self) -> Description:
-        """The chain that was solved, or the cut of it."""
+    def move_names(self) -> tuple[str, ...]: ...
 
     def mean(self, reward: Reward) -> float:
         """With no evidence, and so at little cost."""
 
     def evidence(self, reward: Reward) -> Evidence: ...
 
-    def level(self, n: int) -> Entries: ...
+    def average(self, f: StateFunction) -> Evidence: ...
 
-    def states(self, start: int, stop: int) -> Iterator[Levels]:
-        """Those levels from `start` to before `stop` that have any weight, in no order."""
+    def level(self, n: int) -> Entries: ...
 
     def level_probabilities(self, count: int) -> Entries: ...
 
     def phase_marginal(self) -> Entries: ...
+
+    def phases(self, n: int | None) -> list[Hashable]:
+        """Those of `level(n)`, or for None of the marginal."""
+
+    def likely(self, weights: Weights | None, stop: int) -> Likely:
+        """The states below this level in which the weighted probability is not 0."""
+
+
+class ByLevels(Attempt, Protocol):
+    @property
+    def description(self) -> Description:
+        """The chain that was solved, or the cut of it."""
+
+    def states(self, start: int, stop: int) -> Iterator[Levels]:
+        """Those levels from `start` to before `stop` that have any weight, in no order."""
 
 
 class Rung(NamedTuple):
@@ -112,6 +135,10 @@ class Rung(NamedTuple):
 
 
 class Route(Protocol[Made_co]):
+    @property
+    def name(self) -> str:
+        """As `method` has it."""
+
     @property
     def efforts(self) -> int:
         """How many arithmetics there are for each cut. The last is the surest."""

@@ -52,6 +52,21 @@ class Caller(ABC):
     @abstractmethod
     def labels(self, numbers: Sequence[int]) -> list[Hashable]: ...
 
+    @property
+    @abstractmethod
+    def phase_count(self) -> int: ...
+
+    @abstractmethod
+    def numbers_of(self, labels: Sequence[Hashable]) -> Records:
+        """Also of labels that are new."""
+
+    @abstractmethod
+    def coordinates(self, numbers: Records) -> Records:
+        """A row for each phase, as markov/labels.py has them."""
+
+    @abstractmethod
+    def numbered(self, coordinates: Records) -> Records: ...
+
     @abstractmethod
     def _follow(self, top: int) -> int: ...
 
@@ -78,8 +93,8 @@ class Caller(ABC):
         with self._within_limits():
             return self._follow(top)
 
-    def probe(self, levels: ArrayLike, phases: ArrayLike) -> Records:
-        """The moves of these states in turn, with an index as source and a phase as target."""
+    def probe(self, levels: ArrayLike, phases: ArrayLike, *, in_turn: bool = True) -> Records:
+        """The moves of these states, with an index as source and a phase as target."""
         try:
             with self._within_limits():
                 self._probe(np.asarray(levels, np.int64), np.asarray(phases, np.int32))

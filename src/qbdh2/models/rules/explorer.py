@@ -9,16 +9,27 @@ from ...reduction.history import progress_bar
 from .caller import Caller, Statement
 from .claim import Claim
 from .fold import Fold
+from .moves import BOUND_THE_PHASES, PhaseLimitError
 from .plain import PlainCaller
+from .unbounded import has_endless_counter
 from .vectorized import VectorizedCaller
+
+# The phases are tested for an end after so many of them, or of arrays. Where all are needed, and
+# that test could be wrong, it waits for the third figure times as many.
+_PHASES, _BATCHES, _PATIENCE = 2048, 128, 100
+
+
+def caller_of(statement: Statement) -> Caller:
+    return (VectorizedCaller if statement.vectorized else PlainCaller)(statement)
 
 
 class Explorer:
     """Low levels go first, so that phases without end show early."""
 
-    def __init__(self, statement: Statement) -> None:
-        self.statement, self.explored_to = statement, 0
-        self.caller: Caller = (VectorizedCaller if statement.vectorized else PlainCaller)(statement)
+    def __init__(self, statement: Statement, *, is_wary: bool = False) -> None:
+        self.statement, self.explored_to, self._batches = statement, 0, 0
+        self._due = 1 if is_wary else _PATIENCE
+        self.caller = caller_of(statement)
         self.fold = Fold(self.caller, statement) if statement.first < NEVER else None
 
     @property
@@ -31,6 +42,22 @@ class Explorer:
         with progress_bar(self.statement.progress, "rules", "state") as tick:
             while count := self.caller.follow(top) or self._follow_from_fold(top):
                 tick(0, count)
+                self._require_end()
+
+    def be_patient(self) -> None:
+        self._due = max(self._due, _PATIENCE)
+
+    def _require_end(self) -> None:
+        """Ever more rarely, as the work doubles."""
+        self._batches += self.statement.vectorized
+        phases = self.caller.phase_count
+        if max(phases / _PHASES, min(self._batches, 2 * phases) / _BATCHES) < self._due:
+            return
+        self._due *= 2
+        states, first = self.states, self.statement.first
+        levels = np.where(states["folded"] == first, first, states["level"])
+        if has_endless_counter(self.caller, levels, states["phase"]):
+            raise PhaseLimitError("the phases have no end", BOUND_THE_PHASES)
 
     def _follow_from_fold(self, top: int) -> int:
         if self.fold is None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from ..._types import Indices
 from ...errors import InvalidInputError, TooLargeError
 from ...markov.description import MOST_LEVELS, Description, Stretch
+from ...markov.labels import in_order
 from ...markov.listed import ListedMoves
 from ...markov.naming import state_name
 from ...native.states import FOLLOWED, MOVE, NEVER, Records, sorted_table
@@ -125,12 +125,7 @@ def _ordered_labels(caller: Caller, phases: Records) -> tuple[list[Hashable], In
     """Those that states have, sorted if they can be; and the place there of each number."""
     numbers = np.bincount(phases).nonzero()[0]
     labels: Any = caller.labels(numbers.tolist())
-    for key in (labels.__getitem__, lambda i: (type(labels[i]).__name__, labels[i])):
-        with suppress(TypeError):
-            order = sorted(range(len(labels)), key=key)
-            break
-    else:
-        order = np.argsort(np.unique(phases, return_index=True)[1]).tolist()
+    order = in_order(labels) or np.argsort(np.unique(phases, return_index=True)[1]).tolist()
     places = np.zeros(numbers[-1] + 1, np.int64)
     places[numbers[order]] = np.arange(len(order))
     return [labels[i] for i in order], places

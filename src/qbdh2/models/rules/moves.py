@@ -19,8 +19,13 @@ MOST_PHASES, MOST_STATES, MOST_MOVES = 250_000, 10_000_000, 55_000_000
 MOST_MOVES_OF_A_STATE = 1_000_000
 # Probabilities may add up to this much more than 1, by rounding.
 ROUNDING = 1e-12
+BOUND_THE_PHASES = "this needs a list of all phases, so bound each count in the phase"
 
 Rule = Callable[[Any, Any], Iterable[tuple[Any, ...]]]
+
+
+class PhaseLimitError(TooLargeError):
+    """The states cannot all be listed, though the likely ones may be."""
 
 
 def is_integer(value: object) -> bool:
@@ -96,11 +101,12 @@ def endless_moves(level: int, phase: Hashable, limit: int) -> TooLargeError:
 def too_large(limit: Limit, level: int, phase: Hashable) -> TooLargeError:
     state = state_name(level, phase)
     repeats = "give repeats_from if the levels repeat, or state the chain by its Levels"
-    return TooLargeError(
+    kind = TooLargeError if limit in (Limit.LEVELS, Limit.JUMP) else PhaseLimitError
+    return kind(
         *{
             Limit.PHASES: (
                 f"a level has more than the limit of {MOST_PHASES:,} phases, the latest in {state}",
-                "only the level may grow without end, so bound each count in the phase",
+                BOUND_THE_PHASES,
             ),
             Limit.LEVELS: (
                 f"a move leads to {state}, far beyond the limit of {MOST_LEVELS:,} levels",

@@ -6,7 +6,10 @@ import sys
 from collections.abc import Hashable, Sequence
 from typing import Any, NoReturn
 
+import numpy as np
+
 from ...errors import InvalidInputError, TooLargeError
+from ...markov.labels import Coordinates
 from ...markov.naming import brief, state_name, with_state
 from ...native.states import Records
 from . import moves
@@ -21,10 +24,27 @@ class PlainCaller(Caller):
         super().__init__(statement, 0)
         level, phase = statement.start
         self._labels, self._numbers, self._bytes = [phase], {phase: 0}, 0
+        self._coordinates = Coordinates(self._labels)
         self.reach([level], [0])
 
     def labels(self, numbers: Sequence[int]) -> list[Hashable]:
         return [self._labels[number] for number in numbers]
+
+    @property
+    def phase_count(self) -> int:
+        return len(self._labels)
+
+    def numbers_of(self, labels: Sequence[Hashable]) -> Records:
+        for label in labels:
+            if self._numbers.setdefault(label, len(self._labels)) == len(self._labels):
+                self._labels.append(label)
+        return np.array([self._numbers[label] for label in labels], np.int32)
+
+    def coordinates(self, numbers: Records) -> Records:
+        return self._coordinates[numbers]
+
+    def numbered(self, coordinates: Records) -> Records:
+        return self.numbers_of(self._coordinates.labels(coordinates))
 
     @property
     def _walk(self) -> tuple[Any, ...]:

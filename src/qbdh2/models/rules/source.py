@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,14 +16,26 @@ from ..unending import Unending
 from .caller import Statement
 from .explorer import Explorer
 from .listing import Listing, SeveralClassesError
+from .moves import PhaseLimitError
 from .scan import first_surprise
+from .unbounded import Unbounded
+
+if TYPE_CHECKING:
+    from ...routes.states.space import Space
 
 # A far level may have this many more phases than twice those known, and still be sampled.
 _NEW_PHASES = 500
 
 
-def source_of(statement: Statement) -> Description | Unending:
-    explorer = Explorer(statement)
+def source_of(statement: Statement) -> Description | Unending | Unbounded:
+    try:
+        return _explored(statement, is_wary=True)
+    except PhaseLimitError:
+        return Unbounded(statement, _explored)
+
+
+def _explored(statement: Statement, *, is_wary: bool = False) -> Description | Unending:
+    explorer = Explorer(statement, is_wary=is_wary)
     if statement.first < NEVER:
         # Folded levels get every phase that any could have. The true ones may be far fewer.
         may_unfold = statement.last <= MOST_LEVELS
@@ -34,7 +46,7 @@ def source_of(statement: Statement) -> Description | Unending:
                     return _whole(Listing(explorer)).merged()
                 return ByRule(statement, explorer).settled()
         statement = statement._replace(first=NEVER, last=NEVER)
-        explorer = Explorer(statement)
+        explorer = Explorer(statement, is_wary=is_wary)
     return ByRule(statement, explorer).settled()
 
 
@@ -59,6 +71,7 @@ class ByRule(Unending):
         source = super().settled()
         # Moves that only the far levels have are known by name in every cut.
         self._statement = self._statement._replace(names=tuple(self._explored.caller.names))
+        self._explored.be_patient()
         return source
 
     def _explore(self, top: int) -> int | None:
@@ -77,6 +90,11 @@ class ByRule(Unending):
 
     def _known(self, top: int, classes_below: float) -> Description:
         return _whole(Listing(self._explored), classes_below)
+
+    def space(self) -> Space:
+        from .space import RuleSpace
+
+        return RuleSpace(self._statement, self.first_cut)
 
     def _state_count(self) -> int:
         return len(self._explored.states)

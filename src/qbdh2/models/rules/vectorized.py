@@ -36,12 +36,29 @@ class VectorizedCaller(Caller):
         super().__init__(statement, len(parts))
         self._dimension, self._batches = len(parts), 0
         self._coordinates = Mirror(np.dtype(np.int64))
-        self.reach([level], [self.table.number(longs(parts))])
+        self.reach([level], self.numbers_of([phase]))
 
-    def _columns(self, numbers: Any) -> Records:
+    @property
+    def _counters(self) -> Records:
         known = self._coordinates
         table = known.extended(self.table.coordinates(len(known) // self._dimension))
-        return np.asarray(table.reshape(-1, self._dimension)[numbers].T, order="C")
+        return table.reshape(-1, self._dimension)
+
+    @property
+    def phase_count(self) -> int:
+        return len(self._counters)
+
+    def numbers_of(self, labels: Any) -> Records:
+        return np.frombuffer(self.table.numbers(longs(labels)), np.int32)
+
+    def coordinates(self, numbers: Records) -> Records:
+        return np.column_stack([np.zeros(len(numbers), np.int64), self._counters[numbers]])
+
+    def numbered(self, coordinates: Records) -> Records:
+        return self.numbers_of(coordinates[:, 1:])
+
+    def _columns(self, numbers: Any) -> Records:
+        return np.asarray(self._counters.take(numbers, axis=0).T, order="C")
 
     def labels(self, numbers: Sequence[int]) -> list[Hashable]:
         columns = self._columns(np.asarray(numbers, np.int64)).tolist()
@@ -58,9 +75,9 @@ class VectorizedCaller(Caller):
             self._require_independence(levels, phases)
             self._ask(np.arange(len(levels)), levels, phases, is_probed=True)
 
-    def probe(self, levels: Any, phases: Any) -> Records:
+    def probe(self, levels: Any, phases: Any, *, in_turn: bool = True) -> Records:
         found = super().probe(levels, phases)
-        return found[np.argsort(found["source"], kind="stable")]
+        return found[np.argsort(found["source"], kind="stable")] if in_turn else found
 
     def _require_independence(self, levels: Records, phases: Records) -> None:
         """Ever more rarely: a state's moves must not depend on the others in its array."""

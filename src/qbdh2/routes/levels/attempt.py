@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -12,6 +12,7 @@ import numpy as np
 from ..._lazy import lazy
 from ..._types import Floats
 from ...markov.description import Description
+from ..described import Described
 from ..protocol import Entries, Evidence, Levels, Unresolved
 from ..rewards import Reward, Weights
 from .layout import Layout
@@ -41,7 +42,7 @@ class Vectors(Protocol):
         """Runs, with the probabilities of their phases; a run may recur."""
 
 
-class LevelAttempt(ABC):
+class LevelAttempt(Described):
     def __init__(self, layout: Layout, vectors: Vectors) -> None:
         self.layout, self._vectors = layout, vectors
         self._known: dict[Reward, Evidence] = {}
@@ -171,6 +172,7 @@ class LevelAttempt(ABC):
 
     def phase_marginal(self) -> Entries:
         layout, description = self.layout, self.description
+        description.require_marginal()
         if layout.marginal is not None and (shares := layout.marginal()) is not None:
             return Entries(shares.copy(), Evidence(1.0, 1.0, rounding(len(shares))))
         total = np.zeros(description.marginal_size)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._gate import check_size
 from ..._types import Floats, Indices
-from ...blocks.operations import Block, from_triplets, triplets, zeros
+from ...blocks.operations import Block, from_triplets, zeros
 from ...markov.description import Description
 from ...markov.jumps import jump_chain
 from ...markov.listed import ListedMoves
@@ -108,20 +108,11 @@ class _Regrouping:
 
     def _entries(self, index: int, level: int) -> Entries:
         """Those of a stretch's moves, as they are at this level."""
-        description, moves = self._description, self._description.stretches[index].moves
-        if isinstance(moves, ListedMoves):
-            return tuple(moves.entries[name] for name in ("source", "step", "target", "rate"))
-        if index in self._listed:
+        if self._description.labels is None and index in self._listed:
             return self._listed[index]
-        parts = [(np.empty(0, np.int64),) * 3 + (np.empty(0),)]
-        for step, block in moves.items():
-            rows, cols, rates = triplets(block)
-            targets = description.stretch_at(level + step).phases[cols]
-            parts.append((rows, np.full(len(rows), step), targets, rates))
-        found = tuple(map(np.concatenate, zip(*parts, strict=True)))
-        if description.labels is None:
-            self._listed[index] = found
-        return found
+        entries = self._description.entries(index, level)
+        self._listed[index] = tuple(entries[name] for name in ("source", "step", "target", "rate"))
+        return self._listed[index]
 
     def _blocks(
         self, n: int, own: Stretches, groups: list[_Group], *, is_last: bool

@@ -9,6 +9,7 @@ from functools import partial
 
 from ..._gate import FINEST_EPS, ROUNDOFF
 from ..._lazy import lazy
+from ..._machine import dense_remedy
 from ..._types import Floats
 from ...blocks.reorder import LARGEST_UNORDERED, is_full
 from ...engines.arithmetic import Arithmetic
@@ -61,6 +62,7 @@ class LevelRoute:
     `given` holds the G of an endless last run, if that has been solved already.
     """
 
+    name = "levels"
     efforts = 4 + 2 * len(_TRIMS)
 
     def __init__(
@@ -92,6 +94,10 @@ class LevelRoute:
 
     def may_go_dense(self, cut: int) -> bool:
         return bool((efforts := self._cut(cut)) and efforts.may_go_dense)
+
+    def size(self, cut: int) -> int:
+        """The most phases that are solved together."""
+        return max(run.chain.size for run in self._layout(cut).runs)
 
     def decay_rate(self) -> float:
         layout = self._layout(0)
@@ -126,7 +132,9 @@ class _Efforts:
                 self._made[effort] = self._make(effort)
             except QbdError as error:
                 if effort and not (self.may_go_dense or Remedy.DENSE in error.remedies):
-                    error = type(error)(error.finding, *error.remedies, Remedy.DENSE)
+                    error = type(error)(
+                        error.finding, *error.remedies, *dense_remedy(self._frame.size)
+                    )
                 self._made[effort] = error.with_traceback(None)
         return self._made[effort]
 

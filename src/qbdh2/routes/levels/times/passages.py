@@ -34,6 +34,7 @@ _LIKELY = 1e-3
 class PassageRoute:
     """`descriptions` gives each cut of the chain, or None past the last."""
 
+    name = "levels"
     efforts = 3 + 2 * len(_TRIMS)
 
     def __init__(

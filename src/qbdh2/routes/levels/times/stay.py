@@ -14,14 +14,14 @@ from ...._gate import ROUNDOFF, UNDERFLOW
 from ...._lazy import lazy
 from ...._types import Floats
 from ....blocks.operations import plus, row_sums, scale_rows
-from ....errors import OutOfRangeError, QbdError, SingularMatrixError, UndeterminedError
+from ....errors import OutOfRangeError, SingularMatrixError
 from ....markov.description import Description
 from ...law import DECISIVE_TAIL, Complexes, Rhythm
-from ...protocol import Evidence, Rung
-from ...rewards import THROUGHPUT, Reward
+from ...little import Little
+from ...protocol import Evidence
+from ...rewards import Reward
 from ...tails import first_level_with_tail
 from ..attempt import LevelAttempt
-from ..route import LevelRoute
 from ..solved import Solved
 from ..solved_attempts import SolvedAttempt
 from .arrivals import Arrivals
@@ -35,25 +35,12 @@ _NEGLIGIBLE = 1e-18
 _SMALL = 32
 
 
-class StayRoute:
-    """A law for each attempt at the stationary distribution."""
-
-    def __init__(self, stationary: LevelRoute, servers: int) -> None:
-        self._stationary, self._servers = stationary, servers
-        self._made: dict[Rung, Stay] = {}
-        self.efforts, self.has_cut = stationary.efforts, stationary.has_cut
-
-    def attempt(self, rung: Rung) -> Stay | QbdError | None:
-        if not isinstance(made := self._stationary.attempt(rung), LevelAttempt):
-            return made
-        return self._made.setdefault(rung, Stay(made, self._servers))
-
-
-class Stay:
-    is_discrete = False
+class Stay(Little):
+    _attempt: LevelAttempt
 
     def __init__(self, attempt: LevelAttempt, servers: int) -> None:
-        self._attempt, self._servers, self._description = attempt, servers, attempt.description
+        super().__init__(attempt, servers)
+        self._description = attempt.description
         self._arrivals: dict[float, Arrivals] = {}
         self._families: dict[tuple[bool, float], Family] = {}
 
@@ -124,22 +111,6 @@ class Stay:
             ):
                 break
         return total
-
-    @lazy
-    def _throughput(self) -> Evidence:
-        if (found := self._attempt.evidence(THROUGHPUT)) == Evidence(0.0, 0.0):
-            raise UndeterminedError("no customer is ever admitted, so none has a time")
-        if not found.value:
-            raise OutOfRangeError("the arrivals are too rare to be seen")
-        return found
-
-    @lazy
-    def _little(self) -> Evidence:
-        """The mean, by Little's law."""
-        servers, rate = self._servers, self._throughput
-        count = self._attempt.evidence(Reward(1, servers + bool(servers), origin=servers))
-        mean = max(count.value, 0) / rate.value
-        return Evidence(mean, mean).plus_errors(count, 1 / rate.value).plus_relative_errors(rate)
 
     def moment(self, k: int) -> Evidence:
         if k == 1 or self._description.top <= self._servers:

@@ -1,18 +1,24 @@
-"""A user's function of the state, called on whole levels."""
+"""A user's function of the state, called on whole levels or on listed states."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from .._lazy import lazy
 from .._types import Floats, Indices
 from ..errors import InvalidInputError
 from ..markov.description import Description, Stretch
 from ..markov.naming import FOR_ARRAYS, brief, state_name, with_state
+from .rewards import Sites
+
+# The function is called for so many states at a time.
+BATCH = 1 << 18
 
 
 class StateFunction:
@@ -22,19 +28,31 @@ class StateFunction:
         if not callable(f):
             raise InvalidInputError(f"f must be a function of (level, phase), not {brief(f)}")
         self._f, self._vectorized = f, vectorized
+        self._latest: tuple[object, _Labels] = None, _Labels(())
 
     def __call__(self, description: Description, stretch: Stretch, levels: Indices) -> Floats:
         """A row for each level."""
-        names = description.names(stretch)
-        values = (self._at_once if self._vectorized else self._in_turn)(levels, names)
-        values = values.reshape(len(levels), len(names))
-        if np.isnan(values).any():
-            row, col = np.argwhere(np.isnan(values))[0]
-            raise InvalidInputError(f"f is nan for {state_name(levels[row], names[col])}")
+        if self._latest[0] is not stretch.phases:
+            self._latest = stretch.phases, _Labels(description.names(stretch))
+        rows, cols = np.divmod(np.arange(len(levels) * stretch.size), max(stretch.size, 1))
+        return self._values(levels[rows], self._latest[1], cols).reshape(len(levels), stretch.size)
+
+    def at(self, sites: Sites) -> Floats:
+        names, places = sites.distinct_phases()
+        levels, labels, values = sites.levels, _Labels(names), np.empty(len(places))
+        for own in (slice(i, i + BATCH) for i in range(0, len(places), BATCH)):
+            values[own] = self._values(levels[own], labels, places[own])
         return values
 
-    def _in_turn(self, levels: Indices, names: Sequence[Hashable]) -> Floats:
-        states = levels.repeat(len(names)).tolist(), list(names) * len(levels)
+    def _values(self, levels: Indices, labels: _Labels, cols: Indices) -> Floats:
+        values = (self._at_once if self._vectorized else self._in_turn)(levels, labels, cols)
+        if np.isnan(values).any():
+            k = np.isnan(values).argmax()
+            raise InvalidInputError(f"f is nan for {state_name(levels[k], labels.names[cols[k]])}")
+        return values
+
+    def _in_turn(self, levels: Indices, labels: _Labels, cols: Indices) -> Floats:
+        states = levels.tolist(), labels.objects[cols].tolist()
         try:
             if (values := np.array(list(map(self._f, *states)))).dtype.kind in "biuf":
                 return values.astype(float).reshape(len(states[0]))
@@ -55,11 +73,11 @@ class StateFunction:
             f"f must give real numbers, but gives {brief(value)} for {state_name(level, phase)}"
         )
 
-    def _at_once(self, levels: Indices, names: Sequence[Hashable]) -> Floats:
-        is_tuple, columns = _columns(names)
+    def _at_once(self, levels: Indices, labels: _Labels, cols: Indices) -> Floats:
+        (is_tuple, columns), names, count = labels.columns, labels.names, len(levels)
         # With two states at least, a function that is not vectorized fails at once.
-        count = len(levels) * len(names)
-        rows, cols = np.divmod(np.arange(max(count, 2)) % count, len(names))
+        rows = np.arange(max(count, 2)) % count
+        cols = cols[rows]
 
         def phases(chosen: Indices) -> Any:
             return tuple(own[chosen] for own in columns) if is_tuple else columns[0][chosen]
@@ -93,13 +111,22 @@ class StateFunction:
             ) from error
 
 
-def _columns(names: Sequence[Any]) -> tuple[bool, list[Any]]:
-    """Whether they are tuples of one length, and an array for each of their places."""
-    sizes = {len(name) if isinstance(name, tuple) else 0 for name in names}
-    is_tuple = len(sizes) == 1 and sizes != {0}
-    return is_tuple, [
-        np.array(own)
-        if all(isinstance(item, Real | np.bool_) for item in own)
-        else np.fromiter(own, object)
-        for own in (zip(*names, strict=True) if is_tuple else [names])
-    ]
+@dataclass
+class _Labels:
+    names: Sequence[Any]
+
+    @lazy
+    def objects(self) -> Any:
+        return np.fromiter(self.names, object, len(self.names))
+
+    @lazy
+    def columns(self) -> tuple[bool, list[Any]]:
+        """Whether they are tuples of one length, and an array for each of their places."""
+        sizes = {len(name) if isinstance(name, tuple) else 0 for name in self.names}
+        is_tuple = len(sizes) == 1 and sizes != {0}
+        return is_tuple, [
+            np.array(own)
+            if all(issubclass(kind, Real | np.bool_) for kind in set(map(type, own)))
+            else np.fromiter(own, object)
+            for own in (zip(*self.names, strict=True) if is_tuple else [self.names])
+        ]

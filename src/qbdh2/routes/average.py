@@ -1,4 +1,4 @@
-"""The mean of any function of the state.
+"""The mean of any function of the state, from the probabilities of whole levels.
 
 It is summed over ranges of levels that double, until a bound on the rest is negligible. That bound
 is a power of the level that lies above the function at levels ever further apart. Each range is
@@ -18,16 +18,16 @@ from .._types import Floats
 from ..errors import QbdError
 from ..hmatrix.norms import random_signs
 from ..markov.description import Description
-from ..routes.protocol import Attempt, Evidence, Unresolved
-from ..routes.rewards import Reward
-from ..routes.tails import first_level_with_tail
-from .functions import StateFunction
+from .functions import BATCH, StateFunction
+from .protocol import ByLevels, Evidence, Unresolved
+from .rewards import Reward
+from .tails import first_level_with_tail
 
 _NEGLIGIBLE = 1e-14
 # Only an f that has been this large is infinite by overflow, rather than in truth.
 _HUGE = 1e200
-# The function is called for at most this many states, in batches of the second figure.
-_MOST_STATES, _BATCH = 200_000_000, 1 << 18
+# The function is called for at most this many states.
+_MOST_STATES = 200_000_000
 # Up to so many calls, f is feared to be as large between the far levels as anywhere below, and
 # one that grows fast is followed until the probabilities underflow, or to a cut of this height.
 _THOROUGH_STATES, _THOROUGH_CUT = 10_000_000, 4096
@@ -69,7 +69,7 @@ class _Range:
         return max((float(own.max()) for own in self.largest.values()), default=0.0)
 
 
-def average(attempt: Attempt, f: StateFunction) -> Evidence:
+def average(attempt: ByLevels, f: StateFunction) -> Evidence:
     description, ranges = attempt.description, [_summed(attempt, f, 0, 1)]
     while True:
         start, size = ranges[-1].stop, sum(own.size for own in ranges)
@@ -108,10 +108,10 @@ def average(attempt: Attempt, f: StateFunction) -> Evidence:
     return found.plus_errors(Evidence(0, 0, 0, (Unresolved(1.0, rest, 1.0, is_at_cut),)))
 
 
-def _summed(attempt: Attempt, f: StateFunction, start: int, stop: int) -> _Range:
+def _summed(attempt: ByLevels, f: StateFunction, start: int, stop: int) -> _Range:
     found, description = _Range(start, stop), attempt.description
     for index, all_levels, all_rows in attempt.states(start, stop):
-        count = max(_BATCH // all_rows.shape[1], 1)
+        count = max(BATCH // all_rows.shape[1], 1)
         for i in range(0, len(all_levels), count):
             levels, rows = all_levels[i : i + count], all_rows[i : i + count]
             values = f(description, description.stretches[index], levels)
@@ -163,7 +163,7 @@ def _far_bound(
     return reward, float(np.max(sizes / levels ** float(reward.power)))
 
 
-def _extrapolated(attempt: Attempt, f: StateFunction, stop: int) -> float:
+def _extrapolated(attempt: ByLevels, f: StateFunction, stop: int) -> float:
     """The terms from `stop` on, judged by those a little below, which no cut disturbs."""
     width = max(stop // 16, 1)
     before, last = (
@@ -174,7 +174,7 @@ def _extrapolated(attempt: Attempt, f: StateFunction, stop: int) -> float:
     return last and _MARGIN * last / (before / last - 1)
 
 
-def _checked(attempt: Attempt, ranges: list[_Range], found: Evidence) -> Evidence:
+def _checked(attempt: ByLevels, ranges: list[_Range], found: Evidence) -> Evidence:
     used = [own for own in ranges if own.terms]
     if not used:
         return found

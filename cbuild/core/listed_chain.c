@@ -1,0 +1,102 @@
+/* The jump chain on some of the listed states. */
+#include <string.h>
+
+#include "markov.h"
+#include "runtime.h"
+
+typedef struct {
+    const qh_listing *listing;
+    const uint8_t *is_taken;
+    int32_t anchor;
+    qh_chain *chain;
+    qh_members own;
+    int32_t *trapped, *places;
+} Job;
+
+/* In the order of a breadth-first search, which keeps neighbours close and follows the flow. */
+static void gather_members(Job *job) {
+    const qh_listing *listing = job->listing;
+    int32_t count = 1;
+    job->own.states[0] = job->anchor, job->places[job->anchor] = job->own.distances[0] = 0;
+    for (int32_t i = 0; i < count; i++) {
+        int32_t state = job->own.states[i];
+        job->own.rates[i] = job->own.leaving[i] = 0, job->own.restarts[i] = 0;
+        for (int32_t k = listing->first[state]; k < listing->stop[state]; k++) {
+            int32_t target = listing->targets[k];
+            if (target == state) continue;
+            (job->is_taken[target] ? job->own.rates : job->own.leaving)[i] += listing->rates[k];
+            if (!job->is_taken[target] || job->places[target] >= 0) continue;
+            job->own.distances[count] = job->own.distances[i] + 1;
+            job->own.states[job->places[target] = count++] = target;
+        }
+    }
+    job->chain->size = count;
+}
+
+/* The place that a move of member i leads to, or -1 if it is dropped. */
+static inline int32_t place_of(const Job *job, int32_t i, int32_t move) {
+    int32_t place = job->places[job->listing->targets[move]];
+    return place == i ? -1 : place < 0 && job->own.restarts[i] ? 0 : place;
+}
+
+static void list_by_target(const Job *job) {
+    const qh_listing *listing = job->listing;
+    qh_chain *chain = job->chain;
+    int32_t *starts = memset(chain->starts, 0, (chain->size + 1) * sizeof *starts);
+    for (int32_t i = 0; i < chain->size; i++)
+        for (int32_t k = listing->first[job->own.states[i]]; k < listing->stop[job->own.states[i]];
+             k++)
+            starts[place_of(job, i, k) + 1]++;
+    /* Each start is kept one place late, and has moved on to the next once its row is full. */
+    starts[0] = 0;
+    for (int32_t j = 0, total = 0; j < chain->size; j++)
+        total += starts[j + 1], starts[j + 1] = total - starts[j + 1];
+    for (int32_t i = 0; i < chain->size; i++)
+        for (int32_t k = listing->first[job->own.states[i]]; k < listing->stop[job->own.states[i]];
+             k++) {
+            int32_t place = place_of(job, i, k);
+            if (place < 0) continue;
+            chain->sources[starts[place + 1]] = i;
+            chain->chances[starts[place + 1]++] = listing->rates[k] / job->own.rates[i];
+        }
+}
+
+/* Mark the members that lead to the anchor, and count them. */
+static idx mark_returning(const qh_chain *chain, uint8_t *returns, int32_t *queue) {
+    idx count = 1;
+    memset(returns, 0, chain->size);
+    queue[0] = 0, returns[0] = 1;
+    for (idx i = 0; i < count; i++)
+        for (int32_t k = chain->starts[queue[i]]; k < chain->starts[queue[i] + 1]; k++)
+            if (!returns[chain->sources[k]]) returns[queue[count++] = chain->sources[k]] = 1;
+    return count;
+}
+
+static void listed_chain(Worker *w, void *argument) {
+    Job *job = argument;
+    idx count = job->listing->count;
+    job->places = memset(qh_scratch(w, count, sizeof(int32_t)), 0xFF, count * sizeof(int32_t));
+    gather_members(job);
+    idx size = job->chain->size;
+    uint8_t *returns = qh_scratch(w, size, 1);
+    int32_t *queue = qh_scratch(w, size, sizeof *queue);
+    *job->trapped = -1;
+    for (int pass = 0; pass < 2; pass++) {
+        qh_checkpoint(w);
+        list_by_target(job);
+        if (mark_returning(job->chain, returns, queue) == size) return;
+        for (idx i = 0; i < size; i++) {
+            if (returns[i]) continue;
+            if (pass) *job->trapped = job->own.states[i];
+            else
+                job->own.restarts[i] = job->own.leaving[i] > 0,
+                job->own.rates[i] += job->own.leaving[i];
+        }
+    }
+}
+
+qh_status qh_listed_chain(qh_control *control, const qh_listing *listing, const uint8_t *is_taken,
+                          int32_t anchor, qh_chain *chain, qh_members *members) {
+    Job job = {listing, is_taken, anchor, chain, *members, &members->trapped, NULL};
+    return qh_run(control, listed_chain, &job, NULL);
+}

@@ -1,0 +1,266 @@
+"""How the probabilities go on along a counter, far beyond the edge.
+
+A *slice* is the likeliest states that have one high value of the counter. It is shifted outwards
+along a *ray*. Wherever the moves change, the slice's own balance gives the rates at which the
+counter rises and falls there. Those make a birth-death chain, whose probabilities are explicit.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._lazy import lazy
+from ..._types import Floats, Indices
+from ...markov.description import MOST_LEVELS
+from ...native.listing import States
+from .solved import SolvedSet
+from .table import Table
+
+_SAMPLE, _SLICE = 30_000, 12
+# Each value is looked at until the probability has fallen to exp of minus this, or for so many
+# values. From there they lie ever further apart.
+_DEPTH, _EACH, _RATIO = 300, 256, 1.08
+# Moves to states that are new in a slice add these, up to so many in each of so many turns.
+_NEW, _TURNS = 16, 3
+_MOST_MOVES = 2_000_000
+# The estimate errs on the side of a second likely region.
+_CAUTION = 1.3
+
+
+def rays(table: Table, solved: SolvedSet) -> list[Ray]:
+    """One for each direction in which a counter passes the values of the likelier states."""
+    stride = 1 + len(solved) // _SAMPLE
+    chosen = (
+        np.random.default_rng(0).integers(len(solved), size=_SAMPLE) if stride > 1 else slice(None)
+    )
+    states, weights = solved.members.states[chosen], solved.weights[chosen]
+    edge = solved.members.states[solved.is_at_edge]
+    edge = edge[:: 1 + len(edge) // _SAMPLE]
+    sources, moves = table.listing.moves_of(edge)
+    points, before, after = np.split(
+        table.points(np.r_[states, edge[sources], table.listing.targets[moves]]),
+        [len(states), len(states) + len(sources)],
+    )
+    counters = [0, *range(2, points.shape[1] if table.space.all_phases() is None else 0)]
+    return [
+        Ray(table, points, weights * (len(solved) / len(states)), column, sign)
+        for column in counters
+        for sign in (1, -1)
+        if (sign * after[:, column]).max() >= (sign * points[:, column]).max()
+        and (sign * (after - before)[:, column]).max() > 0
+        and _is_thin(sign * points[:, column], weights, sign * after[:, column])
+    ]
+
+
+def _is_thin(values: Indices, weights: Floats, reached: Indices) -> bool:
+    """A likely end that no move passes is a true one, as 0 is for a queue."""
+    return bool(
+        reached.max() > values.max() or weights[values == values.max()].sum() < 1e-4 * weights.sum()
+    )
+
+
+class _Moves(NamedTuple):
+    """Of the slice's states at several shifts. A target is given as if the counter stood still."""
+
+    shifts: Indices
+    rows: Indices
+    steps: Indices
+    targets: Indices
+    rates: Floats
+
+
+class Ray:
+    def __init__(
+        self, table: Table, points: Indices, weights: Floats, column: int, sign: int
+    ) -> None:
+        self._table, self._column, self.sign = table, column, sign
+        self.name = "the level" if not column else f"integer {column - 1} of the phase"
+        values = sign * points[:, column]
+        self._edge, centre = int(values.max()), float(np.average(values, weights=weights))
+        self.span = self._edge - int(values.min())
+        # A counter that climbs has its weight at the edge, and is measured on the way there.
+        reach = max(
+            self._edge - centre, self.span / 2 if self._edge - centre < self.span / 3 else 0
+        )
+        width = max(round(reach / 5), 1)
+        windows = [_window(values, self._edge - k * width, width) for k in (1, 2)]
+        masses = [
+            max(float(weights[own].sum()), 1e-300) / len(np.unique(values[own])) for own in windows
+        ]
+        inner, outer = (np.average(points[own], 0, weights[own]) for own in windows[::-1])
+        gap = sign * (outer - inner)[column]
+        self.steepness = math.log(masses[1] / masses[0]) / gap if gap > 0.5 else math.nan
+        # Other counters may rise with this one, as a total does with its parts.
+        self._ridge = np.round(2 * (outer - inner) / max(gap, 1)) / 2 * (gap > 0.5)
+        self._ridge[1 : 2 if table.space.all_phases() is None else None] = 0
+        self._ridge[column] = sign
+        self._origin, self._mass = round(sign * outer[column]), masses[0]
+        distinct, which = _distinct(self._unshifted(points[windows[0]]))
+        self._slice = distinct[np.argsort(-np.bincount(which, weights[windows[0]]))[:_SLICE]]
+
+    @property
+    def climbs(self) -> bool:
+        return self.steepness * self.span < -2
+
+    def _offsets(self, shifts: Indices) -> Indices:
+        return np.floor(np.multiply.outer(shifts + self._origin, self._ridge)).astype(np.int64)
+
+    def _unshifted(self, points: Indices) -> Indices:
+        return points - self._offsets(self.sign * points[:, self._column] - self._origin)
+
+    def _states(self, shifts: Indices, slice_: Indices) -> States:
+        points = (self._offsets(shifts)[:, np.newaxis] + slice_).reshape(-1, slice_.shape[1])
+        points[:, 0] = np.clip(points[:, 0], 0, min(self._table.space.top, 2**61))
+        return self._table.at(points)
+
+    def _shifts(self) -> Indices:
+        beyond, top = self._edge - self._origin, self._table.space.top
+        last = beyond + max(MOST_LEVELS, 4 * self.span)
+        if not self._column:
+            last = (
+                -self._origin
+                if self.sign < 0
+                else last
+                if math.isinf(top)
+                else int(top) - self._origin
+            )
+        each = int(min(_DEPTH / self.steepness + 2, _EACH) if self.steepness > 0 else _EACH)
+        count = math.ceil(math.log(max(last, 1) / each + 1, _RATIO))
+        outside = np.r_[np.arange(each), each * _RATIO ** np.arange(count + 1)].astype(np.int64)
+        return np.unique(np.clip(np.r_[0, beyond + outside], 0, last))
+
+    def _askable(self, shifts: Indices, slice_: Indices) -> Indices:
+        """Those up to where the counter ends, or the rule makes no sense."""
+        table, done, count, known = self._table, 0, 32, self._table.listing.move_count
+        while count and done < len(shifts) and table.listing.move_count - known < _MOST_MOVES:
+            own = shifts[done : done + count]
+            if not table.may_ask(self._states(own, slice_)):
+                count //= 2
+                continue
+            moves = self._moves(own, slice_)
+            if (ends := np.bincount(moves.shifts, moves.steps > 0, len(own)) == 0)[
+                not done :
+            ].any():
+                return shifts[: done + (not done) + int(ends[not done :].argmax()) + 1]
+            done, count = done + len(own), min(2 * count, 128)
+        return shifts[:done]
+
+    def _moves(self, shifts: Indices, slice_: Indices) -> _Moves:
+        listing, states = self._table.listing, self._states(shifts, slice_)
+        sources, moves = listing.moves_of(states)
+        both = self._table.points(np.r_[states, listing.targets[moves]])[:, : slice_.shape[1]]
+        targets, (places, rows) = both[len(states) :], np.divmod(sources, len(slice_))
+        steps = self.sign * (targets[:, self._column] - both[sources, self._column])
+        return _Moves(places, rows, steps, self._unshifted(targets), listing.rates[moves])
+
+    @lazy
+    def _course(self) -> tuple[Indices, Indices, Floats, Floats]:
+        """The shifts; at each the likeliest of the slice, and the rates of rising and falling."""
+        shifts, slice_ = self._shifts(), self._slice
+        for turn in range(_TURNS + 1):
+            if len(shifts := self._askable(shifts, slice_)) < 2:
+                return shifts[:0], slice_[:0], np.zeros(0), np.zeros(0)
+            moves = self._moves(shifts, slice_)
+            distinct, which = _distinct(np.concatenate([slice_, moves.targets]))
+            places = np.full(len(distinct), -1)
+            places[which[: len(slice_)]] = np.arange(len(slice_))
+            cols, is_usual = places[which[len(slice_) :]], np.zeros(len(distinct), bool)
+            is_usual[
+                which[len(slice_) :][(moves.shifts == 0) & (moves.rows < len(self._slice))]
+            ] = True
+            (new,) = (~is_usual & (places < 0)).nonzero()
+            if not len(new) or turn == _TURNS:
+                break
+            slice_ = np.concatenate([slice_, distinct[new[:_NEW]]])
+        shares = _own_balance(moves, cols, len(shifts), len(slice_))
+        flows = shares[moves.shifts, moves.rows] * moves.rates * moves.steps
+        rises, falls = (
+            np.bincount(moves.shifts, np.maximum(s * flows, 0), len(shifts)) for s in (1, -1)
+        )
+        return shifts, slice_[shares.argmax(axis=1)], rises.astype(float), falls.astype(float)
+
+    @lazy
+    def _slopes(self) -> Floats:
+        """The fall of the flow's logarithm at each shift, set right by what was solved."""
+        _, _, rises, falls = self._course
+        slopes = np.log(np.maximum(falls, 1e-300) / np.maximum(rises, 1e-300)).clip(-700, 700)
+        if len(slopes) and slopes[0] > self.steepness > 0:
+            return np.where(
+                slopes > 0, slopes * min(self.steepness / min(slopes[0], 50), 1), slopes
+            )
+        return slopes + np.nan_to_num(self.steepness - slopes[:1]).clip(0)
+
+    def climbs_for_ever(self) -> int | None:
+        """The value from which it does, if it does."""
+        shifts, slopes = self._course[0], self._slopes
+        if (
+            not len(shifts)
+            or shifts[-1] < MOST_LEVELS
+            or slopes[-1] > 0
+            or (not self._column and self._table.space.top < math.inf)
+        ):
+            return None
+        return self.sign * int(
+            self._origin + shifts[np.flatnonzero(slopes > 0).max(initial=-1) + 1]
+        )
+
+    def far(self) -> tuple[States, Floats]:
+        (shifts, likeliest, _, falls), slopes = self._course, self._slopes
+        if not len(shifts):
+            return np.empty(0, np.int32), np.empty(0)
+        is_beyond = shifts > self._edge - self._origin
+        slopes = np.where((slopes < 0) & is_beyond, _CAUTION * slopes, slopes)
+        gaps = np.diff(shifts, append=shifts[-1] + 1)
+        flows = -np.r_[0, np.cumsum((gaps * slopes)[1:-1])] - slopes[0] * gaps[0]
+        # Between two shifts the probabilities are a geometric series.
+        steep = np.maximum(np.abs(slopes[1:]), 1e-12)
+        sums = np.log(np.expm1(-gaps[1:] * steep) / np.expm1(-steep)) + np.maximum(
+            -slopes[1:], 0
+        ) * (gaps[1:] - 1)
+        slower = np.log(max(falls[0], 1e-300) / np.maximum(falls[1:], 1e-300)) if falls[0] else 0.0
+        masses = np.exp(np.minimum(math.log(self._mass) + flows + sums + slower, 700))
+        kept = is_beyond[1:] & (masses > 0)
+        points = (self._offsets(shifts) + likeliest)[1:][kept]
+        points[:, 0] = np.clip(points[:, 0], 0, min(self._table.space.top, 2**61))
+        return self._table.at(points), masses[kept]
+
+
+def _window(values: Indices, highest: int, width: int) -> Indices:
+    """The places of the values from `highest` down, or of the nearest if there are none."""
+    highest = int(values[values <= highest].max(initial=values.min()))
+    return np.flatnonzero((values <= highest) & (values > highest - width))
+
+
+def _distinct(points: Indices) -> tuple[Indices, Indices]:
+    """As np.unique of the rows with their inverse, but by a hash, which is far quicker."""
+    factors = np.random.default_rng(0).integers(2**62, size=points.shape[1]) | 1
+    _, firsts, which = np.unique(points @ factors, return_index=True, return_inverse=True)
+    return points[firsts], which
+
+
+def _own_balance(moves: _Moves, cols: Indices, count: int, size: int) -> Floats:
+    """A row of shares for each shift, without subtraction. Moves out of the slice are dropped."""
+    inside = cols >= 0
+    places = (moves.shifts[inside] * size + moves.rows[inside]) * size + cols[inside]
+    rates = np.bincount(places, moves.rates[inside], count * size**2).reshape(count, size, size)
+    # The shifts whose moves repeat those before need no solve of their own.
+    is_new = np.r_[True, (rates[1:] != rates[:-1]).any(axis=(1, 2))]
+    rates, totals = (
+        rates[is_new].astype(float),
+        np.bincount(moves.shifts * size + moves.rows, moves.rates, count * size),
+    )
+    # A state with no way on within the slice goes back to the first, after its own holding time.
+    totals = np.maximum(totals.reshape(count, size)[is_new], 1e-100)
+    stuck = rates.sum(axis=2) <= rates[:, np.arange(size), np.arange(size)]
+    rates[:, :, 0] += totals * np.where(stuck, 1, 1e-30)
+    for k in range(size - 1, 0, -1):
+        rates[:, :k, k] /= rates[:, k, :k].sum(axis=1, keepdims=True)
+        rates[:, :k, :k] += rates[:, :k, k, np.newaxis] * rates[:, k, np.newaxis, :k]
+    shares = np.ones(rates.shape[:2])
+    for k in range(1, size):
+        shares[:, k] = (shares[:, :k] * rates[:, :k, k]).sum(axis=1)
+        shares[:, : k + 1] /= shares[:, : k + 1].sum(axis=1, keepdims=True)
+    return np.asarray(shares[is_new.cumsum() - 1])

@@ -1,0 +1,67 @@
+"""How far a flood goes: its threshold falls until the states that wait are rare enough."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...native.listing import Flood
+from ...sparse.balance import FEWEST_VISITS
+from .forecast import Forecast
+from .solved import SolvedSet
+from .table import Asker, Table
+
+LOWEST_SCORE = math.log(1e15 * FEWEST_VISITS)
+_BATCH = 1 << 14
+# While the edge is as likely as any state, all that score within this of it are listed. A narrower
+# set could block a queue, and so make it seem unstable.
+_WIDTH = 14
+
+Tick = Callable[..., object]
+
+
+class Reach(NamedTuple):
+    """The share of the time to leave out; the states at which to stop, and those never to pass."""
+
+    goal: float
+    most: int
+    room: int
+
+
+def widen(table: Table, flood: Flood, solved: SolvedSet | None, reach: Reach, tick: Tick) -> bool:
+    """Whether the forecast from the last solve says that the goal is met."""
+    forecast, asker, (goal, most, room) = Forecast(table, solved), Asker(table), reach
+
+    def follow(limit: float) -> np.ndarray:
+        while len(
+            wave := flood.follow(
+                forecast.per_level, forecast.per_move, forecast.of_phases(), _BATCH
+            )
+        ):
+            if len(flood) >= limit:
+                flood.stop_taking()
+            asker.ask(wave)
+            tick(0, len(wave))
+        return flood.waiting_claims().astype(float)
+
+    claims, is_first, top, scale = follow(most), True, 0.0, 1.0
+    if solved and len(claims):
+        # The states that wait stand for the edge, in the ratio that was last measured.
+        top, ratio = solved.scores.max(), solved.edge_weight / np.exp(claims).sum()
+        scale = min(solved.way_back, 1e250) * float(np.clip(ratio, 0.1, 1))
+    while len(claims) and (highest := float(claims.max())) >= LOWEST_SCORE:
+        excess = math.log(scale * np.exp(claims).sum() / goal) if goal else math.inf
+        if not is_first and (excess <= 0 or len(flood) >= most):
+            return excess <= 0
+        if highest > top - 1 and (solved is None or solved.edge_score > top - 1):
+            flood.lower(top - _WIDTH)
+            claims = follow(most)
+        else:
+            step = min((top - highest) / 8 + 0.05, max(excess, 0) + 0.1)
+            flood.lower(max(highest - step, LOWEST_SCORE))
+            claims = follow(min(1.5 * most, room))
+        is_first = False
+    return True

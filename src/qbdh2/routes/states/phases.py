@@ -1,0 +1,122 @@
+"""The time spent in the phases that are not listed, from the phases' own balance.
+
+Each phase gets the mean of its moves over a few levels, weighted as the levels are at the edge.
+The time to come back from a phase is then found without subtraction, however long it is.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.linalg import bicgstab
+
+from ..._types import Floats, Indices
+from ...native.fronts import Factors, plan_within
+from ...native.listing import States
+from ...sparse.balance import LEAK
+from .solved import SolvedSet
+from .space import Numbers
+from .table import Table
+
+_LEVELS, _KEPT = 4, 300
+_CHEAP, _AFFORDABLE, _MOST_ITERATIONS = 3e9, 1e12, 3000
+
+
+def rare_phases(
+    table: Table, solved: SolvedSet, phases: Numbers, workers: int
+) -> tuple[States, Floats]:
+    """Some of them at a typical level, and the share of the time that each stands for."""
+    listing, members = table.listing, solved.members.states
+    is_listed = np.bincount(listing.phases[members], minlength=table.space.phase_count) > 0
+    others, edge = phases[~is_listed[phases]], np.flatnonzero(solved.is_at_edge)
+    sources, moves = listing.moves_of(members[edge])
+    reached, places = listing.targets[moves], np.full(table.space.phase_count, -1)
+    places[others] = np.arange(len(others))
+    if not (leaves := places[listing.phases[reached]] >= 0).any():
+        return np.empty(0, np.int32), np.empty(0)
+    sources, reached = edge[sources[leaves]], reached[leaves]
+    flows = np.maximum(solved.probabilities[sources] * listing.rates[moves[leaves]], 1e-300)
+    inflow = np.bincount(places[listing.phases[reached]], flows, len(others)).astype(float)
+    levels, shares = _typical(listing.levels[members[sources]], solved.probabilities[sources])
+    masses = _masses(*_mixed(table, others, inflow, levels, shares), inflow, workers)
+    # The likeliest, and others ever further down, stand for those after them.
+    order = np.argsort(-masses)[: np.count_nonzero(masses)]
+    firsts = np.unique(np.geomspace(1, max(len(order), 1), _KEPT).astype(int))[: len(order)] - 1
+    states = listing.find(np.full(len(firsts), levels[-1]), others[order[firsts]])
+    table.may_ask(states)
+    return states, np.add.reduceat(masses[order], firsts) if len(order) else np.empty(0)
+
+
+def _typical(levels: Indices, weights: Floats) -> tuple[Indices, Floats]:
+    """The lowest level, which is often special, and the quantiles of the others."""
+    distinct, which = np.unique(levels, return_inverse=True)
+    shares = np.bincount(which, np.maximum(weights / weights.max(), 1e-300))
+    if len(distinct) > _LEVELS:
+        middles = (np.arange(_LEVELS - 1) + 0.5) / (_LEVELS - 1) * shares[1:].sum()
+        chosen = np.r_[0, 1 + shares[1:].cumsum().searchsorted(middles)]
+        distinct, shares = (
+            distinct[chosen],
+            np.r_[shares[0], np.full(_LEVELS - 1, shares[1:].sum() / (_LEVELS - 1))],
+        )
+    distinct, which = np.unique(distinct, return_inverse=True)
+    return distinct, np.bincount(which, shares) / shares.sum()
+
+
+def _mixed(
+    table: Table, others: Numbers, inflow: Floats, levels: Indices, shares: Floats
+) -> tuple[csr_array, Floats]:
+    """The rates among the other phases, and those back to the listed ones."""
+    size = len(others)
+    each = [table.space.moves(np.full(size, level), others) for level in levels]
+    # Where a phase loads the queue otherwise than the edge does, its levels have other weights.
+    flows = each[-1]["step"] * each[-1]["rate"]
+    rises, falls = (
+        np.bincount(each[-1]["source"], np.maximum(s * flows, 0), size) for s in (1, -1)
+    )
+    tilts = np.nan_to_num(np.log(rises / falls) - np.log((inflow @ rises) / (inflow @ falls))).clip(
+        -5, 5
+    )
+    weights = np.exp(np.outer(np.minimum(levels - levels[0], 20), tilts)) * shares[:, np.newaxis]
+    weights *= [np.bincount(own["source"], minlength=size) > 0 for own in each]
+    is_absent = ~weights.any(axis=0)
+    weights /= weights.sum(axis=0) + is_absent
+    places = np.full(table.space.phase_count, size, np.int32)
+    places[others] = np.arange(size)
+    total = csr_array((size, size + 1))
+    for own, weight in zip(each, weights, strict=True):
+        own = own[own["target"] != others[own["source"]]]
+        entries = own["rate"] * weight[own["source"]], (own["source"], places[own["target"]])
+        total += csr_array(entries, total.shape)
+    # A phase that none of these levels has is a matter for the look along the level.
+    return total[:, :size], total[:, [size]].toarray()[:, 0] + 1e100 * is_absent
+
+
+def _masses(rates: csr_array, exits: Floats, inflow: Floats, workers: int) -> Floats:
+    totals = np.maximum(rates.sum(axis=1) + exits, 1e-100)
+    chances, size = rates.tocoo(), len(exits)
+    chances.data = chances.data / totals[chances.row]
+    plan = plan_within(size, chances.row, chances.col, _CHEAP)
+    if plan is None and (jumps := _iterated(csr_array(chances))) is not None:
+        return np.asarray(2 * inflow * jumps / totals.min())
+    if (plan := plan or plan_within(size, chances.row, chances.col, _AFFORDABLE)) is None:
+        return np.where(inflow > 0, np.inf, 0)
+    factors = Factors(plan, chances.data, exits / totals + LEAK, workers)
+    masses = factors.solve(inflow, from_left=True) / totals
+    # Behind a barrier that underflows, only the time to come back shows a likely phase.
+    jumps = factors.solve(np.ones(size), from_left=False)
+    if LEAK * jumps.max() > 1e-10:
+        from scipy.sparse.csgraph import dijkstra
+
+        is_reached = np.isfinite(
+            dijkstra(rates, indices=inflow.nonzero()[0], unweighted=True, min_only=True)
+        )
+        masses[is_reached & (LEAK * jumps > 1e-10)] = np.inf
+    return np.asarray(masses)
+
+
+def _iterated(chances: csr_array) -> Floats | None:
+    """The jumps to come back, to a factor of 2, if Foster's criterion proves it."""
+    ones = np.ones(chances.shape[0])
+    matrix = eye_array(len(ones), format="csr") - chances
+    jumps = bicgstab(matrix, ones, rtol=0, atol=0.5, maxiter=_MOST_ITERATIONS)[0]
+    return jumps if jumps.min() > 0 and (matrix @ jumps).min() >= 0.5 else None

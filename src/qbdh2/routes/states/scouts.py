@@ -1,0 +1,64 @@
+"""A look far beyond the edge: along each counter, and at all phases where they are known."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._types import Floats
+from ...errors import UnstableError
+from ...native.listing import States
+from .counters import Ray, rays
+from .phases import rare_phases
+from .solved import SolvedSet
+from .table import Table
+
+# A counter that climbs is unstable once it has passed the first figure, or the second in a set
+# with the third figure of states.
+_FAR, _NEAR, _MANY = 600, 60, 150_000
+_SAMPLE = 20_000
+
+
+class Far(NamedTuple):
+    """States outside, each with the share of the time that it stands for."""
+
+    states: States
+    masses: Floats
+
+
+class Scouts:
+    def __init__(self, table: Table, workers: int) -> None:
+        self._table, self._workers = table, workers
+
+    def beyond(self, solved: SolvedSet) -> Far:
+        parts = [(np.empty(0, np.int32), np.empty(0))]
+        if solved.is_at_edge.any():
+            parts += [ray.far() for ray in rays(self._table, solved)]
+            if (phases := self._table.space.all_phases()) is not None:
+                parts.append(rare_phases(self._table, solved, phases, self._workers))
+        return Far(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def require_decay(self, solved: SolvedSet) -> None:
+        """Of a set that is still growing."""
+        if solved.left_out > 0.5 and solved.members.distances[-1] > _NEAR:
+            least = _NEAR if len(solved) > _MANY else _FAR
+            self._refuse(
+                [ray for ray in rays(self._table, solved) if ray.span > least and ray.climbs]
+            )
+
+    def require_return(self, solved: SolvedSet) -> None:
+        """Of a set that can grow no further."""
+        self._refuse(rays(self._table, solved) if solved.is_at_edge.any() else [])
+
+    def _refuse(self, suspects: list[Ray]) -> None:
+        for ray in sorted(suspects, key=lambda ray: ray.steepness):
+            if (start := ray.climbs_for_ever()) is not None:
+                raise UnstableError(
+                    f"{ray.name} drifts {'upwards' if ray.sign > 0 else 'downwards'} without end "
+                    f"beyond {start:,}; a stationary distribution needs every counter to come back"
+                )
+
+    def widest(self, solved: SolvedSet) -> str:
+        found = rays(self._table, solved)
+        return max(found, key=lambda ray: ray.span).name if found else "the phase"

@@ -1,0 +1,121 @@
+"""The states of a space that have been met, with their moves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._types import Floats, Indices
+from ...native.listing import Listing, States
+from .space import Space
+
+# Below this many states, asking costs more than the moves do. So those that would come next in a
+# straight line are asked with them, up to the second figure.
+_FEW, _MOST_AHEAD = 48, 4096
+_BATCH = 1 << 18
+
+
+class Table:
+    def __init__(self, space: Space) -> None:
+        self.space, self.listing = space, Listing()
+
+    def points(self, states: States) -> Indices:
+        """A row for each: its level, the kind of its phase, and the counters."""
+        listing = self.listing
+        return np.column_stack(
+            [listing.levels[states], self.space.coordinates(listing.phases[states])]
+        )
+
+    def at(self, points: Indices) -> States:
+        return self.listing.find(points[:, 0], self.space.numbered(points[:, 1:]))
+
+    def ask(self, states: States) -> None:
+        """Learn the moves of distinct states."""
+        listing = self.listing
+        if len(states := states[listing.first[states] < 0]):
+            listing.record(states, self.space.moves(listing.levels[states], listing.phases[states]))
+
+    def may_ask(self, states: States) -> bool:
+        """For states that the chain may never reach, where a rule need not make sense."""
+        with suppress(Exception):
+            self.ask(np.unique(states))
+            return True
+        return False
+
+    def rates(self, states: States, factors: Callable[[States, Indices], Floats]) -> Floats:
+        """For each state, the sum of its moves' rates times factors of their source and number."""
+        totals = np.zeros(len(states))
+        for start in range(0, len(states), _BATCH):
+            own = states[start : start + _BATCH]
+            sources, moves = self.listing.moves_of(own)
+            weights = self.listing.rates[moves] * factors(own[sources], moves)
+            totals[start : start + _BATCH] = np.bincount(sources, weights, len(own))
+        return totals
+
+
+class Asker:
+    """Asks for one wave of a search after another, and looks ahead where the waves are small."""
+
+    def __init__(self, table: Table) -> None:
+        self._table, self._waves, self._due, self._ahead = table, 0, 16, 16
+        self._last: States | None = None
+
+    def ask(self, states: States) -> None:
+        self._table.ask(states)
+        self._waves = self._waves + 1 if len(states) < _FEW else 0
+        if self._waves > self._due and self._last is not None:
+            if self._ask_ahead(states, self._last):
+                self._ahead = min(2 * self._ahead, _MOST_AHEAD)
+            # Guesses that save no waves are made ever more rarely.
+            self._waves, self._due = 0, self._due + self._due // 4
+        self._last = states
+
+    def _ask_ahead(self, states: States, before: States) -> bool:
+        table = self._table
+        points, earlier = np.split(table.points(np.r_[states, before]), [len(states)])
+        step = np.sign(points.max(axis=0) - earlier.max(axis=0))
+        step[1 : 2 if table.space.all_phases() is None else None] = 0
+        guesses = (points + np.arange(1, self._ahead)[:, None, None] * step).reshape(-1, len(step))
+        guesses = guesses[(guesses[:, 0] >= 0) & (guesses[:, 0] <= table.space.top)]
+        return bool(step.any()) and table.may_ask(table.at(guesses))
+
+
+class Sites(NamedTuple):
+    """Some states, as a reward sees them."""
+
+    table: Table
+    states: States
+
+    @property
+    def levels(self) -> Indices:
+        return self.table.listing.levels[self.states]
+
+    @property
+    def phases(self) -> States:
+        return self.table.listing.phases[self.states]
+
+    def distinct_phases(self) -> tuple[list[Hashable], Indices]:
+        """Their labels, and the place there of each state's."""
+        is_present = np.bincount(phases := self.phases) > 0
+        return self.table.space.labels(is_present.nonzero()[0]), (is_present.cumsum() - 1)[phases]
+
+    def in_marginal(self) -> Floats:
+        return self.table.space.is_in_marginal(self.levels).astype(float)
+
+    def rates_of(self, name: str) -> Floats:
+        listing, names = self.table.listing, self.table.space.move_names
+        number = names.index(name) if name in names else len(names)
+        return self.table.rates(
+            self.states, lambda _, moves: 1.0 * (listing.names[moves] == number)
+        )
+
+    def levels_gained(self) -> Floats:
+        listing = self.table.listing
+
+        def gains(sources: States, moves: Indices) -> Floats:
+            return np.maximum(listing.levels[listing.targets[moves]] - listing.levels[sources], 0.0)
+
+        return self.table.rates(self.states, gains)

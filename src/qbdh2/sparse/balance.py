@@ -1,0 +1,124 @@
+"""The stationary visits of a sparse jump chain: by elimination if that is cheap, or multigrid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._gate import ROUNDOFF
+from .._types import Floats
+from ..errors import SingularMatrixError
+from ..native.fronts import Factors, Plan, plan_within
+from ..native.multigrid import SparseChain, correction, relaxed
+
+# As in the core: rarer states count as this rare.
+FEWEST_VISITS = 1e-250
+# Every state leaks this share of its jumps, which keeps all numbers within the range of doubles.
+LEAK = 1e-290
+# Elimination comes first up to these operations: for each move, or in all. It is the last resort
+# up to the third figure, which takes about two minutes.
+_CHEAP_FOR_A_MOVE, _CHEAP, _AFFORDABLE = 2500, 2e8, 3e12
+# A guess serves as the scale of the equations once a cycle changes it by less than this factor.
+_SETTLED, _MOST_RELAXATIONS = 2.5, 40
+_ROUGH_CYCLES, _CYCLES, _MOST_CORRECTIONS = 6, 80, 6
+
+
+class Balance(NamedTuple):
+    """The largest of the `visits` is 1, and the relative error of each is at most `error`.
+
+    `jumps` counts those since the chain was last in a likely state.
+    """
+
+    visits: Floats
+    jumps: Floats
+    error: float
+
+
+class Balancer:
+    """For a sequence of growing chains, so it remembers which method suits them."""
+
+    def __init__(self, workers: int, tick: Callable[[], object] = lambda: None) -> None:
+        self._workers, self.tick = workers, tick
+        self._is_too_wide = self._defies_cycles = False
+
+    def balance(self, chain: SparseChain, guess: Floats, tolerance: float | None) -> Balance:
+        """With no tolerance it is good to a few percent as a rule, and its error may be unknown."""
+        cheap = max(_CHEAP, _CHEAP_FOR_A_MOVE * len(chain.sources))
+        if self._defies_cycles or not self._is_too_wide:
+            plan = _plan(chain, _AFFORDABLE if self._defies_cycles else cheap)
+            if plan is not None:
+                return _eliminated(chain, guess, plan, self._workers)
+            self._is_too_wide, self._defies_cycles = True, False
+        visits = self._relaxed(chain, guess)
+        if tolerance is None:
+            return self._corrected(chain, visits, 0.0, _ROUGH_CYCLES)
+        return self.sharpened(chain, self._corrected(chain, visits, tolerance, _CYCLES), tolerance)
+
+    def sharpened(self, chain: SparseChain, found: Balance, tolerance: float) -> Balance:
+        for turn in range(_MOST_CORRECTIONS):
+            if found.error <= max(tolerance, _rounding(chain)):
+                return found
+            is_lost = turn and math.isinf(found.error)
+            if is_lost and turn == 2 and (plan := _plan(chain, _AFFORDABLE)):
+                self._defies_cycles = True
+                return _eliminated(chain, found.visits, plan, self._workers)
+            visits = self._relaxed(chain, found.visits) if is_lost else found.visits
+            found = self._corrected(chain, visits, tolerance, _CYCLES * (1 + turn // 2))
+        return found
+
+    def _relaxed(self, chain: SparseChain, visits: Floats) -> Floats:
+        visits = _normalized(visits)
+        for _ in range(_MOST_RELAXATIONS):
+            self.tick()
+            before, visits = visits, relaxed(chain, visits)
+            # The few states at which a cycle may be erratic are left to the correction.
+            changes = np.abs(np.log(visits[::7] / before[::7]))
+            if np.mean(changes > math.log(_SETTLED)) < 0.02:
+                break
+        return visits
+
+    def _corrected(
+        self, chain: SparseChain, visits: Floats, tolerance: float, cycles: int
+    ) -> Balance:
+        self.tick()
+        try:
+            found = correction(
+                chain, visits, int(visits.argmax()), tolerance / 2, cycles, self._workers
+            )
+        except SingularMatrixError:
+            return Balance(visits, np.full(chain.size, np.nan), math.inf)
+        factors, error = 1 + np.nan_to_num(found.change, copy=False), math.inf
+        if found.certainty > 0 and (least := float(factors.min())) > 0.1:
+            bound = found.imbalance * float(found.jumps.max()) / found.certainty / least
+            error = bound + _rounding(chain) if bound < 0.1 else math.inf
+        return Balance(_normalized(visits * factors.clip(0.1, 1e6)), found.jumps, error)
+
+
+def _rounding(chain: SparseChain) -> float:
+    """A probability is a product of about as many rounded rates as it takes moves to reach it."""
+    return ROUNDOFF * (32 + min(chain.size, 32 * math.sqrt(chain.size)))
+
+
+def _normalized(visits: Floats) -> Floats:
+    return np.asarray(np.maximum(visits / visits.max(), FEWEST_VISITS))
+
+
+def _plan(chain: SparseChain, operations: float) -> Plan | None:
+    return plan_within(chain.size, chain.sources, chain.targets, operations)
+
+
+def _eliminated(chain: SparseChain, guess: Floats, plan: Plan, workers: int) -> Balance:
+    """Between two visits to an anchor, which is moved if it turns out to be rare."""
+    visits = guess
+    for _ in range(3):
+        start = (np.arange(chain.size) == visits.argmax()).astype(float)
+        factors = Factors(plan, chain.chances, start + LEAK, workers)
+        if (visits := factors.solve(start, from_left=True)).max() < 1000:
+            break
+    is_sound = LEAK * visits.sum() < ROUNDOFF
+    visits = _normalized(visits)
+    jumps = factors.solve(visits, from_left=True) / visits
+    return Balance(visits, jumps, _rounding(chain) if is_sound else math.inf)
