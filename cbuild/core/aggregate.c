@@ -7,7 +7,7 @@
 enum { MOST_CANDIDATES = 64, FREE = -1 };
 enum { GROUP_SIZE = 4 };
 /* A link is strong if it has this share of the largest flow. */
-#define STRONG 0.2
+#define STRONG 0.4
 
 typedef struct {
     const qh_chain *chain;

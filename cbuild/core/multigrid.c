@@ -2,7 +2,8 @@
 
 enum { LEAST_PART = 1 << 14 };
 /* A constant on each group has too much energy, and so corrects too little. */
-#define OVERCORRECTION 1.5
+#define OVERCORRECTION 1.7
+#define FALL_OF_WORK 0.6
 
 typedef struct {
     const Grid *grid;
@@ -107,7 +108,7 @@ Grid *qh_grids(Worker *w, const qh_chain *chain, const double *visits, idx ancho
     double work = (double)(finest->rows[finest->size].first + finest->size), visits_here = 1;
     for (Grid *grid = finest; grid->next; grid = grid->next) {
         const Grid *next = grid->next;
-        work *= 0.85;
+        work *= FALL_OF_WORK;
         bool twice = next->next &&
                      2 * visits_here * (double)(next->rows[next->size].first + next->size) < work;
         visits_here *= grid->visits_below = 1 + twice;

@@ -23,18 +23,25 @@ LEAK = 1e-290
 _CHEAP_FOR_A_MOVE, _CHEAP, _AFFORDABLE = 2500, 2e8, 3e12
 # A guess serves as the scale of the equations once a cycle changes it by less than this factor.
 _SETTLED, _MOST_RELAXATIONS = 2.5, 40
-_ROUGH_CYCLES, _CYCLES, _MOST_CORRECTIONS = 6, 80, 6
+# A bound on the errors of a correction says nothing above this.
+_USABLE = 0.1
+_ROUGH_CYCLES, _CYCLES, _MOST_CORRECTIONS = 10, 80, 6
 
 
 class Balance(NamedTuple):
-    """The largest of the `visits` is 1, and the relative error of each is at most `error`.
+    """The largest of the `visits` is 1, and `errors` bounds the relative error of each.
 
     `jumps` counts those since the chain was last in a likely state.
     """
 
     visits: Floats
     jumps: Floats
-    error: float
+    errors: Floats
+
+    @property
+    def error(self) -> float:
+        """The mean over the visits."""
+        return float(self.errors @ self.visits / self.visits.sum())
 
 
 class Balancer:
@@ -57,9 +64,13 @@ class Balancer:
             return self._corrected(chain, visits, 0.0, _ROUGH_CYCLES)
         return self.sharpened(chain, self._corrected(chain, visits, tolerance, _CYCLES), tolerance)
 
-    def sharpened(self, chain: SparseChain, found: Balance, tolerance: float) -> Balance:
+    def sharpened(
+        self, chain: SparseChain, found: Balance, tolerance: float, *, everywhere: bool = False
+    ) -> Balance:
         for turn in range(_MOST_CORRECTIONS):
-            if found.error <= max(tolerance, _rounding(chain)):
+            if (found.errors.max() if everywhere else found.error) <= max(
+                tolerance, 2 * _rounding(chain)
+            ):
                 return found
             is_lost = turn and math.isinf(found.error)
             if is_lost and turn == 2 and (plan := _plan(chain, _AFFORDABLE)):
@@ -86,15 +97,19 @@ class Balancer:
         self.tick()
         try:
             found = correction(
-                chain, visits, int(visits.argmax()), tolerance / 2, cycles, self._workers
+                chain, visits, int(visits.argmax()), tolerance / 1.5, cycles, self._workers
             )
         except SingularMatrixError:
-            return Balance(visits, np.full(chain.size, np.nan), math.inf)
-        factors, error = 1 + np.nan_to_num(found.change, copy=False), math.inf
-        if found.certainty > 0 and (least := float(factors.min())) > 0.1:
-            bound = found.imbalance * float(found.jumps.max()) / found.certainty / least
-            error = bound + _rounding(chain) if bound < 0.1 else math.inf
-        return Balance(_normalized(visits * factors.clip(0.1, 1e6)), found.jumps, error)
+            return Balance(visits, np.full(chain.size, np.nan), np.full(chain.size, np.inf))
+        factors, errors = 1 + np.nan_to_num(found.change, copy=False), np.full(chain.size, np.inf)
+        bound = found.imbalance * found.jumps / found.certainty
+        if found.certainty > 0 and bound.max() < _USABLE:
+            # A factor that is lost in its error is replaced by the largest that it may be.
+            factors = np.maximum(factors, bound)
+            errors = bound / factors + _rounding(chain)
+        else:
+            factors = factors.clip(0.1, 1e6)
+        return Balance(_normalized(visits * factors), found.jumps, errors)
 
 
 def _rounding(chain: SparseChain) -> float:
@@ -121,4 +136,4 @@ def _eliminated(chain: SparseChain, guess: Floats, plan: Plan, workers: int) -> 
     is_sound = LEAK * visits.sum() < ROUNDOFF
     visits = _normalized(visits)
     jumps = factors.solve(visits, from_left=True) / visits
-    return Balance(visits, jumps, _rounding(chain) if is_sound else math.inf)
+    return Balance(visits, jumps, np.full(chain.size, _rounding(chain) if is_sound else np.inf))

@@ -81,6 +81,8 @@ class Ray:
         values = sign * points[:, column]
         self._edge, centre = int(values.max()), float(np.average(values, weights=weights))
         self.span = self._edge - int(values.min())
+        start = table.points(table.listing.find(*np.transpose([table.space.start])))[0]
+        self.travel = max(self._edge - sign * int(start[column]), self.span)
         # A counter that climbs has its weight at the edge, and is measured on the way there.
         reach = max(
             self._edge - centre, self.span / 2 if self._edge - centre < self.span / 3 else 0
@@ -191,7 +193,8 @@ class Ray:
             return np.where(
                 slopes > 0, slopes * min(self.steepness / min(slopes[0], 50), 1), slopes
             )
-        return slopes + np.nan_to_num(self.steepness - slopes[:1]).clip(0)
+        shift = np.nan_to_num(self.steepness - slopes[:1])
+        return np.asarray(slopes + (shift if self.climbs else shift.clip(0)))
 
     def climbs_for_ever(self) -> int | None:
         """The value from which it does, if it does."""

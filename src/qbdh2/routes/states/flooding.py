@@ -31,9 +31,16 @@ class Reach(NamedTuple):
     room: int
 
 
-def widen(table: Table, flood: Flood, solved: SolvedSet | None, reach: Reach, tick: Tick) -> bool:
+def widen(
+    table: Table,
+    flood: Flood,
+    forecast: Forecast,
+    solved: SolvedSet | None,
+    reach: Reach,
+    tick: Tick,
+) -> bool:
     """Whether the forecast from the last solve says that the goal is met."""
-    forecast, asker, (goal, most, room) = Forecast(table, solved), Asker(table), reach
+    asker, (goal, most, room) = Asker(table), reach
 
     def follow(limit: float) -> np.ndarray:
         while len(

@@ -6,33 +6,65 @@ import math
 
 import numpy as np
 
-from ..._types import Floats
+from ..._types import Floats, Indices
 from ...native.states import Mirror
 from .solved import SolvedSet
+from .space import Numbers
 from .table import Table
 
-_SAMPLE = 1500
+_SAMPLE, _FEW_PHASES = 1500, 0.5
 # The distance explains only what the counters cannot.
 _RIDGE = 1e-3
 
 
 class Forecast:
-    """A score changes by so much for each level, for each counter, and for each move outwards."""
+    """A score changes by so much for each level, for each counter, and for each move outwards.
+
+    Where the phases are finite and recur on many levels, each has a term of its own instead, and no
+    state scores less than its level and its phase would if they were independent. That mends the
+    scores near the edge, which dropped moves distort.
+    """
 
     def __init__(self, table: Table, solved: SolvedSet | None) -> None:
         self._space, self._of_phases = table.space, Mirror(np.dtype(float))
         self.per_level, self.per_move, self._slopes = 0.0, 0.0, np.zeros(0)
+        self.scores = solved.scores if solved else np.zeros(1)
         if solved is None or len(solved) < 8:
             return
-        chosen = np.unique(np.random.default_rng(0).integers(len(solved), size=_SAMPLE))
-        points = np.delete(table.points(solved.members.states[chosen]), 1, axis=1)
-        features = np.column_stack([points, solved.members.distances[chosen]]).astype(float)
-        features -= features.mean(axis=0)
-        scales = np.maximum(np.linalg.norm(features, axis=0), 1e-9)
-        gram = (features / scales).T @ (features / scales)
-        gram += np.diag(np.r_[np.full(len(gram) - 1, 1e-9), _RIDGE])
-        slopes = np.linalg.solve(gram, solved.scores[chosen] @ features / scales) / scales
+        # The likeliest states are unlike those to come, and the edge is disturbed.
+        members = solved.members
+        (typical,) = (
+            ~solved.is_at_edge & (members.distances >= members.distances[-1] / 4)
+        ).nonzero()
+        typical = typical if len(typical) > len(solved) / 8 else np.arange(len(solved))
+        chosen = typical[np.unique(np.random.default_rng(0).integers(len(typical), size=_SAMPLE))]
+        points = np.delete(table.points(members.states[chosen]), 1, axis=1)
+        slopes = _fitted(np.column_stack([points, members.distances[chosen]]), self.scores[chosen])
         self.per_level, self._slopes, self.per_move = slopes[0], slopes[1:-1], min(slopes[-1], 0)
+        if (every := table.space.all_phases()) is not None and len(every) < _FEW_PHASES * len(
+            solved
+        ):
+            listing = table.listing
+            self._from_marginals(
+                listing.levels[members.states], listing.phases[members.states], solved.weights
+            )
+
+    def _from_marginals(self, levels: Indices, phases: Numbers, weights: Floats) -> None:
+        distinct, which = np.unique(levels, return_inverse=True)
+        of_levels = np.log(np.bincount(which, weights) / weights.sum())
+        peak = int(of_levels.argmax())
+        low, high = (peak + round(share * (len(distinct) - peak)) for share in (0.2, 0.6))
+        if high - low > 2:
+            self.per_level = float(np.polyfit(distinct[low:high], of_levels[low:high], 1)[0])
+            further = of_levels[high - 1] + self.per_level * (distinct[high:] - distinct[high - 1])
+            of_levels[high:] = np.maximum(of_levels[high:], further)
+        totals = np.bincount(phases, weights, self._space.phase_count)
+        of_phases = np.log(totals, where=totals > 0, out=np.zeros(len(totals)))
+        self.scores = np.maximum(self.scores, of_levels[which] + of_phases[phases])
+        # A phase that is new is taken to be as rare as the rarest tenth.
+        of_phases[totals == 0] = np.quantile(of_phases[totals > 0], 0.1)
+        self.per_move = 0.0
+        self._of_phases.extended(of_phases.tobytes())
 
     def of_phases(self) -> Floats:
         """For all that have a number."""
@@ -41,6 +73,14 @@ class Forecast:
             return self._of_phases.extended(b"")
         counters = self._space.coordinates(np.arange(known, count))[:, 1 : 1 + len(self._slopes)]
         return self._of_phases.extended((counters @ self._slopes[: counters.shape[1]]).tobytes())
+
+
+def _fitted(columns: Indices, scores: Floats) -> Floats:
+    features = columns - columns.mean(axis=0)
+    scales = np.maximum(np.linalg.norm(features, axis=0), 1e-9)
+    gram = (features / scales).T @ (features / scales)
+    gram += np.diag(np.r_[np.full(len(gram) - 1, 1e-9), _RIDGE])
+    return np.asarray(np.linalg.solve(gram, scores @ features / scales) / scales)
 
 
 def states_needed(solved: SolvedSet, aim: float) -> float:

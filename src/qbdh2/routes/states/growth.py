@@ -9,12 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._machine import memory_bytes
+from ..._types import Floats
 from ...errors import TooLargeError
 from ...native.listing import Flood
 from ...sparse.balance import FEWEST_VISITS, Balancer
 from .classes import require_one_class
 from .flooding import LOWEST_SCORE, Reach, Tick, widen
-from .forecast import states_needed
+from .forecast import Forecast, states_needed
 from .scouts import Far, Scouts
 from .solved import SolvedSet
 from .table import Table
@@ -71,7 +72,7 @@ class Growth:
     def first(self, tick: Tick, rival: Rival | None) -> Stage:
         """TooLargeError also if the rival wins."""
         stage = self._grown(None, 0, tick)
-        while not (self._suffices(stage) and self._suffices(stage := self._sharpened(stage))):
+        while not (self._suffices(stage) and self._suffices(stage := self.sharpened(stage))):
             self._scouts.require_decay(stage.solved)
             self._require_room(stage, rival)
             stage = self._grown(stage, 0, tick)
@@ -91,7 +92,7 @@ class Growth:
         if solved.edge_score < LOWEST_SCORE or 1.2 * stage.largest > room:
             return None
         stage = self._grown(stage, int(min(2 * stage.largest, room)), tick)
-        return self._scouted(self._sharpened(stage))
+        return self._scouted(self.sharpened(stage))
 
     def _is_in_doubt(self, stage: Stage) -> bool:
         assert stage.far is not None
@@ -104,9 +105,12 @@ class Growth:
         is_thorough = stage.goal <= _NOTHING or len(solved) >= _SMALL or solved.left_out <= _NOTHING
         return solved.left_out <= self._aim and is_thorough and not solved.has_underflowed
 
-    def _sharpened(self, stage: Stage) -> Stage:
+    def sharpened(self, stage: Stage, *, everywhere: bool = False) -> Stage:
+        """To the tolerance on average, or in each state."""
         members, balance = stage.solved.members, stage.solved.balance
-        sharp = self._balancer.sharpened(members.chain, balance, self._tolerance)
+        sharp = self._balancer.sharpened(
+            members.chain, balance, self._tolerance, everywhere=everywhere
+        )
         return stage if sharp is balance else replace(stage, solved=SolvedSet(members, sharp))
 
     def _scouted(self, stage: Stage) -> Stage:
@@ -132,14 +136,15 @@ class Growth:
     def _grown(self, stage: Stage | None, least: int, tick: Tick) -> Stage:
         """With at least so many states, or for 0 as many as the forecast says."""
         before, goal = stage and stage.solved, 0.0 if least else self._goal(stage)
-        flood, anchor = self._seeded(before, goal)
+        forecast = Forecast(self._table, before)
+        flood, anchor = self._seeded(before, forecast.scores, goal)
         most = least or int(min(stage.factor * stage.largest if stage else _FIRST, self._room))
-        is_enough = widen(self._table, flood, before, Reach(goal, most, self._room), tick)
+        is_enough = widen(self._table, flood, forecast, before, Reach(goal, most, self._room), tick)
         members, largest = flood.members(anchor), max(len(flood), stage.largest + 1 if stage else 0)
-        forecast = flood.scores[members.states].astype(float)
+        expected = flood.scores[members.states].astype(float)
         del flood
         self._balancer.tick = lambda: tick(0, 0)
-        guess = np.exp(forecast - forecast.max())
+        guess = np.exp(expected - expected.max())
         if before and len(members.states) > 1:
             factors = np.ones(len(self._table.listing))
             visits = before.balance.visits
@@ -148,7 +153,7 @@ class Growth:
         # A set that should suffice is solved in earnest at once.
         tolerance = self._tolerance if is_enough or least else None
         solved = SolvedSet(members, self._balancer.balance(members.chain, guess, tolerance))
-        is_good = np.std((solved.scores - forecast)[::5]) < _GOOD_FORECAST
+        is_good = np.std((solved.scores - expected)[::5]) < _GOOD_FORECAST
         factor = _BOLD if is_good else 2 * _WARY if largest < _SMALL else _WARY
         first_size = stage.first_size if stage else 0
         return Stage(solved, largest, factor, goal if is_enough else math.inf, None, first_size)
@@ -161,14 +166,14 @@ class Growth:
         is_small = stage.solved.edge_weight and states_needed(stage.solved, _NOTHING) < _SMALL
         return min(goal, _NOTHING) if is_small or stage.solved.left_out <= self._aim else goal
 
-    def _seeded(self, solved: SolvedSet | None, goal: float) -> tuple[Flood, int]:
+    def _seeded(self, solved: SolvedSet | None, scores: Floats, goal: float) -> tuple[Flood, int]:
         """Without the states that are negligible beside the goal."""
         listing = self._table.listing
         if solved is None:
             start = listing.find(*np.transpose([self._table.space.start]))
-            return Flood(listing, start, np.zeros(1), np.ones(1, bool)), int(start[0])
+            return Flood(listing, start, scores, np.ones(1, bool)), int(start[0])
         negligible, states = goal / len(solved) / solved.way_back / 100, solved.members.states
         lowest = max(math.log(max(negligible, FEWEST_VISITS)), LOWEST_SCORE)
-        kept = (solved.scores >= lowest) & (solved.balance.visits > FEWEST_VISITS)
+        kept = (scores >= lowest) & (solved.balance.visits > FEWEST_VISITS)
         kept[anchor := solved.balance.visits.argmax()] = True
-        return Flood(listing, states, solved.scores, kept), int(states[anchor])
+        return Flood(listing, states, scores, kept), int(states[anchor])

@@ -17,7 +17,8 @@ from .table import Table
 # A counter that climbs is unstable once it has passed the first figure, or the second in a set
 # with the third figure of states.
 _FAR, _NEAR, _MANY = 600, 60, 150_000
-_SAMPLE = 20_000
+# Only an edge that leaves out this much can be that of a counter that climbs.
+_CROWDED = 1e-2
 
 
 class Far(NamedTuple):
@@ -41,10 +42,10 @@ class Scouts:
 
     def require_decay(self, solved: SolvedSet) -> None:
         """Of a set that is still growing."""
-        if solved.left_out > 0.5 and solved.members.distances[-1] > _NEAR:
+        if solved.left_out > _CROWDED and solved.members.distances[-1] > _NEAR:
             least = _NEAR if len(solved) > _MANY else _FAR
             self._refuse(
-                [ray for ray in rays(self._table, solved) if ray.span > least and ray.climbs]
+                [ray for ray in rays(self._table, solved) if ray.travel > least and ray.climbs]
             )
 
     def require_return(self, solved: SolvedSet) -> None:

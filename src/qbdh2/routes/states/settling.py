@@ -110,7 +110,8 @@ def require_negative_drift(description: Description, workers: int) -> None:
         shares, error = np.ones(1), 0.0
         if len(members) > 1:
             chain, rates = SparseChain.of(graph.matrix()[members][:, members])
-            visits, _, error = Balancer(workers).balance(chain, np.ones(len(members)), 1e-9)
+            balance = Balancer(workers).balance(chain, np.ones(len(members)), 1e-9)
+            visits, error = balance.visits, balance.error
             shares = visits / rates / np.sum(visits / rates)
         drift, noise = (
             shares @ net[members],

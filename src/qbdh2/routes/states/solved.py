@@ -14,6 +14,8 @@ from ...native.multigrid import mean_changes
 from ...sparse.balance import FEWEST_VISITS, Balance
 
 _MARGIN = 2
+# A rough solve does not know the jumps, so its own figures are believed only up to this.
+_USUAL_WAY_BACK = 30
 
 
 @dataclass(eq=False)
@@ -75,6 +77,7 @@ class SolvedSet:
         # A state that restarts counts for its whole way back.
         back = np.where(members.restarts[edge], jumps[edge], back)
         shares = members.leaving[edge] / (members.rates + members.leaving)[edge]
+        back = back if self.balance.error < math.inf else np.fmin(back, _USUAL_WAY_BACK)
         total = self.weights[edge] @ np.maximum(_MARGIN * shares * back, 1)
         return float(total) if total < math.inf else math.inf
 
