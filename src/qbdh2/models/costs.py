@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
-from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from .._lazy import lazy
 from ..blocks.operations import explicit
 from ..blocks.reorder import is_full
 from ..engines.select import CHEAPLY_DENSE
 from ..markov.description import Description
 from ..markov.listed import ListedMoves
+from ..native.fronts import plan_within
 
 if TYPE_CHECKING:
-    from ..routes.states.growth import Rival
+    from ..routes.states.solved import SolvedSet
+    from ..routes.states.table import Table
 
 _OF_A_STATE, _OF_A_MOVE = 2e-6, 6e-7
 # For levels without end: times size^3 if dense, and else times the size and a power of the rank.
@@ -24,7 +26,11 @@ _DENSE, _HIERARCHICAL, _POWER_OF_RANK = 3e-9, 6e-5, 1.3
 # One level costs this share of those, and at least the second figure.
 _OF_A_LEVEL, _OVERHEAD = 1 / 15, 2e-4
 # No search for likely states is quicker. A misled one may take this share of the rival's time.
-_SEARCH, _PATIENCE = 0.1, 0.3
+_SEARCH, _PATIENCE, _FORESIGHT = 0.1, 0.3, 60
+# For all points of a transform, by what one real elimination takes.
+_OF_AN_OPERATION, _OF_A_VALUE, _OF_A_PHASE, _MOST_OPERATIONS = 6e-9, 1.5e-6, 5e-5, 1e11
+# A route that has lost is still tried for a question that the winner cannot answer, up to this.
+_AFFORDABLE = 300
 
 
 def _by_levels(description: Description, rank: float) -> float:
@@ -73,16 +79,72 @@ def _rank(description: Description) -> float:
     return float(len(depths) / (1 + depths.max()))
 
 
-def outbid(description: Description) -> Rival:
-    least, measured = (
-        _by_levels(description, 1),
-        cache(lambda: _by_levels(description, _rank(description))),
-    )
+class Bids:
+    """What the routes would cost, as the latest set of likely states shows it.
 
-    def by_levels_is_quicker(table, solved, needed: float) -> bool:  # type: ignore[no-untyped-def]
+    `description` is None where the phases have no end, and the route by levels cannot be taken.
+    """
+
+    def __init__(self, description: Description | None, *, has_transform: bool) -> None:
+        self._description, self._has_transform = description, has_transform
+        self._transform = math.inf
+
+    @lazy
+    def _levels(self) -> float:
+        own = self._description
+        return _by_levels(own, _rank(own)) if own else math.inf
+
+    def states_lose(self, table: Table, solved: SolvedSet, needed: float) -> bool:
         each = _OF_A_STATE + _OF_A_MOVE * len(solved.members.chain.sources) / len(solved)
-        # The forecast is believed only as far as a set of this size can see.
-        seconds = each * max(min(needed, 30 * len(solved)), len(solved) / _PATIENCE)
-        return bool(seconds > least and seconds > measured())
+        # A forecast is believed only as far as a set of this size can see.
+        needed = min(needed, _FORESIGHT * len(solved))
+        seconds = each * max(needed, len(solved) / _PATIENCE)
+        if self._has_transform:
+            self._transform = _by_transform(table, solved, needed)
+        if seconds > self._transform:
+            return True
+        own = self._description
+        return bool(own and seconds > _by_levels(own, 1) and seconds > self._levels)
 
-    return by_levels_is_quicker
+    def transform_wins(self) -> bool:
+        return self._transform < self._levels
+
+    def transform_may_try(self) -> bool:
+        return self._transform < _AFFORDABLE
+
+    def levels_may_try(self) -> bool:
+        return self._levels < _AFFORDABLE or math.inf > self._levels <= self._transform
+
+
+def _by_transform(table: Table, solved: SolvedSet, needed: float) -> float:
+    """From an elimination of the phases that are listed, scaled to those that will be."""
+    from ..routes.states.forecast import dimension_of
+
+    listing, states = table.listing, solved.members.states
+    phases, firsts = np.unique(listing.phases[states[::-1]], return_index=True)
+    sources, moves = listing.moves_of(states[::-1][firsts])
+    targets = phases.searchsorted(reached := listing.phases[listing.targets[moves]]).clip(
+        max=len(phases) - 1
+    )
+    kept = (phases[targets] == reached) & (targets != sources)
+    if (plan := plan_within(len(phases), sources[kept], targets[kept], _MOST_OPERATIONS)) is None:
+        return math.inf
+    dimension = max(dimension_of(solved) - 1, 1)
+    growth = max(needed / len(solved), 1) ** (dimension / (dimension + 1))
+    growth = (
+        growth
+        if (every := table.space.all_phases()) is None
+        else min(growth, len(every) / len(phases))
+    )
+    surface = growth ** (1 - 1 / dimension)
+    operations, values = (
+        plan.operations * max(surface**3, growth),
+        plan.values * max(surface**2, growth),
+    )
+    reach = np.abs(
+        listing.levels[listing.targets[moves]] - listing.levels[states[::-1][firsts]][sources]
+    ).max()
+    seconds = (
+        _OF_AN_OPERATION * operations + _OF_A_VALUE * values + _OF_A_PHASE * growth * len(phases)
+    )
+    return float(_SEARCH + seconds * max(reach / 4, 1))

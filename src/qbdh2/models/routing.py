@@ -13,9 +13,10 @@ from ..answers.stationary import Stationary, first_ladder, stationary_of
 from ..checks.ladder import Ladder, Opening, first_open, quiet_arithmetic
 from ..errors import InvalidInputError, QbdError
 from ..markov.description import Description
+from ..native.states import NEVER
 from ..routes.levels.route import LevelRoute
-from ..routes.protocol import Attempt
-from .costs import is_quick_by_levels, outbid
+from ..routes.protocol import Aims, Attempt, Route
+from .costs import Bids, is_quick_by_levels
 from .rules.unbounded import Unbounded
 from .unending import Unending
 
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from ..routes.states.growth import Rival
     from ..routes.states.space import Space
 
-METHODS = "auto", "levels", "states"
+METHODS, LEVELS_FIRST = ("auto", "levels", "states", "transform"), "levels first"
 # Of rtol: the time that the first set of states may leave out, which suits a mean and a tail of 1%;
 # and the error of a solve.
 _LEFT_OUT, _SOLVE = 1 / 160, 1 / 6
@@ -34,12 +35,19 @@ Source = Description | Unending | Unbounded
 def checked_method(method: Any, of_levels: list[str], client: Any) -> str:
     """`of_levels` names the options that were given, and that only the route by levels has."""
     method = _gate.choice(method, "method", METHODS)
+    if client is not None:
+        from ..routes.transform.cluster import checked_client
+
+        checked_client(client)
+        if method not in ("auto", "transform"):
+            raise InvalidInputError(f'client belongs to method="transform", and not to "{method}"')
+        method = "transform"
     if of_levels and method not in ("auto", "levels"):
         raise InvalidInputError(
             f'{of_levels[0]} belongs to method="levels", and has no meaning for "{method}"',
             "rtol sets the accuracy of every method",
         )
-    return "levels" if of_levels else method
+    return LEVELS_FIRST if of_levels and method == "auto" else method
 
 
 def space_of(source: Source) -> Space:
@@ -53,28 +61,75 @@ class Routing:
         self, source: Source, by_levels: LevelRoute, rtol: float, client: Any = None
     ) -> None:
         self._source, self._settings, self._rtol = source, by_levels.settings, rtol
-        self._guard, self._by_levels = Guard(), by_levels
+        self._guard, self._by_levels, self._client = Guard(), by_levels, client
+        self._levels = Opening(partial(first_ladder, by_levels, rtol, self._guard))
 
     def stationary(self, method: str, again: Callable[[], Stationary]) -> Stationary:
-        levels = Opening(partial(first_ladder, self._by_levels, self._rtol, self._guard))
-        if method == "levels":
-            order = [levels]
-        elif method == "states" or isinstance(self._source, Unbounded):
-            order = [Opening(self._states)]
-        else:
-            order = [levels, Opening(self._states_after_levels)]
-            if not is_quick_by_levels(known := _known(self._source)):
-                order.insert(0, Opening(partial(self._states_unless, outbid(known))))
-        return stationary_of(first_open(order), levels, self._source, self._settings.eps, again)
+        forced = {
+            "levels": self._levels,
+            "states": Opening(self._states),
+            "transform": Opening(self._transform),
+        }
+        order = (
+            [forced[method]]
+            if method in forced
+            else self._in_order(may_skip_levels=method == "auto")
+        )
+        return stationary_of(
+            first_open(order), self._levels, self._source, self._settings.eps, again
+        )
+
+    def _in_order(self, *, may_skip_levels: bool) -> list[Opening[Attempt]]:
+        """The search for likely states is cheap at first, and shows what each route would cost."""
+        source, states, transform = self._source, Opening(self._states), Opening(self._transform)
+        known = (
+            None
+            if isinstance(source, Unbounded)
+            else source
+            if isinstance(source, Description)
+            else source.first_cut
+        )
+        if not may_skip_levels or (known and is_quick_by_levels(known)):
+            rest = [transform] * bool(self._repeating) + [states]
+            return [self._levels, *(_provided(self._levels_are_inexact, own) for own in rest)]
+        bids = Bids(known, has_transform=self._repeating is not None)
+        if known is None and self._repeating is None:
+            return [states]
+        trial = Opening(partial(self._states_unless, bids.states_lose))
+        return [
+            trial,
+            _provided(bids.transform_wins, transform),
+            _provided(bids.levels_may_try, self._levels),
+            _provided(lambda: bids.transform_may_try() and not bids.transform_wins(), transform),
+            _provided(lambda: trial() is None, states),
+        ]
+
+    def _levels_are_inexact(self) -> bool:
+        """No other route does better than dense arithmetic."""
+        with suppress(QbdError):
+            return not self._by_levels.may_go_dense(0)
+        return True
+
+    @property
+    def _repeating(self) -> tuple[int, int, str, bool] | None:
+        if isinstance(source := self._source, Unbounded):
+            first, last = source.statement.first, source.statement.last
+            return (first, 1, source.time, True) if first < NEVER == last else None
+        if isinstance(source, Description) and source.cycle:
+            return source.firsts[-1] - source.cycle, source.cycle, source.time, False
+        return None
+
+    def _ladder(self, route: Callable[[Space, Aims], Route[Attempt]]) -> Ladder[Attempt]:
+        space, rtol = space_of(self._source), self._rtol
+        with quiet_arithmetic():
+            space.require_stationary(self._settings.workers)
+            made = route(space, Aims(_LEFT_OUT * rtol, _SOLVE * rtol))
+        return Ladder(made, rtol, rtol, guard=self._guard)
 
     def _states(self, rival: Rival | None = None) -> Ladder[Attempt]:
         from ..routes.states.route import StateRoute
 
-        space, rtol = space_of(self._source), self._rtol
-        with quiet_arithmetic():
-            space.require_stationary(self._settings.workers)
-            route = StateRoute(space, self._settings, _LEFT_OUT * rtol, _SOLVE * rtol, rival)
-        return Ladder(route, rtol, rtol, guard=self._guard)
+        return self._ladder(lambda space, aims: StateRoute(space, self._settings, aims, rival))
 
     def _states_unless(self, rival: Rival) -> Ladder[Attempt] | None:
         """Whatever is wrong with the chain, a later route has the word."""
@@ -82,13 +137,17 @@ class Routing:
             return self._states(rival)
         return None
 
-    def _states_after_levels(self) -> Ladder[Attempt] | None:
-        """Dense arithmetic is exact, so no other route can do better."""
-        with suppress(QbdError):
-            if self._by_levels.may_go_dense(0):
-                return None
-        return self._states()
+    def _transform(self) -> Ladder[Attempt]:
+        from ..routes.transform.route import Repeating, TransformRoute
+
+        if (levels := self._repeating) is None:
+            raise InvalidInputError(
+                'method="transform" needs levels that repeat without end',
+                'give a rule its repeats_from, end a list with repeat=math.inf, or use method="auto"',
+            )
+        options = Repeating(*levels), self._settings
+        return self._ladder(lambda space, aims: TransformRoute(space, *options, aims, self._client))
 
 
-def _known(source: Description | Unending) -> Description:
-    return source if isinstance(source, Description) else source.first_cut
+def _provided(condition: Callable[[], bool], opening: Opening[Attempt]) -> Opening[Attempt]:
+    return Opening(lambda: opening() if condition() else None)

@@ -37,6 +37,7 @@ class Plan:
         used = dict.fromkeys(("borders", "in_parent"), own.border_count)
         for name, count in (used | {"fronts": own.front_count * _FRONT_WORDS}).items():
             self._arrays[name] = self._arrays[name][:count].copy()
+        self.entry_count = len(rows)
         self.size, self.values, self.operations = size, int(own.value_count), float(own.operations)
 
     def struct(self) -> Any:

@@ -26,6 +26,13 @@ class Settings(NamedTuple):
     progress: bool = False
 
 
+class Aims(NamedTuple):
+    """For a first attempt: the share of the time that it may leave out, and the error of a solve."""
+
+    left_out: float
+    solve: float
+
+
 class Unresolved(NamedTuple):
     """The flow into some states, the time to come back, and the largest reward that they hide."""
 

@@ -29,11 +29,12 @@ class Reward(NamedTuple):
     weights: Weights | None = None
     origin: int = 0
 
-    def at(self, sites: Sites) -> Floats:
-        levels = sites.levels.astype(float)
+    def of_levels(self, levels: Indices) -> Floats:
         values = np.where((levels >= self.start) & (levels < self.stop), 1.0, 0.0)
-        if self.power:
-            values = (values * (levels - self.origin)) ** self.power
+        return (values * (levels - float(self.origin))) ** self.power if self.power else values
+
+    def at(self, sites: Sites) -> Floats:
+        values = self.of_levels(sites.levels)
         if self.weights is None or not len(values):
             return values
         assert isinstance(self.weights, StateWeights)

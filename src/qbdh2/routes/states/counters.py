@@ -76,7 +76,7 @@ class Ray:
     def __init__(
         self, table: Table, points: Indices, weights: Floats, column: int, sign: int
     ) -> None:
-        self._table, self._column, self.sign = table, column, sign
+        self._table, self.column, self.sign = table, column, sign
         self.name = "the level" if not column else f"integer {column - 1} of the phase"
         values = sign * points[:, column]
         self._edge, centre = int(values.max()), float(np.average(values, weights=weights))
@@ -111,7 +111,7 @@ class Ray:
         return np.floor(np.multiply.outer(shifts + self._origin, self._ridge)).astype(np.int64)
 
     def _unshifted(self, points: Indices) -> Indices:
-        return points - self._offsets(self.sign * points[:, self._column] - self._origin)
+        return points - self._offsets(self.sign * points[:, self.column] - self._origin)
 
     def _states(self, shifts: Indices, slice_: Indices) -> States:
         points = (self._offsets(shifts)[:, np.newaxis] + slice_).reshape(-1, slice_.shape[1])
@@ -121,7 +121,7 @@ class Ray:
     def _shifts(self) -> Indices:
         beyond, top = self._edge - self._origin, self._table.space.top
         last = beyond + max(MOST_LEVELS, 4 * self.span)
-        if not self._column:
+        if not self.column:
             last = (
                 -self._origin
                 if self.sign < 0
@@ -155,7 +155,7 @@ class Ray:
         sources, moves = listing.moves_of(states)
         both = self._table.points(np.r_[states, listing.targets[moves]])[:, : slice_.shape[1]]
         targets, (places, rows) = both[len(states) :], np.divmod(sources, len(slice_))
-        steps = self.sign * (targets[:, self._column] - both[sources, self._column])
+        steps = self.sign * (targets[:, self.column] - both[sources, self.column])
         return _Moves(places, rows, steps, self._unshifted(targets), listing.rates[moves])
 
     @lazy
@@ -203,7 +203,7 @@ class Ray:
             not len(shifts)
             or shifts[-1] < MOST_LEVELS
             or slopes[-1] > 0
-            or (not self._column and self._table.space.top < math.inf)
+            or (not self.column and self._table.space.top < math.inf)
         ):
             return None
         return self.sign * int(
@@ -226,7 +226,10 @@ class Ray:
         slower = np.log(max(falls[0], 1e-300) / np.maximum(falls[1:], 1e-300)) if falls[0] else 0.0
         masses = np.exp(np.minimum(math.log(self._mass) + flows + sums + slower, 700))
         kept = is_beyond[1:] & (masses > 0)
-        points = (self._offsets(shifts) + likeliest)[1:][kept]
+        points = (self._offsets(shifts) + likeliest)[1:]
+        if self.column:  # in a second likely region the level may be anything
+            points[np.logical_or.accumulate((slopes < 0) & is_beyond)[1:], 0] += MOST_LEVELS
+        points = points[kept]
         points[:, 0] = np.clip(points[:, 0], 0, min(self._table.space.top, 2**61))
         return self._table.at(points), masses[kept]
 

@@ -83,10 +83,23 @@ def _fitted(columns: Indices, scores: Floats) -> Floats:
     return np.asarray(np.linalg.solve(gram, scores @ features / scales) / scales)
 
 
-def states_needed(solved: SolvedSet, aim: float) -> float:
-    """If their number goes on growing as the same power of the depth of their scores."""
+def _extent(solved: SolvedSet) -> tuple[float, int, int]:
+    """How far the scores fall to the edge, and the states within that and within half of it."""
     depths, weights = solved.scores.max() - solved.scores, solved.weights[solved.is_at_edge]
     depth = max(float(weights @ depths[solved.is_at_edge] / weights.sum()), 0.5)
     count, inner = (max(int(np.count_nonzero(depths <= depth / k)), 1) for k in (1, 2))
+    return depth, count, inner
+
+
+def dimension_of(solved: SolvedSet) -> float:
+    """The power of the distance from the likeliest state by which the states grow."""
+    distances = solved.members.distances
+    outer, inner = (max(int(distances.searchsorted(distances[-1] / k, "right")), 1) for k in (2, 4))
+    return max(math.log2(outer / inner), 1)
+
+
+def states_needed(solved: SolvedSet, aim: float) -> float:
+    """If their number goes on growing as the same power of the depth of their scores."""
+    depth, count, inner = _extent(solved)
     more = math.log(min(solved.left_out, 1) / aim)
     return float(count * (1 + max(more, 0) / depth) ** max(math.log2(count / inner), 1))

@@ -12,24 +12,20 @@ from ..._machine import memory_bytes
 from ..._types import Floats
 from ...errors import TooLargeError
 from ...native.listing import Flood
-from ...sparse.balance import FEWEST_VISITS, Balancer
+from ...sparse.balance import FEWEST_VISITS
 from .classes import require_one_class
 from .flooding import LOWEST_SCORE, Reach, Tick, widen
 from .forecast import Forecast, states_needed
-from .scouts import Far, Scouts
+from .scouts import NOT_SCOUTED, Far
 from .solved import SolvedSet
+from .solver import Solver
 from .table import Table
 
-_FIRST = 1000
-# A set this small costs little, so it grows until only the second figure is left out.
-_SMALL, _NOTHING = 4000, 1e-17
+_FIRST, _SMALL = 1000, 4000
 # A flood multiplies the states by this much: by the second figure after a forecast that was good.
 _WARY, _BOLD, _GOOD_FORECAST = 2.5, 10, 0.7
 # A flood aims this much lower than it must.
 _SAFETY = 2
-_BYTES_OF_A_STATE, _BYTES_OF_A_MOVE, _SHARE_OF_MEMORY = 330, 62, 0.85
-# A rare question, or a doubt, may raise the states to this many, or multiply them by the second.
-_MOST_FOR_RARE, _FACTOR_FOR_RARE = 3_000_000, 4.5
 
 # Given a solved set and the states that it seems to need, whether another route would be quicker.
 Rival = Callable[[Table, SolvedSet, float], bool]
@@ -47,32 +43,28 @@ class Stage:
     largest: int
     factor: float
     goal: float
-    far: Far | None = None
+    far: Far = NOT_SCOUTED
     first_size: int = 0
 
 
 class Growth:
-    """The first set may leave out the share `aim` of the time, and a solve be off by `tolerance`.
+    """The first set may leave out the share `aim` of the time.
 
     A set depends on the one before alone, so an interrupted call changes no later result.
     """
 
-    def __init__(self, table: Table, aim: float, tolerance: float, workers: int) -> None:
-        self._table, self._aim, self._tolerance = table, aim, tolerance
-        self._balancer, self._scouts = Balancer(workers), Scouts(table, workers)
-
-    @property
-    def _room(self) -> int:
-        """The most states that may be solved."""
-        listing = self._table.listing
-        moves = listing.move_count / max(np.count_nonzero(listing.first[: len(listing)] >= 0), 1)
-        fitting = _SHARE_OF_MEMORY * memory_bytes() / (_BYTES_OF_A_STATE + _BYTES_OF_A_MOVE * moves)
-        return int(min(fitting, 1e9 / (1 + moves)))
+    def __init__(self, solver: Solver, aim: float) -> None:
+        self._solver, self._table, self._scouts, self._aim = (
+            solver,
+            solver.table,
+            solver.scouts,
+            aim,
+        )
 
     def first(self, tick: Tick, rival: Rival | None) -> Stage:
         """TooLargeError also if the rival wins."""
         stage = self._grown(None, 0, tick)
-        while not (self._suffices(stage) and self._suffices(stage := self.sharpened(stage))):
+        while not (self._suffices(stage) and self._suffices(stage := self._sharpened(stage))):
             self._scouts.require_decay(stage.solved)
             self._require_room(stage, rival)
             stage = self._grown(stage, 0, tick)
@@ -86,38 +78,44 @@ class Growth:
         return stage
 
     def after(self, stage: Stage, tick: Tick) -> Stage | None:
-        """With twice the states, or None if there is no room or need for more."""
-        solved = stage.solved
-        room = min(self._room, max(_MOST_FOR_RARE, _FACTOR_FOR_RARE * stage.first_size))
+        """With more states, or None if there is no room or need for them."""
+        solved, solver = stage.solved, self._solver
+        room = min(
+            solver.room(solved),
+            max(solver.most_for_rare, solver.factor_for_rare * stage.first_size),
+        )
         if solved.edge_score < LOWEST_SCORE or 1.2 * stage.largest > room:
             return None
-        stage = self._grown(stage, int(min(2 * stage.largest, room)), tick)
-        return self._scouted(self.sharpened(stage))
+        stage = self._grown(stage, int(min(solver.growth * stage.largest, room)), tick)
+        return self._scouted(self._sharpened(stage))
 
     def _is_in_doubt(self, stage: Stage) -> bool:
-        assert stage.far is not None
         return not max(stage.solved.left_out, stage.far.masses.sum() / 10) <= self._aim
 
     def _suffices(self, stage: Stage) -> bool:
-        solved = stage.solved
+        if self._solver.is_rough(solved := stage.solved):
+            return False
         if solved.edge_score < LOWEST_SCORE:
             return not solved.has_underflowed or solved.is_at_edge.any()
-        is_thorough = stage.goal <= _NOTHING or len(solved) >= _SMALL or solved.left_out <= _NOTHING
+        is_thorough = (
+            stage.goal <= self._solver.nothing
+            or len(solved) >= _SMALL
+            or solved.left_out <= self._solver.nothing
+        )
         return solved.left_out <= self._aim and is_thorough and not solved.has_underflowed
 
-    def sharpened(self, stage: Stage, *, everywhere: bool = False) -> Stage:
-        """To the tolerance on average, or in each state."""
-        members, balance = stage.solved.members, stage.solved.balance
-        sharp = self._balancer.sharpened(
-            members.chain, balance, self._tolerance, everywhere=everywhere
-        )
-        return stage if sharp is balance else replace(stage, solved=SolvedSet(members, sharp))
+    def _sharpened(self, stage: Stage) -> Stage:
+        return replace(stage, solved=self._solver.sharpened(stage.solved))
 
     def _scouted(self, stage: Stage) -> Stage:
         return replace(stage, far=self._scouts.beyond(stage.solved))
 
     def _require_room(self, stage: Stage, rival: Rival | None) -> None:
-        room, solved, total = self._room, stage.solved, self._table.space.state_count
+        room, solved, total = (
+            self._solver.room(stage.solved),
+            stage.solved,
+            self._table.space.state_count,
+        )
         if rival and solved.is_at_edge.any():
             needed = max(min(states_needed(solved, self._aim), total), stage.largest)
             if rival(self._table, solved, needed):
@@ -128,8 +126,8 @@ class Growth:
         if stage.largest >= room or needed > 2 * room:
             self._scouts.require_return(solved)
             raise TooLargeError(
-                f"about {max(needed, room):.2g} states matter, but {memory_bytes() / 1e9:,.1f} GB of "
-                f"memory hold {room:,}; {self._scouts.widest(solved)} spreads the most",
+                f"about {max(needed, room):.2g} states matter, but {memory_bytes() / 1e9:,.1f} GB "
+                f"of memory hold {room:,}; {self._scouts.widest(solved)} spreads the most",
                 "check that it is stable, or bound it; a larger rtol needs fewer states",
             )
 
@@ -138,33 +136,32 @@ class Growth:
         before, goal = stage and stage.solved, 0.0 if least else self._goal(stage)
         forecast = Forecast(self._table, before)
         flood, anchor = self._seeded(before, forecast.scores, goal)
-        most = least or int(min(stage.factor * stage.largest if stage else _FIRST, self._room))
-        is_enough = widen(self._table, flood, forecast, before, Reach(goal, most, self._room), tick)
-        members, largest = flood.members(anchor), max(len(flood), stage.largest + 1 if stage else 0)
-        expected = flood.scores[members.states].astype(float)
-        del flood
-        self._balancer.tick = lambda: tick(0, 0)
-        guess = np.exp(expected - expected.max())
-        if before and len(members.states) > 1:
-            factors = np.ones(len(self._table.listing))
-            visits = before.balance.visits
-            factors[before.members.states] = visits / visits.sum() / before.weights
-            guess *= factors[members.states]
-        # A set that should suffice is solved in earnest at once.
-        tolerance = self._tolerance if is_enough or least else None
-        solved = SolvedSet(members, self._balancer.balance(members.chain, guess, tolerance))
+        room = self._solver.room(before)
+        most = least or int(min(stage.factor * stage.largest if stage else _FIRST, room))
+        is_enough = widen(self._table, flood, forecast, before, Reach(goal, most, room), tick)
+        largest = max(len(flood), stage.largest + 1 if stage else 0)
+        solved = self._solver.solve(flood, anchor, before, tick, in_earnest=is_enough or least > 0)
+        expected = flood.scores[solved.members.states]
         is_good = np.std((solved.scores - expected)[::5]) < _GOOD_FORECAST
         factor = _BOLD if is_good else 2 * _WARY if largest < _SMALL else _WARY
         first_size = stage.first_size if stage else 0
-        return Stage(solved, largest, factor, goal if is_enough else math.inf, None, first_size)
+        return Stage(
+            solved, largest, factor, goal if is_enough else math.inf, NOT_SCOUTED, first_size
+        )
 
     def _goal(self, stage: Stage | None) -> float:
         """Lower than the last, if that was thought to be met and was not."""
         if stage is None:
-            return _NOTHING
+            return self._solver.nothing
         goal = min(self._aim / _SAFETY, stage.goal / _SAFETY**2)
-        is_small = stage.solved.edge_weight and states_needed(stage.solved, _NOTHING) < _SMALL
-        return min(goal, _NOTHING) if is_small or stage.solved.left_out <= self._aim else goal
+        is_small = (
+            stage.solved.edge_weight and states_needed(stage.solved, self._solver.nothing) < _SMALL
+        )
+        return (
+            min(goal, self._solver.nothing)
+            if is_small or stage.solved.left_out <= self._aim
+            else goal
+        )
 
     def _seeded(self, solved: SolvedSet | None, scores: Floats, goal: float) -> tuple[Flood, int]:
         """Without the states that are negligible beside the goal."""

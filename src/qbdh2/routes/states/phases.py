@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
+from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import bicgstab
 
 from ..._types import Floats, Indices
@@ -19,13 +20,15 @@ from .space import Numbers
 from .table import Table
 
 _LEVELS, _KEPT = 4, 300
+# The levels gained before the chain comes back may be this many times their mean.
+_SPREAD = 20
 _CHEAP, _AFFORDABLE, _MOST_ITERATIONS = 3e9, 1e12, 3000
 
 
 def rare_phases(
     table: Table, solved: SolvedSet, phases: Numbers, workers: int
 ) -> tuple[States, Floats]:
-    """Some of them at a typical level, and the share of the time that each stands for."""
+    """Some of them at a level that they may reach, and the share of the time that each stands for."""
     listing, members = table.listing, solved.members.states
     is_listed = np.bincount(listing.phases[members], minlength=table.space.phase_count) > 0
     others, edge = phases[~is_listed[phases]], np.flatnonzero(solved.is_at_edge)
@@ -38,11 +41,15 @@ def rare_phases(
     flows = np.maximum(solved.probabilities[sources] * listing.rates[moves[leaves]], 1e-300)
     inflow = np.bincount(places[listing.phases[reached]], flows, len(others)).astype(float)
     levels, shares = _typical(listing.levels[members[sources]], solved.probabilities[sources])
-    masses = _masses(*_mixed(table, others, inflow, levels, shares), inflow, workers)
+    masses, gains = _masses(*_mixed(table, others, inflow, levels, shares), inflow, workers)
     # The likeliest, and others ever further down, stand for those after them.
     order = np.argsort(-masses)[: np.count_nonzero(masses)]
     firsts = np.unique(np.geomspace(1, max(len(order), 1), _KEPT).astype(int))[: len(order)] - 1
-    states = listing.find(np.full(len(firsts), levels[-1]), others[order[firsts]])
+    heights = (
+        levels[-1] + _SPREAD * np.maximum.reduceat(gains[order], firsts) if len(order) else firsts
+    )
+    heights = np.minimum(heights, min(table.space.top, 2**60)).astype(np.int64)
+    states = listing.find(heights, others[order[firsts]])
     table.may_ask(states)
     return states, np.add.reduceat(masses[order], firsts) if len(order) else np.empty(0)
 
@@ -64,8 +71,8 @@ def _typical(levels: Indices, weights: Floats) -> tuple[Indices, Floats]:
 
 def _mixed(
     table: Table, others: Numbers, inflow: Floats, levels: Indices, shares: Floats
-) -> tuple[csr_array, Floats]:
-    """The rates among the other phases, and those back to the listed ones."""
+) -> tuple[csr_array, Floats, Floats]:
+    """The rates among the other phases, those back to the listed ones, and any upward drift."""
     size = len(others)
     each = [table.space.moves(np.full(size, level), others) for level in levels]
     # Where a phase loads the queue otherwise than the edge does, its levels have other weights.
@@ -88,30 +95,35 @@ def _mixed(
         entries = own["rate"] * weight[own["source"]], (own["source"], places[own["target"]])
         total += csr_array(entries, total.shape)
     # A phase that none of these levels has is a matter for the look along the level.
-    return total[:, :size], total[:, [size]].toarray()[:, 0] + 1e100 * is_absent
+    return (
+        total[:, :size],
+        total[:, [size]].toarray()[:, 0] + 1e100 * is_absent,
+        np.maximum(rises - falls, 0),
+    )
 
 
-def _masses(rates: csr_array, exits: Floats, inflow: Floats, workers: int) -> Floats:
+def _masses(
+    rates: csr_array, exits: Floats, drifts: Floats, inflow: Floats, workers: int
+) -> tuple[Floats, Floats]:
+    """And the mean levels that are gained from each phase, at most."""
     totals = np.maximum(rates.sum(axis=1) + exits, 1e-100)
     chances, size = rates.tocoo(), len(exits)
     chances.data = chances.data / totals[chances.row]
     plan = plan_within(size, chances.row, chances.col, _CHEAP)
     if plan is None and (jumps := _iterated(csr_array(chances))) is not None:
-        return np.asarray(2 * inflow * jumps / totals.min())
+        return 2 * inflow * jumps / totals.min(), 2 * jumps * np.max(drifts / totals)
     if (plan := plan or plan_within(size, chances.row, chances.col, _AFFORDABLE)) is None:
-        return np.where(inflow > 0, np.inf, 0)
+        return np.where(inflow > 0, np.inf, 0), np.zeros(size)
     factors = Factors(plan, chances.data, exits / totals + LEAK, workers)
     masses = factors.solve(inflow, from_left=True) / totals
     # Behind a barrier that underflows, only the time to come back shows a likely phase.
     jumps = factors.solve(np.ones(size), from_left=False)
     if LEAK * jumps.max() > 1e-10:
-        from scipy.sparse.csgraph import dijkstra
-
         is_reached = np.isfinite(
             dijkstra(rates, indices=inflow.nonzero()[0], unweighted=True, min_only=True)
         )
         masses[is_reached & (LEAK * jumps > 1e-10)] = np.inf
-    return np.asarray(masses)
+    return masses, factors.solve(drifts / totals, from_left=False)
 
 
 def _iterated(chances: csr_array) -> Floats | None:

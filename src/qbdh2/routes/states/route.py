@@ -2,52 +2,75 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from functools import partial
+
 import numpy as np
 
 from ..._lazy import lazy
 from ..._types import Floats
+from ...errors import ConvergenceError, TooLargeError
 from ...reduction.history import progress_bar
-from ..protocol import Evidence, Rung, Settings, Unresolved
+from ..protocol import Aims, Attempt, Evidence, Rung, Settings, Unresolved
 from .attempt import ListedAttempt, OfSites, sizes_beyond
 from .growth import Growth, Rival, Stage
+from .scouts import Far
+from .solved import SolvedSet
+from .solver import Solver
 from .space import Space
 from .table import Sites, Table
 
 
-class StateRoute:
-    """`aim` and `tolerance` are as for Growth. The first set is found at once."""
+class GrowingRoute(ABC):
+    """The first set is found at once, and may leave out the share `aim` of the time."""
 
-    name, efforts = "states", 1
-
-    def __init__(
-        self, space: Space, settings: Settings, aim: float, tolerance: float, rival: Rival | None
-    ) -> None:
-        self._table, self._progress = Table(space), settings.progress
-        self._growth = Growth(self._table, aim, tolerance, settings.workers)
-        with progress_bar(self._progress, "states", "state") as tick:
+    def __init__(self, solver: Solver, aim: float, rival: Rival | None, *, progress: bool) -> None:
+        self._growth, self._bar = (
+            Growth(solver, aim),
+            partial(progress_bar, progress, "states", "state"),
+        )
+        with self._bar() as tick:
             self._stages: list[Stage | None] = [self._growth.first(tick, rival)]
-        self._attempts: dict[Rung, StateAttempt] = {}
+        self._attempts: dict[Rung, Attempt | None] = {}
+
+    @abstractmethod
+    def _attempt(self, stage: Stage, rung: Rung) -> Attempt | None: ...
 
     def has_cut(self, cut: int) -> bool:
         while len(self._stages) <= cut and (last := self._stages[-1]):
-            with progress_bar(self._progress, "states", "state") as tick:
-                self._stages.append(self._growth.after(last, tick))
+            with self._bar() as tick:
+                try:
+                    self._stages.append(self._growth.after(last, tick))
+                except (ConvergenceError, TooLargeError):
+                    self._stages.append(None)
         return cut < len(self._stages) and self._stages[cut] is not None
 
-    def attempt(self, rung: Rung) -> StateAttempt | None:
+    def attempt(self, rung: Rung) -> Attempt | None:
         if rung not in self._attempts and self.has_cut(rung.cut):
             stage = self._stages[rung.cut]
             assert stage is not None
-            stage = self._growth.sharpened(stage, everywhere=True) if rung.is_sharp else stage
-            self._attempts[rung] = StateAttempt(self._table, stage)
+            self._attempts[rung] = self._attempt(stage, rung)
         return self._attempts.get(rung)
 
 
+class StateRoute(GrowingRoute):
+    name, efforts = "states", 1
+
+    def __init__(self, space: Space, settings: Settings, aims: Aims, rival: Rival | None) -> None:
+        self._solver = Solver(Table(space), aims.solve, settings.workers)
+        super().__init__(self._solver, aims.left_out, rival, progress=settings.progress)
+
+    def _attempt(self, stage: Stage, rung: Rung) -> Attempt:
+        solved = (
+            self._solver.sharpened(stage.solved, everywhere=True) if rung.is_sharp else stage.solved
+        )
+        return StateAttempt(self._solver.table, solved, stage.far)
+
+
 class StateAttempt(ListedAttempt):
-    def __init__(self, table: Table, stage: Stage) -> None:
-        assert stage.far is not None
-        self._solved, self._far = stage.solved, stage.far
-        super().__init__(Sites(table, stage.solved.members.states), stage.solved.probabilities)
+    def __init__(self, table: Table, solved: SolvedSet, far: Far) -> None:
+        self._solved, self._far = solved, far
+        super().__init__(Sites(table, solved.members.states), solved.probabilities)
 
     @lazy
     def _errors(self) -> Floats:

@@ -28,14 +28,20 @@ class Far(NamedTuple):
     masses: Floats
 
 
+NOT_SCOUTED = Far(np.empty(0, np.int32), np.empty(0))
+
+
 class Scouts:
     def __init__(self, table: Table, workers: int) -> None:
         self._table, self._workers = table, workers
 
+    def _rays(self, solved: SolvedSet) -> list[Ray]:
+        return rays(self._table, solved)
+
     def beyond(self, solved: SolvedSet) -> Far:
-        parts = [(np.empty(0, np.int32), np.empty(0))]
+        parts: list[tuple[States, Floats]] = [NOT_SCOUTED]
         if solved.is_at_edge.any():
-            parts += [ray.far() for ray in rays(self._table, solved)]
+            parts += [ray.far() for ray in self._rays(solved)]
             if (phases := self._table.space.all_phases()) is not None:
                 parts.append(rare_phases(self._table, solved, phases, self._workers))
         return Far(*map(np.concatenate, zip(*parts, strict=True)))
@@ -44,13 +50,11 @@ class Scouts:
         """Of a set that is still growing."""
         if solved.left_out > _CROWDED and solved.members.distances[-1] > _NEAR:
             least = _NEAR if len(solved) > _MANY else _FAR
-            self._refuse(
-                [ray for ray in rays(self._table, solved) if ray.travel > least and ray.climbs]
-            )
+            self._refuse([ray for ray in self._rays(solved) if ray.travel > least and ray.climbs])
 
     def require_return(self, solved: SolvedSet) -> None:
         """Of a set that can grow no further."""
-        self._refuse(rays(self._table, solved) if solved.is_at_edge.any() else [])
+        self._refuse(self._rays(solved) if solved.is_at_edge.any() else [])
 
     def _refuse(self, suspects: list[Ray]) -> None:
         for ray in sorted(suspects, key=lambda ray: ray.steepness):
@@ -61,5 +65,5 @@ class Scouts:
                 )
 
     def widest(self, solved: SolvedSet) -> str:
-        found = rays(self._table, solved)
+        found = self._rays(solved)
         return max(found, key=lambda ray: ray.span).name if found else "the phase"

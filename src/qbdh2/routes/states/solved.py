@@ -60,8 +60,8 @@ class SolvedSet:
         return float(self.weights[self.is_at_edge].sum())
 
     @lazy
-    def left_out(self) -> float:
-        """The share of the time that is spent outside, or that the dropped moves displace.
+    def edge_factors(self) -> Floats:
+        """Times a state's weight: the time that its dropped moves would spend outside, or displace.
 
         That is the flow outwards times the jumps that it takes to undo one. Those are judged by
         how much a jump changes the distance from the likely states, which is large on a barrier.
@@ -69,7 +69,7 @@ class SolvedSet:
         """
         members, (visits, jumps, _), edge = self.members, self.balance, self.is_at_edge
         if not edge.any():
-            return 0.0
+            return np.zeros(len(self))
         on_the_way = (jumps[edge] - np.average(jumps, weights=self.weights)) / (
             1 + members.distances[edge]
         )
@@ -78,7 +78,14 @@ class SolvedSet:
         back = np.where(members.restarts[edge], jumps[edge], back)
         shares = members.leaving[edge] / (members.rates + members.leaving)[edge]
         back = back if self.balance.error < math.inf else np.fmin(back, _USUAL_WAY_BACK)
-        total = self.weights[edge] @ np.maximum(_MARGIN * shares * back, 1)
+        factors = np.zeros(len(self))
+        factors[edge] = np.maximum(_MARGIN * shares * back, 1)
+        return factors
+
+    @lazy
+    def left_out(self) -> float:
+        """A share of the time."""
+        total = self.weights @ self.edge_factors
         return float(total) if total < math.inf else math.inf
 
     @property

@@ -1,0 +1,62 @@
+"""How one set of states is solved, and what that costs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._machine import memory_bytes
+from ...native.listing import Flood
+from ...sparse.balance import Balancer
+from .flooding import Tick
+from .scouts import Scouts
+from .solved import SolvedSet
+from .table import Table
+
+_BYTES_OF_A_STATE, _BYTES_OF_A_MOVE, SHARE_OF_MEMORY = 330, 62, 0.85
+
+
+class Solver:
+    """A set that is solved in earnest may be off by `tolerance`."""
+
+    # A small set costs little, so it grows until it leaves out only this.
+    nothing = 1e-17
+    # For a rare question, or a doubt, the states grow by this factor at a time. That ends at the
+    # second figure, or at the third times as many as the first set has.
+    growth, most_for_rare, factor_for_rare = 2.0, 3_000_000, 4.5
+
+    def __init__(self, table: Table, tolerance: float, workers: int) -> None:
+        self.table, self.tolerance, self.balancer = table, tolerance, Balancer(workers)
+        self.scouts = Scouts(table, workers)
+
+    def room(self, solved: SolvedSet | None) -> int:
+        """The most states that may be solved."""
+        listing = self.table.listing
+        moves = listing.move_count / max(np.count_nonzero(listing.first[: len(listing)] >= 0), 1)
+        fitting = SHARE_OF_MEMORY * memory_bytes() / (_BYTES_OF_A_STATE + _BYTES_OF_A_MOVE * moves)
+        return int(min(fitting, 1e9 / (1 + moves)))
+
+    def solve(
+        self, flood: Flood, anchor: int, before: SolvedSet | None, tick: Tick, *, in_earnest: bool
+    ) -> SolvedSet:
+        members = flood.members(anchor)
+        expected = flood.scores[members.states].astype(float)
+        guess = np.exp(expected - expected.max())
+        if before and len(members.states) > 1:
+            factors, visits = np.ones(len(self.table.listing)), before.balance.visits
+            factors[before.members.states] = visits / visits.sum() / before.weights
+            guess *= factors[members.states]
+        self.balancer.tick = lambda: tick(0, 0)
+        tolerance = self.tolerance if in_earnest else None
+        return SolvedSet(members, self.balancer.balance(members.chain, guess, tolerance))
+
+    def sharpened(self, solved: SolvedSet, *, everywhere: bool = False) -> SolvedSet:
+        """To the tolerance on average, or in each state."""
+        members, balance = solved.members, solved.balance
+        sharp = self.balancer.sharpened(
+            members.chain, balance, self.tolerance, everywhere=everywhere
+        )
+        return solved if sharp is balance else SolvedSet(members, sharp)
+
+    def is_rough(self, solved: SolvedSet) -> bool:
+        """Whether it serves only for a forecast."""
+        return False

@@ -1,0 +1,197 @@
+"""The chain on some states of a fold, as matrices."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from ..._lazy import lazy
+from ..._types import Floats, Indices
+from ...errors import TooLargeError
+from ...native.fronts import Factors, Plan, plan_within
+from ...native.listing import States
+from ...sparse.balance import LEAK
+from .fold import Fold
+from .pencil import Pencil
+from .points import Sources
+
+# For one elimination. This takes about a minute.
+_MOST_OPERATIONS = 5e11
+
+
+class LongerPeriodError(Exception):
+    """The phases recur only after so many tiers."""
+
+
+class Moves(NamedTuple):
+    """`cols` is -1 where the target is not in the cut. `levels` and `phases` are the target's."""
+
+    rows: Indices
+    cols: Indices
+    levels: Indices
+    phases: Indices
+    names: Indices
+    rates: Floats
+
+    def where(self, chosen: Any) -> Moves:
+        return Moves._make(own[chosen] for own in self)
+
+
+class Cut:
+    """Its states are ordered by level and phase, so the `lower` ones, below the fold, come first.
+
+    A move to a phase that is left out keeps its change of level in the fold, so that a full queue
+    loses customers and does not block. Any other move out of the cut is dropped.
+    """
+
+    def __init__(self, fold: Fold, states: States) -> None:
+        """`states` are those of the true table."""
+        self.fold, listing = fold, fold.true.listing
+        self.order = np.lexsort((listing.phases[states], listing.levels[states]))
+        self.states = states = states[self.order]
+        self.levels, self.phases = listing.levels[states], listing.phases[states]
+        self.lower = int(self.levels.searchsorted(fold.first))
+        self._keys = self._key(self.levels, self.phases)
+        rows, moves = listing.moves_of(states)
+        levels, phases = listing.levels[targets := listing.targets[moves]], listing.phases[targets]
+        is_folded = rows >= self.lower
+        lifted = levels + fold.period * is_folded * np.maximum(-fold.tiers(levels), 0)
+        cols = self.places(lifted := fold.folded(lifted), phases)
+        self._require_period(Moves(rows, cols, levels, phases, rows, listing.rates[moves]))
+        (lost,) = ((cols < 0) & is_folded).nonzero()
+        phases[lost] = self.phases[rows[lost]]
+        cols[lost] = self.places(lifted[lost], phases[lost])
+        self.moves = Moves(rows, cols, levels, phases, listing.names[moves], listing.rates[moves])
+
+    def _key(self, levels: Indices, phases: Indices) -> Indices:
+        return (levels - self.levels[0] << 32) + phases
+
+    def nearest(self, levels: Indices, phases: Indices) -> Indices:
+        """The place of each state, or else of one beside it in the order."""
+        places = self._keys.searchsorted(self._key(levels, phases)).clip(max=len(self._keys) - 1)
+        return np.asarray(places - ((self.levels[places] > levels) & (places > 0)))
+
+    def places(self, levels: Indices, phases: Indices) -> Indices:
+        places = self.nearest(levels, phases)
+        return np.where(self._keys[places] == self._key(levels, phases), places, -1)
+
+    def _require_period(self, moves: Moves) -> None:
+        own = moves.where((moves.rows >= self.lower) & (moves.cols >= 0))
+        steps, size = self.fold.tiers(own.levels), len(self.states)
+        if not len(steps) or (np.abs(steps[own.rows == own.cols]) == 1).any():
+            return
+        # Heights along a spanning tree, by doubling. Each other move closes a cycle.
+        ends = np.r_[own.rows, own.cols], np.r_[own.cols, own.rows]
+        keys, firsts = np.unique(ends[0] * size + ends[1], return_index=True)
+        graph = csr_array(
+            (np.ones(len(keys)), tuple(end[firsts].astype(np.int32) for end in ends)), (size, size)
+        )
+        labels = connected_components(graph, directed=False)[1]
+        root = int(np.flatnonzero(labels == np.bincount(labels[own.rows]).argmax())[0])
+        parents = breadth_first_order(graph, root)[1].astype(np.int64)
+        heights, (children,) = np.zeros(size, np.int64), (parents >= 0).nonzero()
+        heights[children] = np.r_[steps, -steps][
+            firsts[keys.searchsorted(parents[children] * size + children)]
+        ]
+        parents[parents < 0] = root
+        while (parents != root).any():
+            heights, parents = heights + heights[parents], parents[parents]
+        gaps = (heights[own.rows] + steps - heights[own.cols])[labels[own.rows] == labels[root]]
+        if (period := int(np.gcd.reduce(gaps))) > 1:
+            raise LongerPeriodError(period)
+
+    @property
+    def size(self) -> int:
+        """The states of one tier."""
+        return len(self.states) - self.lower
+
+    @lazy
+    def _repeating(self) -> Moves:
+        moves = self.moves
+        own = moves.where((moves.rows >= self.lower) & (moves.cols >= 0))
+        own = own.where((own.rows != own.cols) | (self.fold.tiers(own.levels) != 0))
+        own = own.where(np.argsort(own.rows == own.cols, kind="stable"))
+        return own._replace(rows=own.rows - self.lower, cols=own.cols - self.lower)
+
+    @lazy
+    def rates(self) -> Floats:
+        """The total of each state of a tier."""
+        return np.bincount(self._repeating.rows, self._repeating.rates, self.size).astype(float)
+
+    @lazy
+    def pencil(self) -> Pencil:
+        own = self._repeating
+        between = own.where(own.rows != own.cols)
+        plan = _plan(self.size, between.rows, between.cols, "phases")
+        return Pencil(plan, own.rows, self.fold.tiers(own.levels), own.rates / self.rates[own.rows])
+
+    @lazy
+    def depth(self) -> int:
+        """The tiers from which a move can leave the fold."""
+        return -int(self.fold.tiers(self._repeating.levels).min(initial=0))
+
+    @lazy
+    def _falling(self) -> tuple[csr_array, csr_array]:
+        """From the visits of those tiers: the flows to the tiers below 0, and to the lower states."""
+        own, falls, size = self._repeating, np.maximum(-self.pencil.steps, 0), self.size
+        each = np.arange(len(falls)).repeat(falls)
+        tiers = np.arange(len(each)) - (falls.cumsum() - falls)[each]
+        own, chances = own.where(each), self.pencil.chances[each]
+        sinks = (self.depth + tiers - falls[each]) * size + own.cols
+        landings = self.nearest(own.levels + self.fold.period * tiers, own.phases).clip(
+            max=self.lower - 1
+        )
+        return (
+            csr_array((chances, (sinks, tiers * size + own.rows)), (self.depth * size,) * 2),
+            csr_array(
+                (chances, (landings, tiers * size + own.rows)), (self.lower, self.depth * size)
+            ),
+        )
+
+    def prepare(self, workers: int) -> None:
+        """Eliminate the lower states."""
+        moves, lower = self.moves, self.lower
+        own = moves.where((moves.rows < lower) & (moves.cols >= 0) & (moves.rows != moves.cols))
+        self._lower_rates = totals = np.bincount(own.rows, own.rates, lower)
+        among, rising = own.where(own.cols < lower), own.where(own.cols >= lower)
+        chances, tiers = rising.rates / totals[rising.rows], self.fold.tiers(rising.levels)
+        shape = (int(tiers.max(initial=0)) + 1) * self.size, lower
+        self._rising = csr_array(
+            (chances, (tiers * self.size + rising.cols - lower, rising.rows)), shape
+        )
+        plan, exits = (
+            _plan(lower, among.rows, among.cols, "lower states"),
+            np.bincount(rising.rows, chances, lower),
+        )
+        self._lower_factors = Factors(plan, among.rates / totals[among.rows], exits + LEAK, workers)
+
+    def _lower_visits(self, visits: Floats) -> Floats:
+        return self._lower_factors.solve(self._falling[1] @ visits.ravel(), from_left=True)
+
+    def sources(self, visits: Floats) -> Sources:
+        """What falls out of the fold is taken from the free walk, and comes back from below."""
+        rows = np.r_[
+            -(self._falling[0] @ visits.ravel()), self._rising @ self._lower_visits(visits)
+        ]
+        return Sources(rows.reshape(-1, self.size), -self.depth)
+
+    def times(self, visits: Floats) -> Floats:
+        """In the lower states and then in the lowest tiers."""
+        return np.r_[self._lower_visits(visits) / self._lower_rates, (visits / self.rates).ravel()]
+
+    def release(self) -> None:
+        """Of all that only a solve needs."""
+        for name in ("_lower_factors", "_rising", "_falling", "_repeating"):
+            vars(self).pop(name, None)
+
+
+def _plan(size: int, rows: Indices, cols: Indices, what: str) -> Plan:
+    if (plan := plan_within(size, rows, cols, _MOST_OPERATIONS)) is None:
+        raise TooLargeError(
+            f"the {size:,} likely {what} are too many, in too many dimensions, to be eliminated",
+            'try method="states"',
+        )
+    return plan

@@ -1,0 +1,101 @@
+"""The generating function of a cut, at the points of two rules."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from ..._gate import ROUNDOFF
+from ..._types import Floats
+from ...passage.contour.circle import Circle
+from ..law import Complexes
+from .cut import Cut
+from .points import Points, Rule, coefficients
+
+# The second rule's correction only measures an error, and needs no more accuracy than this.
+_OF_CORRECTION = 0.03
+_MOST_ITERATIONS = 120
+
+PointsOf = Callable[[Rule, bool], Points]
+
+
+class Transform(NamedTuple):
+    """`head` has the times in the lower states and the lowest tiers, in a unit of their own.
+
+    `values` has the generating function of all tiers, first at the `count` points of one rule and
+    then at those of the other. `change` is what the second rule would change in the head and at the
+    first points, by solving the fixed point anew.
+    """
+
+    circle: Circle
+    count: int
+    rule: Rule
+    head: Floats
+    values: Complexes
+    change: tuple[Floats, Complexes] | None = None
+
+    def sums(self, values: Complexes) -> Floats:
+        """Over all tiers, by the first rule."""
+        log_z, weights = (own[: self.count] for own in self.rule)
+        return np.asarray((weights / -np.expm1(-log_z) @ values[: self.count]).real)
+
+    @property
+    def error(self) -> float:
+        """Relative, and typical of a mean."""
+        if self.change is None:
+            return math.inf
+        head, values = self.change
+        shifts = np.abs(values).sum(axis=1) / np.abs(self.values[: self.count]).sum(axis=1)
+        found = max(float(shifts.max()), float(np.abs(head).sum() / np.abs(self.head).sum()))
+        return found + self.rounding if found < math.inf else math.inf
+
+    @property
+    def rounding(self) -> float:
+        """The sources cancel near z = 1."""
+        return 100 * ROUNDOFF * (1 + 1 / self.circle.margin)
+
+
+def solve(
+    cut: Cut,
+    circle: Circle,
+    count: int,
+    points_of: PointsOf,
+    guess: Floats,
+    tolerance: float,
+    *,
+    checked: bool,
+) -> Transform:
+    """`guess` has rough visits of the lowest tiers."""
+    rule, shape, guess = Rule.on(circle, count), guess.shape, guess.ravel() / guess.sum()
+    points = points_of(rule, True)
+
+    def unbalanced(x: Floats) -> Floats:
+        # The last term fixes the scale, which a fixed point leaves free.
+        return x - points.lowest_tiers(cut.sources(x.reshape(shape))).ravel() + x.sum() * guess
+
+    def solved(b: Floats, accuracy: float) -> Floats:
+        operator: Any = LinearOperator((len(b),) * 2, unbalanced, dtype=float)  # type: ignore[call-overload]
+        return np.asarray(
+            gmres(operator, b, rtol=accuracy, restart=_MOST_ITERATIONS, maxiter=1)[0]
+        ).reshape(shape)
+
+    visits = solved(guess, tolerance)
+    sources = cut.sources(visits)
+    found = Transform(circle, count, rule, cut.times(visits), points.values(sources) / cut.rates)
+    if not checked:
+        return found
+    other = Rule.on(circle, count, with_ends=True)
+    values = points_of(other, False).values(sources)
+    imbalance = coefficients(other, values, cut.depth) - visits
+    change = solved(imbalance.ravel(), _OF_CORRECTION)
+    # Flow that the second rule loses or makes is no change of scale, but an error.
+    change += np.abs(imbalance.sum()) * visits
+    return found._replace(
+        rule=Rule(*map(np.concatenate, zip(rule, other, strict=True))),
+        values=np.concatenate([found.values, values / cut.rates]),
+        change=(cut.times(change), points.values(cut.sources(change)) / cut.rates),
+    )
