@@ -41,6 +41,9 @@ typedef struct {
                     double *weights, double *norms);
     /* n values of mean 0 and variance 1, the same in every call; n is whole lanes */
     void (*noise)(idx n, double *out);
+    /* out += x a, all complex, where a is m x n and may be in single precision */
+    void (*add_complex_rows)(idx m, idx n, const double *x, const void *a, bool is_single,
+                             double *out);
     const struct ResolventKernels *resolvent;
 } Kernels;
 

@@ -7,6 +7,7 @@
 
 #include "kernel_multiply.h"
 #include "kernel_resolvent.h"
+#include "kernel_rows.h"
 
 static void transpose(idx m, idx n, const double *a, idx lda, double *out, idx ldout) {
     if (m < LANES || n < LANES) {
@@ -150,5 +151,6 @@ static void noise(idx n, double *out) {
     }
 }
 
-const Kernels KERNELS = {BLAS_FROM,  multiply,          transpose, add,   norm,      column_sizes,
-                         weigh_rows, scale_and_measure, deflate,   noise, &resolvent};
+const Kernels KERNELS = {BLAS_FROM, multiply,     transpose,        add,
+                         norm,      column_sizes, weigh_rows,       scale_and_measure,
+                         deflate,   noise,        add_complex_rows, &resolvent};

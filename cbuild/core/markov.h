@@ -58,9 +58,13 @@ qh_status qh_dissect(qh_control *control, int64_t count, const int32_t *rows, co
 qh_status qh_eliminate_fronts(qh_control *control, const qh_plan *plan, int parts,
                               const double *rates, const double *sums, double *values);
 
+/* The last are complex values that were rounded to single precision, and serve only from the left.
+ */
+typedef enum { QH_REAL, QH_COMPLEX, QH_SINGLE_COMPLEX } qh_numbers;
+
 /* Overwrite x with x times the inverse if `from_left`, and else with the inverse times x. */
-qh_status qh_solve_fronts(qh_control *control, const qh_plan *plan, int parts, const double *values,
-                          int from_left, double *x);
+qh_status qh_solve_fronts(qh_control *control, const qh_plan *plan, qh_numbers kind,
+                          const void *values, int from_left, double *x);
 
 /* The states met so far, and the moves of some. The caller owns the arrays, and keeps room in them.
  * A state's moves lie from `first` to before `stop`, and `first` is -1 until they are known.

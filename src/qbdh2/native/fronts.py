@@ -13,6 +13,7 @@ from .._machine import memory_bytes
 from ..errors import HighRankError
 from .calls import call, pointer, small_integers
 
+_KINDS = {"d": lib.QH_REAL, "D": lib.QH_COMPLEX, "F": lib.QH_SINGLE_COMPLEX}
 _FRONT_WORDS = ffi.sizeof("qh_front") // 8
 # Room for the borders of all fronts, for each state and entry. Fewer than 1 is usual.
 _BORDERS = 12
@@ -79,9 +80,15 @@ class Factors:
     def nbytes(self) -> int:
         return int(self._values.nbytes)
 
+    def halve(self) -> None:
+        """Round complex factors to single precision. They then solve only from the left."""
+        self._values = self._values.astype(np.complex64)
+
     def solve(self, b: NDArray[Any], *, from_left: bool) -> NDArray[Any]:
         """b times the inverse if `from_left`, and else the inverse times b."""
-        x, plan = np.array(b, self._values.dtype), self._plan
-        arguments = plan.struct(), self._parts, pointer(self._values), from_left, pointer(x)
+        kind, plan = _KINDS[self._values.dtype.char], self._plan
+        assert from_left or kind != lib.QH_SINGLE_COMPLEX
+        x = np.array(b, float if kind == lib.QH_REAL else complex)
+        arguments = plan.struct(), kind, pointer(self._values), from_left, pointer(x)
         call(lib.qh_solve_fronts, arguments, 0, 2 * plan.values, owners=(self, x))
         return x
