@@ -20,6 +20,7 @@ _NO_MEMORY_LIMIT = 2**62
 _ROOT = Path("/")
 # Of a line of mountinfo: the subtree that is mounted, where, the version and the controllers.
 _GROUP_MOUNT = r"^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) \S* (\S+)$"
+_INHERITED_LIMIT = r"^hierarchical_memory_limit (\d+)$"
 
 
 def _read(path: Path) -> str:
@@ -70,7 +71,11 @@ def _core_quota(root: Path = _ROOT) -> int:
 def _memory_quota(root: Path = _ROOT) -> int:
     limits = [_NO_MEMORY_LIMIT]
     for group in _control_groups("memory", root):
-        limits += _numbers(group / "memory.max", group / "memory.limit_in_bytes")
+        # Above memory.high, the kernel slows the process to a crawl.
+        for name in "memory.max", "memory.high", "memory.limit_in_bytes":
+            limits += _numbers(group / name)
+        # Under v1 this covers the groups above ours, which a container cannot see.
+        limits += map(int, re.findall(_INHERITED_LIMIT, _read(group / "memory.stat"), re.MULTILINE))
     return min(limits)
 
 
@@ -108,7 +113,7 @@ def memory_bytes() -> int:
 
 
 def require_memory(values: int, purpose: str, remedy: Remedy | str) -> None:
-    """Refuse at once: with overcommit, the allocation would succeed and the process be killed."""
+    """Refuse first: with overcommit, the allocation would succeed and the process be killed."""
     if 8 * values > memory_bytes():
         raise TooLargeError(
             f"{purpose} needs {8 * values / 1e9:,.1f} GB, "

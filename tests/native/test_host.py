@@ -278,6 +278,26 @@ TREES = {
         },
         (4, GB),
     ),
+    "a limit under v1 on a group that the container cannot see": (
+        "5:memory:/pod/abc",
+        version_1("/pod/abc"),
+        {
+            "memory/memory.limit_in_bytes": 9223372036854771712,
+            "memory/memory.stat": f"rss 7\nhierarchical_memory_limit {GB}\ntotal_rss 7",
+        },
+        (_machine.MAX_SIZE, GB),
+    ),
+    "throttling under v2": (
+        "0::/user/job",
+        mount("/", "/cg"),
+        {
+            "user/memory.max": "max",
+            "user/memory.high": GB,
+            "user/job/memory.max": 2 * GB,
+            "user/job/memory.high": "max",
+        },
+        (_machine.MAX_SIZE, GB),
+    ),
     "a group named from outside the container": (
         "0::/../outside",
         mount("/", "/cg/inside"),
