@@ -79,17 +79,28 @@ def test_stationary_is_geometric(ax):
     assert masses == pytest.approx(tails / 2)
 
 
-@pytest.mark.parametrize(("levels", "shown"), [(5, 5), (None, 1000)])
-def test_stationary_of_a_long_queue(ax, levels, shown):
+@pytest.mark.parametrize(("levels", "last"), [(5, 4), (None, 18429)])
+def test_stationary_of_a_long_queue(ax, levels, last):
     plot.stationary(QBD(down=1.001, local=-2.001, up=1).solve().stationary(), ax, levels=levels)
-    assert len(ax.lines[0].get_xdata()) == shown
+    assert ax.lines[0].get_xdata()[[0, -1]].tolist() == [0, last]
 
 
-def test_stationary_of_a_full_buffer_shows_its_top(ax):
-    plot.stationary(QBD(down=1, local=-3, up=2).to_chain(top=10**6).stationary(), ax)
-    masses, _ = heights(ax).values()
-    assert ax.lines[0].get_xdata()[-1] == 10**6
-    assert masses == pytest.approx(0.5 ** np.arange(len(masses), 0, -1))
+def test_a_flat_buffer_is_shown_whole(ax):
+    pi = QBD(down=1, local=-2, up=1).to_chain(top=5000).stationary()
+    levels, masses = plot.stationary(pi, ax).lines[0].get_data()
+    assert (levels[0], levels[-1]) == (0, 5000)
+    assert masses == pytest.approx(1 / 5001)
+
+
+@pytest.mark.parametrize("top", [500, 10**6])
+def test_stationary_of_a_full_buffer_shows_its_top(ax, top):
+    plot.stationary(QBD(down=1, local=-3, up=2).to_chain(top=top).stationary(), ax)
+    levels, masses = ax.lines[0].get_data()
+    assert levels[0] == top - 16
+    assert masses[:17] == pytest.approx(0.5 ** np.arange(17, 0, -1))
+    ax.figure.draw_without_rendering()
+    assert f"{top:,}" in [label.get_text() for label in ax.get_xticklabels()]
+    assert not ax.xaxis.get_offset_text().get_text()
 
 
 def test_the_joint_distribution(ax):

@@ -30,10 +30,10 @@ if TYPE_CHECKING:
 __all__ = ["convergence", "decay", "duration", "joint", "partition", "stationary"]
 
 _BLUE, _ORANGE, _GREY = "#1f6fb2", "#d95f02", "#444444"
-# By default the levels are drawn until this much probability is left, or this many are shown.
-_NEGLIGIBLE_TAIL, _MOST_LEVELS = 1e-8, 1000
-# A range further up begins where this much lies below, and is shown by this many levels.
-_NEGLIGIBLE_HEAD, _SAMPLED_LEVELS = 1e-5, 200
+# By default a picture of the levels leaves out this much probability below, and this much above.
+_NEGLIGIBLE_HEAD, _NEGLIGIBLE_TAIL = 1e-5, 1e-8
+# Up to the first number every level is drawn. A range that goes further is sampled by the second.
+_MOST_LEVELS, _SAMPLED_LEVELS = 1000, 200
 # A time is drawn until this share of those that take any time is left.
 _LAST_SHARE = 1e-3
 
@@ -193,35 +193,56 @@ def decay(values: ArrayLike, ax: Axes | None = None, *, bound: Bound | None = No
 
 
 def _likely_levels(pi: Stationary, levels: int | None) -> range:
-    """The first `levels`, or else those with nearly all the probability; at most 1,000 of them."""
+    """The first `levels`, or else those that hold nearly all the probability."""
     if levels is not None:
         return range(levels)
     left = 1 - np.cumsum(pi.level_probabilities(_MOST_LEVELS - 2))
-    if left[-1] < 1 - _NEGLIGIBLE_HEAD:
-        return range(2 + int(np.count_nonzero(left >= _NEGLIGIBLE_TAIL)))
-    first, last = pi.level_for_tail(1 - _NEGLIGIBLE_HEAD) - 1, pi.level_for_tail(_NEGLIGIBLE_TAIL)
-    return range(first, last, -(-(last - first) // _SAMPLED_LEVELS))
+    if left[-1] < _NEGLIGIBLE_TAIL:
+        first = int(np.count_nonzero(left > 1 - _NEGLIGIBLE_HEAD))
+        stop = 2 + int(np.count_nonzero(left >= _NEGLIGIBLE_TAIL))
+    else:
+        first = pi.level_for_tail(1 - _NEGLIGIBLE_HEAD) - 1
+        stop = pi.level_for_tail(_NEGLIGIBLE_TAIL)
+    # Level 0 is worth showing, unless the empty levels would fill much of the picture.
+    return range(first if 4 * first > stop else 0, stop)
+
+
+def _sampled(levels: range) -> list[int]:
+    """Evenly spaced, with both ends, where a boundary or a full buffer may hold much mass."""
+    span = levels.stop - 1 - levels.start
+    gaps = min(span, _SAMPLED_LEVELS)
+    return [levels.start + k * span // (gaps or 1) for k in range(gaps + 1)]
+
+
+def _plain_levels(ax: Axes, last: int) -> None:
+    """Whole numbers, with no offset or exponent, and few enough not to overlap."""
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.locator_params(axis="x", integer=True, nbins=max(2, min(8, 36 // len(f"{last:,}"))))
 
 
 def stationary(pi: Stationary, ax: Axes | None = None, *, levels: int | None = None) -> Axes:
-    """P(level = n) and P(level >= n), for `levels` levels or until 1e-8 is left (at most 1,000).
+    """P(level = n) and P(level >= n), over the levels that hold the mass, or the first `levels`.
 
-    Where the first thousand levels are all but empty, it shows the likely ones instead.
+    By default, at most 1e-5 of the probability lies below the picture and 1e-8 above it.
+    A range that goes beyond level 1,000 is drawn from about 200 evenly spaced levels.
     """
     pi = instance(pi, "pi", Stationary, "the result of solution.stationary() or chain.stationary()")
     levels = _gate.optional_count(levels, "levels")
     ax = _axes(ax)
-    shown = _likely_levels(pi, levels)
-    if shown.start or shown.step > 1:
+    likely = _likely_levels(pi, levels)
+    if levels is None and likely.stop > _MOST_LEVELS:
+        shown = _sampled(likely)
         masses, tails = np.array([(pi.level(n).sum(), pi.tail(n)) for n in shown]).T
     else:
-        masses = pi.level_probabilities(len(shown))
-        tails = pi.tail(len(shown)) + np.cumsum(masses[::-1])[::-1]
+        shown, masses = list(likely), pi.level_probabilities(likely.stop)[likely.start :]
+        tails = pi.tail(likely.stop) + np.cumsum(masses[::-1])[::-1]
     marker = "o" if len(shown) <= 80 else None
     _log_plot(ax, shown, masses, color=_BLUE, marker=marker, ms=3.5, label="P(level = n)")
     _log_plot(ax, shown, tails, color=_ORANGE, label="P(level ≥ n)")
-    title = f"Stationary distribution: mean level {pi.moment(1):.4g}"
+    mean = pi.moment(1)
+    title = f"Stationary distribution: mean level {mean:{'.4g' if mean < 1000 else ',.0f'}}"
     _label_log_axes(ax, "level n", "probability", title)
+    _plain_levels(ax, shown[-1])
     ax.legend(loc="best")
     return ax
 
@@ -233,8 +254,7 @@ def joint(pi: Stationary, ax: Axes | None = None, *, levels: int | None = None) 
     ax = _axes(ax)
     from matplotlib.colors import LogNorm
 
-    shown = _likely_levels(pi, levels)
-    shown = shown[:: -(-len(shown) // _SAMPLED_LEVELS)]
+    shown = _sampled(_likely_levels(pi, levels))
     columns = []
     for n in shown:
         vector, phases = pi.level(n), pi.phases(n)
@@ -246,7 +266,7 @@ def joint(pi: Stationary, ax: Axes | None = None, *, levels: int | None = None) 
     table = np.full((len(names), len(shown)), np.nan)
     for i, column in enumerate(columns):
         table[[rows[phase] for phase in column], i] = list(column.values())
-    margin = shown.step / 2
+    margin = max(1, (shown[-1] - shown[0]) / len(shown)) / 2
     image = ax.imshow(
         table,
         origin="lower",
@@ -258,7 +278,7 @@ def joint(pi: Stationary, ax: Axes | None = None, *, levels: int | None = None) 
     ticks = range(0, len(names), -(-len(names) // 12))
     ax.set_yticks(ticks, [str(names[row]) for row in ticks], parse_math=False)
     ax.set(xlabel="level", ylabel="phase", title="The joint distribution of level and phase")
-    ax.locator_params(axis="x", integer=True)
+    _plain_levels(ax, shown[-1])
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label="probability")
     return ax
 
