@@ -123,7 +123,9 @@ def test_a_saved_model_keeps_its_precision_under_flags(solve):
 
 def test_jackson_shows_the_exact_mean_only_where_it_holds(solve):
     out, err = solve("--example jackson --size 300")
-    found, exact = re.search(r"mean queue length +(\S+) \(exact: (\S+),", out).groups()
+    found, exact = re.search(
+        r"customers in the system +(\S+) on average \(exact: (\S+),", out
+    ).groups()
     assert float(exact) == 5
     assert float(found) == pytest.approx(5, rel=1e-9)
     assert float(re.search(r"P\(level >= 5\) +(\S+)", out)[1]) == pytest.approx((5 / 6) ** 5, 1e-5)
@@ -168,6 +170,13 @@ def test_a_finite_buffer(solve):
     ] == [None] * 3
     save("chain.npz", QBD(**BLOCKS).to_chain(top=3))
     assert "holds a Chain" in solve("chain.npz", 2)[1]
+
+
+def test_integer_flags_take_exponents(solve):
+    result, _ = solve("--example random_walk --size 1.2e1 --top 1e6 --levels 1E1 --json")
+    assert (result["size"], result["top"], len(result["level_probabilities"])) == (12, 10**6, 10)
+    for text in "1.5", "1e-1", "1.0000000000000000001", "1e999999999", "inf", "nan", "snan", "e":
+        assert "must be an integer" in solve(f"--example jackson --size {text}", 2)[1]
 
 
 def test_every_remedy_has_its_flags():
@@ -241,7 +250,7 @@ def test_a_failed_solve_is_marked_everywhere(solve, path):
 def test_too_few_fixed_steps_warn(solve):
     out, err = solve("model.mat --steps 1 -o r.npz")
     assert "NOT CONVERGED" in out
-    assert re.search("mean queue length .*see the warnings", out)
+    assert re.search("customers in the system .*see the warnings", out)
     assert err.count("warning: G has not converged") == 1
     assert not read_results("r.npz")["converged"]
 
@@ -346,7 +355,7 @@ def test_a_failed_write_keeps_the_old_file_and_the_summary(solve, monkeypatch):
     Path("r.mat").write_text("old")
     monkeypatch.setattr(os, "fsync", full)
     out, err = solve("model.mat -o r.mat", 1)
-    assert "mean queue length" in out
+    assert "customers in the system" in out
     assert "r.mat: cannot be written: No space left" in err
     assert Path("r.mat").read_text() == "old"
     assert sorted(os.listdir()) == ["model.mat", "r.mat"]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Sequence
+from decimal import Decimal
 
 from .. import __version__
 from .._gate import DEFAULT_EPS, UNDERFLOW
@@ -122,14 +123,22 @@ def _add_output(parser: ArgumentParser) -> None:
 def _integer(least: int, most: float = math.inf) -> Callable[[str], int]:
     def convert(text: str) -> int:
         try:
-            if least <= (value := int(text)) <= most:
+            if least <= (value := _whole_number(text)) <= most:
                 return value
-        except ValueError:
+        except (ValueError, ArithmeticError):
             pass
         limits = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
         raise ArgumentTypeError(f"must be an integer {limits}, not {text!r}")
 
     return convert
+
+
+def _whole_number(text: str) -> int:
+    """Also 1e6 or 2.5e3. Decimal keeps the digits that a float would round away."""
+    value = Decimal(text)
+    if value != value.to_integral_value() or (value.adjusted() > 18 and "e" in text.lower()):
+        raise ValueError(text)
+    return int(value)
 
 
 def _threshold(text: str) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .analysis import Analysis
 
-_LABEL_WIDTH = 20
+_LABEL_WIDTH = 25
 _IF_DEFINED = (("mean_sojourn_time", "mean sojourn time"), ("loss", "arrivals lost"))
 _BY_LEVELS = "times and losses count rises, and so miss an arrival that meets a departure"
 # A bare `load` in MATLAB or Octave would hide the functions of these names.
@@ -105,7 +105,7 @@ def _solution_rows(analysis: Analysis) -> list[tuple[str, str]]:
 
 def _level_rows(analysis: Analysis, exact_mean: float | None, shown: int) -> list[tuple[str, str]]:
     figures = analysis.figures
-    mean = f"{figures['mean_level']:.12g}"
+    mean = f"{figures['mean_level']:.12g} on average"
     if exact_mean is not None:
         mean += f" (exact: {exact_mean:.12g}, off by {abs(figures['mean_level'] - exact_mean):.1e})"
     if analysis.warnings:
@@ -114,7 +114,7 @@ def _level_rows(analysis: Analysis, exact_mean: float | None, shown: int) -> lis
     tail = figures["tail_probability"] + math.fsum(probabilities[shown:])
     defined = [(label, f"{figures[n]:.6g}") for n, label in _IF_DEFINED if figures[n] is not None]
     return [
-        ("mean queue length", mean),
+        ("customers in the system", mean),
         ("error of the mean", f"at most {figures['mean_level_error']:.1e}, by estimate"),
         *defined,
         *[("note", _BY_LEVELS)] * bool(defined),
