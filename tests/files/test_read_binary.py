@@ -77,6 +77,14 @@ def test_no_damaged_byte_crashes(mat, options, value):
             read_block(str(mat))
 
 
+@pytest.mark.parametrize("options", VERSIONS[:2])
+def test_a_file_copied_as_text(mat, options):
+    savemat(mat, {"x": np.frombuffer(b"\r\n\0\0\0\0\xf0?" * 4), "y": 1}, **options)
+    mat.write_bytes(mat.read_bytes().replace(b"\r\n", b"\n"))
+    with pytest.raises(InvalidInputError, match=r"damaged.*copied as text"):
+        read_block(f"{mat}:x")
+
+
 def cell(*rows):
     array = np.empty((len(rows), len(rows[0])), object)
     for i, j in np.ndindex(array.shape):
@@ -171,6 +179,15 @@ def test_mat73(mat73):
 
 def test_mat73_structs_and_cells(mat73):
     assert read_block(f"{mat73}:cells{{1,2}}(2).model.up").tolist() == A.tolist()
+
+
+def test_mat73_tells_of_unused_blocks(mat73):
+    with pytest.importorskip("h5py").File(mat73, "r+") as file:
+        for name in "B", "L", "F", "B0":
+            file[name] = np.eye(3)
+            file[name].attrs["MATLAB_class"] = np.bytes_("double")
+    with pytest.warns(UserWarning, match="did not use B0, although"):
+        read_model(str(mat73))
 
 
 def test_mat73_without_h5py(mat73, monkeypatch):

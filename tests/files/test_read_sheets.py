@@ -45,6 +45,34 @@ def test_sheets_are_blocks(workbook):
     assert read_block(f"{path}:v1.2").tolist() == [[7]]
 
 
+def test_labels_in_another_order_are_refused(workbook):
+    usual, turned = ([[None, a, b], [a, *A[0]], [b, *A[1]]] for a, b in ("xy", "yx"))
+    with pytest.raises(InvalidInputError, match=r"m\.xlsx:down: .*but in \S+:up the rows have"):
+        read_model(workbook({"down": usual, "local": usual, "up": turned}))
+    with pytest.raises(InvalidInputError, match=r"m\.xlsx:up: the labels are in different orders"):
+        read_model(workbook({"down": A, "local": A, "up": [turned[0], *usual[1:]]}))
+
+
+@pytest.mark.parametrize("title", ["Boundary Local", "boundary-local ", "BoundaryLocal"])
+def test_spaces_hyphens_and_capitals_do_not_matter(workbook, title):
+    path = workbook({"A-1": [[1]], "A 0": [[2]], "A_1": [[3]], title: [[4]]})
+    model = {role: block.item() for role, block in read_model(path).items()}
+    assert model == {"down": 1, "local": 2, "up": 3, "boundary_local": 4}
+    assert read_block(f"{path}:boundary_local").item() == 4
+
+
+@pytest.mark.parametrize("rows", [A, [[None, "a", "b"], ["a", 1, 2], ["b", None, 4]]])
+def test_an_unused_sheet_is_told(workbook, rows):
+    path = workbook({"down": A, "local": A, "up": A, "level 0": rows, "notes": [["load", 0.8]]})
+    with pytest.warns(UserWarning, match=r"m\.xlsx: did not use level 0, although it has"):
+        read_model(path)
+
+
+def test_a_difference_typed_in_a_cell_is_no_number(workbook):
+    with pytest.raises(InvalidInputError, match="sum or a difference"):
+        read_block(workbook({"s": [[1, "0.5-100"], [2, 3]]}))
+
+
 def test_one_sheet_of_numbers_needs_no_name_and_no_stated_size(workbook):
     path = workbook({"notes": [["See the next sheet"]], "rates": A}, ('"A1:B2"', '"A1:A1"'))
     assert read_block(path).tolist() == A

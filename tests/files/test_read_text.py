@@ -1,6 +1,6 @@
 """Delimited text, MATLAB's literals, Matrix Market and Octave's text format."""
 
-from functools import partial
+from functools import partial, wraps
 from itertools import product
 from unittest.mock import patch
 
@@ -16,6 +16,7 @@ from scipy import sparse
 from qbdh2.errors import InvalidInputError
 from qbdh2.files import lexing, market
 from qbdh2.files.read import read_block
+from qbdh2.files.threads import reading_threads
 
 A = [[0.5, 0.25], [-1.5, 0.0]]
 MARKET = "%%MatrixMarket matrix coordinate real general\n"
@@ -73,6 +74,17 @@ def read(tmp_path_factory):
         "row,col,data\n0,0,0.5\n0,1,0.25\n1,0,-1.5\n",
         "# value to from\n0.5 1 1\n0.25 2 1\n-1.5 1 2\n",
         "[0.5 0.25;-1.5 0]",
+        "[[0.5, 0.25], [-1.5, 0]]",
+        "[\n  [\n    0.5,\n    2.5e-1\n  ],\n  [\n    -1.5,\n    0\n  ]\n]\n",
+        "[[ 0.5   0.25]\n [-1.5   0.  ]]",
+        "[[ 0.5\n   0.25]\n [-1.5\n   0.  ]]",
+        "array([[ 0.5 ,  0.25],\n       [-1.5 ,  0.  ]], dtype=float32)",
+        "import numpy as np\nA = np.array([\n  [1 / 2, .25],  # idle\n  [-1.5, 0,],\n])\n",
+        "[[np.float64(0.5), np.float64(0.25)], [np.float64(-1.5), np.int64(0)]]",
+        '{\n "A": [[0.5, 0.25], [-1.5, 0]]\n}',
+        "from\\to,to idle,to busy\nfrom idle,0.5,0.25\nfrom busy,-1.5,0\n",
+        ",1,2\n0,0.5,0.25\n1,-1.5,0\n",
+        "Rates: busy hours\nidle 0.5 0.25\nbusy -1.5 0\n",
         "clear; % rates\nA = [ 1/2, ... idle\n .25 % [per hour]\n%{\n9 9\n%}\n -1.5, 0; ];\n",
         MARKET + "% note\n2 2 3\n1 1 0,5\n\n1 2 2,5D-1\n2 1 -1,5",
         "%%MatrixMarket matrix array real general\n2 2\n+.5\n-1.5\n0.25\n0\n",
@@ -106,7 +118,9 @@ def test_encodings(read, encoding):
         (MARKET.replace("real", "pattern") + "2 2 2\n2 1\n1 2\n", [[0, 1], [1, 0]]),
         (MARKET.replace("real", "unsigned-integer") + "1 2 1\n1 2 7\n", [[0, 7]]),
         ("0 1 0\n0 0 1\n1 0 0", [[0, 1, 0], [0, 0, 1], [1, 0, 0]]),
-        ("1 2 3\n4 5 6\n7 8 9", [[1, 2, 3], [4, 5, 6], [7, 8, 9]]),
+        ("0 4 1\n2 0 3\n5 1 0", [[0, 4, 1], [2, 0, 3], [5, 1, 0]]),
+        ("A = [1 -2 +3 4e-1] % not [[1]]", [[1, -2, 3, 0.4]]),
+        ("A = [1 2 ... [3 ... 4] is below\n 3 4];", [[1, 2, 3, 4]]),
         ("1.0 1 4\n2 2 5\n3 3 6", [[1, 1, 4], [2, 2, 5], [3, 3, 6]]),
         ("Down block\n1 0 0.5\n2 0 0\n3 0 0", [[1, 0, 0.5], [2, 0, 0], [3, 0, 0]]),
         ("a,0,1\nb,0.5,2", [[0, 1], [0.5, 2]]),
@@ -135,6 +149,37 @@ def test_shapes(read, text, expected):
         ("1 2 7\n2 3 8\n3 1 9", r"triplets; give \S+:triplets"),
         ("2.0e+00 1.0e+00 5.0e-01\n3.0e+00 2.0e+00 5.0e-01\n1.0e+00 3.0e+00 1.0e+00", "triplets"),
         ("0 0 0.5\n1 1 0.5\n2 2 0.5", "triplets"),
+        ("9 2 1\n4 4 6\n1 8 5", r"triplets; give \S+:triplets .*:dense"),
+        ("8,0,1\n4,4,6\n0,7,5", "triplets"),
+        (",b,a\na,1,2\nb,3,4", "different orders: the rows have 'a' in place 1, but its columns"),
+        ("B a\nA 1 2\nb 3 4", "different orders"),
+        (",b,c\na,1,2\nb,3,4", "different orders: the rows have 'b' in place 2"),
+        (",to b,to a\nfrom a,1,2\nfrom b,3,4", "different orders"),
+        (',"(1, 0)","(0, 1)"\n"(0,1)",1,2\n"(1,0)",3,4', "different orders"),
+        (",0,1\n1,0.5,2\n0,3,4", "different orders"),
+        ("state,1,2\n2,0.5,2\n1,3,4", "different orders"),
+        ('"","V2","V1"\n"1",0.5,2\n"2",3,4', "different orders"),
+        ("to b a\nfrom\na 1 2\nb 3 4", "different orders"),
+        ("# b,a\na,1,2\nb,3,4", "different orders"),
+        ("A = [0.25-120 1; 2 3];", "line 1, column 1: '0.25-120' is a sum or a difference"),
+        ("mu = .5+200;\nA = [1 2];", "line 1, column 1: '.5.200' is a sum"),
+        ("[[1, 2],\n [0.5-100, 3]]", "line 2, column 1: '0.5-100' is a sum"),
+        ("[[1 -2, 3], [4, 5, 6]]", "'1 -2' is a sum"),
+        ("[[1, 2], [3, 4]] * 2", "line 1: '. 2' .* nothing is evaluated"),
+        ("np.array([[1, 2], [3, 4]]).T", "'.T' .* nothing is evaluated"),
+        ("np.array([[1.5]], dtype=int)", "nothing is evaluated"),
+        ("[[1 2] [3 4]; [5 6] [7 8]]", "not part of a list of rows"),
+        ("[[[1]], [[2]]]", "not part of a list of rows"),
+        ("[[1, 2],\n [3]]", "line 2: has 1 entries"),
+        ("[[1, null], [3, 4]]", "line 1, column 2: 'null'"),
+        ("[[1, 2], [3, 4]", "never closed"),
+        ("[[]]", "empty"),
+        ('{"A": [[1, true]]}', "other than rows of numbers"),
+        ('{"A": [[1, NaN]]}', "must be finite"),
+        ('{"A": [[1, 2], [3]]}', "different lengths"),
+        ('{"A": [[1]], "A": [[2]]}', "holds A twice"),
+        ('{"A": [[1]]', "line 1, column 12: is not valid JSON"),
+        ("  0  ... 99\n0 1.0 ... 0.0\n\n[100 rows x 100 columns]", "shortened"),
         ("0 0 0.5\n0 1 0.5\n1 0 0.5\n1 1 0.5", "triplets"),
         ("3 3 3\n1 1 0.5\n1 2 0.5\n2 1 0.5", "triplets"),
         ("0 1 2\n1 0 3\n1 2 1\n2 2 4", "triplets"),
@@ -185,6 +230,15 @@ def test_shapes(read, text, expected):
 def test_refusals(read, text, message):
     with pytest.raises(InvalidInputError, match=rf"block\.txt.*{message}"):
         read(text)
+
+
+@pytest.mark.parametrize("show", [str, repr])
+def test_numpys_prints(read, show):
+    wrapped = np.arange(900).reshape(30, 30) / -8
+    assert read(show(wrapped)) == wrapped.tolist()
+    for shape in (40, 40), (1000, 2), (2, 1000), (2000,):
+        with pytest.raises(InvalidInputError, match=r"shortened with '\.\.\.'"):
+            read(show(np.full(shape, 0.5)))
 
 
 def test_octave_fields_are_not_variables(read):
@@ -350,6 +404,28 @@ def test_blank_lines_do_not_shift_entries_between_scipys_threads(tmp_path, layou
     head = f"%%MatrixMarket matrix {layout} {field} general\n{n} {n} {sizes}\n"
     (tmp_path / "a.mtx").write_bytes(f"{head}{text}\n".encode())
     assert np.array_equal(sparse.csr_array(read_block(str(tmp_path / "a.mtx"))).toarray(), matrix)
+
+
+@pytest.mark.parametrize(
+    ("cores", "asked", "threads"), [(64, 64, 4), (2, 64, 2), (64, 3, 3), (1, 3, 1)]
+)
+def test_scipys_threads_are_bounded(read, monkeypatch, cores, asked, threads):
+    from scipy.io import _fast_matrix_market as reader
+
+    seen, mmread = [], scipy.io.mmread
+
+    @wraps(mmread)
+    def spy(*arguments, **options):
+        seen.append(reader.PARALLELISM)
+        return mmread(*arguments, **options)
+
+    monkeypatch.setattr(scipy.io, "mmread", spy)
+    monkeypatch.setattr(market, "usable_cores", lambda: cores)
+    monkeypatch.setattr(market, "_CHUNK", 8)
+    with reading_threads(asked):
+        assert read(MARKET + "1 1 1\n1 1 0.5\n") == read(MARKET + "1 1 1\n1 1 5D-1\n") == [[0.5]]
+    assert seen[0] == threads and 1 <= seen[1] <= threads
+    assert reader.PARALLELISM == 0
 
 
 def test_market_under_a_name_that_scipy_would_unpack(tmp_path):

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from contextlib import nullcontext
 from typing import Any
 
 from scipy.sparse import issparse
 
 from ..archive.container import is_saved, load
 from ..errors import InvalidInputError, TooLargeError
-from ..files.read import must_be_square, read_block, read_model, split_source
+from ..files.read import must_be_square, read_model, split_source
+from ..files.threads import reading_threads
 from ..hmatrix.matrix import HMatrix
 from ..models.boundary import Boundary
 from ..models.chain import Chain
@@ -29,10 +31,14 @@ def build_model(options: Namespace) -> QBD:
         with in_flags():
             return example_model(options)
     given = {role: getattr(options, role) for role in (*ROLES, *BOUNDARY_ROLES)}
-    blocks = {role: _block(source, role) for role, source in given.items() if source is not None}
+    files = {role: source for role, source in given.items() if source is not None}
+    blocks = {role: _saved_block(files.pop(role)) for role in list(files) if is_saved(files[role])}
+    is_stored = options.model is not None and is_saved(options.model)
+    with reading_threads(options.workers) if options.workers else nullcontext():
+        blocks = read_model(None if is_stored else options.model, files) | blocks
     sources = {role: source or options.model for role, source in given.items()}
     time, tolerance = options.time, None
-    if options.model is not None and is_saved(options.model):
+    if is_stored:
         saved = _saved_model(options.model)
         if not (blocks or options.time or options.normalize):
             return saved
@@ -40,8 +46,6 @@ def build_model(options: Namespace) -> QBD:
         if not options.normalize:
             # The blocks no longer tell that they came in single precision.
             time, tolerance = time or saved.time, saved.tolerance
-    elif options.model is not None:
-        blocks = read_model(options.model) | blocks
     _check_shapes(blocks, sources)
     try:
         with in_flags():
@@ -53,9 +57,9 @@ def build_model(options: Namespace) -> QBD:
                 tolerance=tolerance,
             )
     except MemoryError:
-        files = ", ".join(dict.fromkeys(filter(None, sources.values())))
+        names = ", ".join(dict.fromkeys(filter(None, sources.values())))
         size = blocks["local"].shape[0]
-        raise TooLargeError(f"{files}: a model of {size:,} phases does not fit in memory") from None
+        raise TooLargeError(f"{names}: a model of {size:,} phases does not fit in memory") from None
 
 
 def _check_shapes(blocks: dict[str, Any], sources: dict[str, str]) -> None:
@@ -82,9 +86,7 @@ def _check_shapes(blocks: dict[str, Any], sources: dict[str, str]) -> None:
             )
 
 
-def _block(source: str, role: str) -> Any:
-    if not is_saved(source):
-        return read_block(source, square=must_be_square(role))
+def _saved_block(source: str) -> Any:
     if not isinstance(matrix := load(source), HMatrix):
         raise InvalidInputError(f"{source}: holds a whole model; run qbdh2 solve {source}")
     return matrix

@@ -20,8 +20,16 @@ Block: TypeAlias = "NDArray[np.floating[Any]] | sparse.csr_array[Any]"
 MAX_DIMENSION = 100_000_000
 
 
+class FileWarning(InvalidInputError, UserWarning):
+    """Where warnings are turned into errors, this is one like any other about a file."""
+
+
+class DamagedError(InvalidInputError):
+    """A file breaks the rules of its own format."""
+
+
 def damaged(where: str, cause: str) -> InvalidInputError:
-    return InvalidInputError(f"{where}: the file is damaged ({cause}); save or copy it again")
+    return DamagedError(f"{where}: the file is damaged ({cause}); save or copy it again")
 
 
 def not_a_matrix(where: str, kind: str) -> InvalidInputError:

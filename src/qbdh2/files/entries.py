@@ -9,15 +9,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._machine import memory_bytes
-from ..errors import InvalidInputError, TooLargeError
-from .checks import check_shape, sparse_block
+from ..errors import TooLargeError
+from .checks import FileWarning, check_shape, sparse_block
 
 # Less than any solve takes, so that nothing solvable is refused.
 _BYTES_PER_PHASE = 512
-
-
-class RepeatedEntriesWarning(InvalidInputError, UserWarning):
-    """Where warnings are turned into errors, this is one like any other about a file."""
 
 
 def check_phases(where: str, shape: tuple[int, ...]) -> None:
@@ -40,7 +36,7 @@ def summed(
         warnings.warn(
             f"{where}: repeated entries were added up, as in SciPy and MATLAB "
             f"({repeats:,} of the {len(data):,} lines name a place again)",
-            RepeatedEntriesWarning,
+            FileWarning,
             stacklevel=2,
         )
     return matrix

@@ -7,6 +7,7 @@ OUTPUT: the names in a file or a struct, the shape of an array of cells or struc
 from __future__ import annotations
 
 import sys
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -61,12 +62,29 @@ def describe(node: Any, steps: tuple[str, ...], budget: int) -> dict[str, Any]:
     if position is None and kind in ("cell", "struct") and references(node) is not None:
         return {"is_cell": kind == "cell", "shape": references(node).shape[::-1]}
     if kind == "struct" or not steps:
-        return {"names": [key for key in node if key[0] != "#"]}
+        names = [key for key in node if key[0] != "#"]
+        return {"names": names, "shapes": [matrix_shape(node, key, position) for key in names]}
     return extract(node, kind, budget)
 
 
+def is_numeric(kind: str) -> bool:
+    return kind in ("double", "single", "logical") or kind.startswith(("int", "uint"))
+
+
+def matrix_shape(group: Any, key: str, position: int | None) -> tuple[int, int]:
+    """Zeros for what is no matrix. Damage here must not hide the other variables."""
+    with suppress(Exception):
+        node = member(group, key) if position is None else follow(member(group, key), position)
+        if "MATLAB_sparse" in node.attrs:
+            return int(node.attrs["MATLAB_sparse"]), member(node, "jc").size - 1
+        if is_numeric(class_of(node)):
+            columns, rows = node.shape
+            return rows, columns
+    return 0, 0
+
+
 def extract(node: Any, kind: str, budget: int) -> dict[str, Any]:
-    if kind not in ("double", "single", "logical") and not kind.startswith(("int", "uint")):
+    if not is_numeric(kind):
         return {"refused": "text" if kind == "char" else f"an object of class {kind}"}
     result: dict[str, Any] = {}
     if "MATLAB_sparse" in node.attrs:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Iterator
-from itertools import islice, zip_longest
+from itertools import islice
 from typing import NamedTuple
 
 from ..errors import InvalidInputError
@@ -25,6 +25,7 @@ class Layout(NamedTuple):
     rows_above: int
     columns_left: int
     header: list[str]  # over the columns of numbers, if there is one
+    has_row_labels: bool = False  # in the last of the columns on the left
 
 
 def counts(cells: Iterable[str]) -> bool:
@@ -88,10 +89,15 @@ def find_layout(
         raise InvalidInputError(f"{where}: the last row, {last[left]!r}, is no phase; remove it")
     if width >= 2:
         if _is_numeric_header(top, width, lambda: (cells[left] for cells in body(1))):
-            return Layout(above + 1, left + 1, [])
+            return Layout(above + 1, left + 1, [], True)
         if _are_labels(header, width, lambda: (cells[left] for cells in body()), square):
-            return Layout(above, left + 1, header[-(width - 1) :])
+            return Layout(above, left + 1, header[-(width - 1) :], True)
     return Layout(above, left, header)
+
+
+def _same_names(header: list[str], column: Iterator[str]) -> bool:
+    """In any order, which is checked once they are known to be labels."""
+    return sorted(header) == sorted(islice(column, len(header) + 1))
 
 
 def _is_numeric_header(top: list[str], width: int, column: Callable[[], Iterator[str]]) -> bool:
@@ -107,7 +113,7 @@ def _is_numeric_header(top: list[str], width: int, column: Callable[[], Iterator
         return True
     if corner and counts(labels) and sum(1 for _ in column()) == width - 1 > 1:
         return True
-    agree = all(a == b for a, b in zip_longest(labels, column()))
+    agree = _same_names(labels, column())
     return agree and len(set(labels)) == len(labels) > 1 and (corner is not None or counts(labels))
 
 
@@ -123,7 +129,7 @@ def _are_labels(
     if len(header) not in (width - 1, width):
         return False
     names = header[-(width - 1) :]
-    if len(header) == width and all(a == b for a, b in zip_longest(names, column())):
+    if len(header) == width and _same_names(names, column()):
         return True
     if len(header) == width and header[0] == "":
         is_square = square is not False and height() == width - 1 > 1

@@ -29,6 +29,7 @@ NUMBER = re.compile(
 )
 ENTRY = re.compile(rf"{NUMBER.pattern}|([+-]?\d+(?:\.\d+)?) ?/ ?(\d+(?:\.\d+)?)", re.ASCII)
 _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-])")
+_SUM = re.compile(r"[\d.] *[+-] *[\d.]")
 _SPELLING = str.maketrans("dDqQ,", "eeee.")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NOT_CONTROL = bytes([*range(9, 14), *range(32, 256)])
@@ -42,7 +43,7 @@ _MARKS = [
 ]
 _CHUNK = 2**18  # characters
 _BATCH = 2**14  # cells
-_BYTES_PER_CHARACTER = 40  # of a line, once it is split into short strings
+BYTES_PER_CHARACTER = 40  # of a line, once it is split into short strings
 
 
 def _encoding(path: str) -> str:
@@ -65,7 +66,7 @@ def chunks(path: str, start: int = 1, size: int = _CHUNK) -> Iterator[Line]:
         while text := stream.read(size):
             text += stream.readline()
             if len(text) > 2 * size:
-                check_fits(f"{path}, a line from {number} on", _BYTES_PER_CHARACTER * len(text))
+                check_fits(f"{path}, a line from {number} on", BYTES_PER_CHARACTER * len(text))
             text = text.lstrip("\ufeff").rstrip("\x1a")
             if not text.isascii():
                 for old, new in _RESPELLED.items():
@@ -94,10 +95,11 @@ def lines(path: str, start: int = 1) -> Iterator[Line]:
     return chain.from_iterable(split_lines(path, *chunk) for chunk in chunks(path, start))
 
 
-def parse_number(where: str, cell: str) -> float:
+def parse_number(where: str, cell: str, fortran: bool = True) -> float:
+    """Unless Fortran may have written it, 0.5-100 is a difference and not 0.5e-100."""
     if not cell:
         raise InvalidInputError(f"{where}: the entry is empty; write 0 for a zero")
-    if entry := ENTRY.fullmatch(cell):
+    if (entry := ENTRY.fullmatch(cell)) and (fortran or not _SUM.search(cell)):
         if entry[2]:
             value = float(entry[1]) / (float(entry[2]) or math.nan)
         else:
@@ -107,14 +109,16 @@ def parse_number(where: str, cell: str) -> float:
     cause = "is not a finite number; write entries like 0.25, 2.5e-1 or 1/4"
     if re.search(r"\d[ij]\)?$", cell):
         cause = "is complex; entries must be real"
+    elif _SUM.search(cell) and not fortran:
+        cause = "is a sum or a difference, and nothing is evaluated; write its value"
     raise InvalidInputError(f"{where}: {cell[:40]!r} {cause}")
 
 
 class Numbers:
     """Parses the rows of one matrix. A comma is a decimal mark here, subject to `check_marks`."""
 
-    def __init__(self, where: str, first_column: int | None = 1) -> None:
-        self._where, self._first_column = where, first_column
+    def __init__(self, where: str, first_column: int | None = 1, *, fortran: bool = True) -> None:
+        self._where, self._first_column, self._fortran = where, first_column, fortran
         self._first_marked: dict[str, Line] = {}
         self._surely_decimal: set[str] = set()
 
@@ -151,7 +155,8 @@ class Numbers:
     def _parse_row(self, number: int, cells: list[str]) -> Iterator[float]:
         where = f"{self._where}, line {number}"
         for k, cell in enumerate(cells, self._first_column or 0):
-            yield parse_number(f"{where}, column {k}" if self._first_column else where, cell)
+            place = f"{where}, column {k}" if self._first_column else where
+            yield parse_number(place, cell, self._fortran)
 
     def _note(self, mark: str, rows: list[Row]) -> None:
         for number, cell in ((n, cell) for n, cells in rows for cell in cells if mark in cell):

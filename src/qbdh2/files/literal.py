@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from ..errors import InvalidInputError
 from .checks import Block, dense_block
@@ -16,10 +16,8 @@ _ASSIGNMENT = re.compile(r"([A-Za-z]\w*(?:\.[A-Za-z]\w*)*)\s*=\s*(.*)")
 _HARMLESS = re.compile(r"(?:clc|clear(?: all)?|clearvars|close all|format(?: \w+)*)?")
 
 
-def is_literal(head: list[str], last: str) -> bool:
-    """A title may hold brackets too, but a table ends in a row of numbers."""
-    ends_in_numbers = "=" not in last and "]" not in last and re.search(r'[\d.][\s,;|"]*$', last)
-    return not ends_in_numbers and any(map(_OPENING.match, head))
+def is_literal(head: list[str]) -> bool:
+    return any(map(_OPENING.match, head))
 
 
 def _pieces(path: str) -> Iterator[Line]:
@@ -68,7 +66,7 @@ def _matrix(path: str, opened: int, pieces: Iterator[Line]) -> Block:
                 yield number, [cell for part in text.split(",") for cell in part.split() or [""]]
         raise InvalidInputError(f"{path}, line {opened}: the [ is never closed")
 
-    values = Numbers(path).parse(of_equal_width(path, rows()))
+    values = Numbers(path, fortran=False).parse(of_equal_width(path, rows()))
     return dense_block(
         f"{path}, line {opened}", values.reshape(height, values.size // (height or 1))
     )
@@ -76,7 +74,11 @@ def _matrix(path: str, opened: int, pieces: Iterator[Line]) -> Block:
 
 def read_literals(path: str) -> Block | Fields:
     """The file is refused if it holds any other code, which might change the matrices."""
-    found: dict[str, Block] = {}
+    return by_name(path, _assignments(path))
+
+
+def _assignments(path: str) -> Iterator[tuple[int, str, Block]]:
+    found = False
     pieces = ((number, piece) for number, piece in _pieces(path) if not piece.isspace())
     for number, piece in pieces:
         code = piece.strip("; \t")
@@ -88,11 +90,19 @@ def read_literals(path: str) -> Block | Fields:
         if value == "[":
             block = _matrix(path, number, pieces)
         elif name and ENTRY.fullmatch(value) and "," not in value:
-            block = Numbers(path).parse([(number, [value])]).reshape(1, 1)
+            block = Numbers(path, fortran=False).parse([(number, [value])]).reshape(1, 1)
         else:
             raise _refusal(path, number, code)
         if (after := next(pieces, (number, ";")))[1] != ";":
             raise _refusal(path, *after)
+        found = True
+        yield number, name, block
+
+
+def by_name(path: str, matrices: Iterable[tuple[int, str, Block]]) -> Block | Fields:
+    """Each comes with its line and its name, which is empty if it has none."""
+    found: dict[str, Block] = {}
+    for number, name, block in matrices:
         if name in found or (found and "" in (name, *found)):
             raise InvalidInputError(f"{path}, line {number}: give each matrix a name of its own")
         found[name] = block

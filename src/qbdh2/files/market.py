@@ -7,6 +7,7 @@ first, as a regular expression would take four times as long as the reading.
 from __future__ import annotations
 
 import io
+import os
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -16,14 +17,17 @@ import scipy.io
 from numpy.typing import NDArray
 from scipy import sparse
 
+from .._machine import usable_cores
 from ..errors import InvalidInputError
 from ..native.text import count_plain_lines
 from .checks import Block, dense_block, read_with_scipy, sparse_block
 from .entries import summed
 from .lexing import Numbers, Row, chunks, split_lines
 from .market_header import INDEX, Header, read_header, without_comments
+from .threads import reading_threads
 
 _CHUNK = 2**21  # characters, as each call of SciPy's reader has a cost of its own
+_MOST_THREADS = 4  # each holds pieces of the text, and a stack
 _WANTED = {1: "one value", 2: "a row and a column", 3: "a row, a column and a value"}
 
 _Part = tuple[NDArray[Any], ...]  # the rows and columns, from 0, if there are any; then the values
@@ -55,8 +59,13 @@ def _is_plain(path: str, header: Header) -> bool:
     return count == header.entries
 
 
+def _mmread(source: str | io.BytesIO, size: int) -> Any:
+    with reading_threads(min(usable_cores(), _MOST_THREADS, 1 + size // _CHUNK)):
+        return read_with_scipy(scipy.io.mmread, source)
+
+
 def _at_once(path: str, header: Header) -> Block | None:
-    found = read_with_scipy(scipy.io.mmread, path)
+    found = _mmread(path, os.path.getsize(path))
     if not header.indices:
         return dense_block(path, found)
     if header.symmetry == "general":
@@ -95,7 +104,7 @@ def _by_scipy(header: Header, text: bytes) -> _Part | None:
     )
     banner = f"%%MatrixMarket matrix {layout} {field} general\n{sizes}\n".encode()
     with suppress(ValueError, OverflowError):  # an index out of range, which `_by_line` will name
-        found = read_with_scipy(scipy.io.mmread, io.BytesIO(banner + text))
+        found = _mmread(io.BytesIO(banner + text), len(text))
         part: _Part = (found.row, found.col, found.data) if header.indices else (found.ravel(),)
         hollow = header.indices and header.symmetry == "skew-symmetric"
         if np.isfinite(part[-1]).all() and not (hollow and (part[0] == part[1]).any()):

@@ -29,12 +29,13 @@ from .checks import (
     read_with_scipy,
     sparse_block,
 )
-from .nesting import Elements, Fields, Node, add_field
+from .nesting import Declared, Elements, Fields, Node, add_field
 
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
 _TYPES |= {12: "i8", 13: "u8", 16: "u1"}
 _MATRIX, _COMPRESSED = 14, 15
 _CELL, _STRUCT, _SPARSE, _SINGLE, _OPAQUE = 1, 2, 5, 7, 17
+_NUMERIC = range(_SPARSE, 16)
 _CLASSES = {4: "text", 16: "a function handle"}
 _COMPLEX, _LOGICAL = 0x800, 0x200
 _HEAD = 4096  # bytes that are enough for the flags, dimensions and name of a variable
@@ -52,9 +53,11 @@ def mat5_variables(path: str) -> Fields:
             if end > size:
                 raise damaged(where, "it ends inside a variable")
             stream.seek(offset)
-            name = _Variable(where, _element(where, stream, order, whole=False), order).name
-            if name:  # MATLAB keeps the data of objects in a variable without a name
-                add_field(variables, path, name, partial(_load5, path, offset, order))
+            head = _Variable(where, _element(where, stream, order, whole=False), order)
+            if head.name:  # MATLAB keeps the data of objects in a variable without a name
+                load = partial(_load5, path, offset, order)
+                shape = head.shape if head.kind in _NUMERIC else ()
+                add_field(variables, path, head.name, Declared(load, shape))
             stream.seek(end)
     return variables
 
@@ -158,7 +161,7 @@ def _structs(variable: _Variable) -> Fields | Elements:
 
 def _matrix(variable: _Variable) -> Block:
     where, shape = variable.where, variable.shape
-    if not _SPARSE <= variable.kind <= 15:
+    if variable.kind not in _NUMERIC:
         raise not_a_matrix(where, _CLASSES.get(variable.kind, "an object, string or table"))
     if variable.flags & _COMPLEX:
         raise not_a_matrix(where, "complex numbers")

@@ -27,7 +27,7 @@ from .checks import (
     not_a_matrix,
     sparse_block,
 )
-from .nesting import Elements, Node
+from .nesting import Declared, Elements, Node
 
 _WORKER = Path(__file__).with_name("hdf5_worker.py")
 
@@ -71,7 +71,10 @@ def _ask(where: str, path: str, steps: tuple[str, ...]) -> dict[str, NDArray[Any
 def _load(path: str, steps: tuple[str, ...], where: str) -> Node:
     parts = _ask(where, path, steps)
     if "names" in parts:
-        return {name: partial(_load, path, (*steps, name)) for name in parts["names"].tolist()}
+        return {
+            name: Declared(partial(_load, path, (*steps, name)), tuple(filter(None, shape)))
+            for name, shape in zip(parts["names"].tolist(), parts["shapes"].tolist(), strict=True)
+        }
     if "is_cell" in parts:
         sizes = tuple(parts["shape"].tolist())
         return Elements(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -20,6 +20,18 @@ Loader: TypeAlias = Callable[[str], Node]
 Fields: TypeAlias = dict[str, Loader]
 
 _STEP = re.compile(r"\.([^.{(]+)|(\{[\d, ]+\}|\([\d, ]+\))", re.ASCII)
+_DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2013\u2014\u2212", "-"))
+
+
+@dataclass
+class Declared:
+    """A loader that knows the shape of its matrix beforehand: () for what is no matrix."""
+
+    load: Loader
+    shape: tuple[int, ...]
+
+    def __call__(self, where: str) -> Node:
+        return self.load(where)
 
 
 @dataclass
@@ -42,19 +54,28 @@ def add_field(fields: Fields, where: str, name: str, load: Loader) -> None:
     fields[name] = load
 
 
-def listing(fields: Fields) -> str:
+def listing(fields: Collection[str]) -> str:
     return ", ".join(list(fields)[:20]) + (", ..." if len(fields) > 20 else "") or "nothing"
 
 
+def plain_name(name: str) -> str:
+    """Without capitals, spaces, underscores and hyphens. In A-1 the hyphen is a minus sign."""
+    name = re.sub(r"[\s_]", "", name.lower().translate(_DASHES))
+    return "am1" if name == "a-1" else name.replace("-", "")
+
+
 def find(where: str, fields: Fields, name: str) -> str | None:
-    """The field of this name, in any letter case."""
-    matches = [found for found in fields if found.lower() == name.lower()]
-    if len(matches) > 1:
-        raise InvalidInputError(
-            f"{where}: is ambiguous, as {' and '.join(matches)} differ only in case; "
-            "name the one that you mean, in its own case"
-        )
-    return matches[0] if matches else None
+    """The field of this name in any letter case, or else the one with the same `plain_name`."""
+    for spelling, difference in (str.lower, "case"), (plain_name, "case, spaces or punctuation"):
+        matches = [found for found in fields if spelling(found) == spelling(name)]
+        if len(matches) > 1:
+            raise InvalidInputError(
+                f"{where}: is ambiguous, as {' and '.join(matches)} differ only in {difference}; "
+                "name the one that you mean, in its own spelling"
+            )
+        if matches:
+            return matches[0]
+    return None
 
 
 def load(where: str, loader: Loader) -> Node:
@@ -89,7 +110,7 @@ def _element(where: str, elements: Elements, step: str) -> tuple[str, Node]:
 def descend(path: str, variables: Fields, name: str) -> tuple[str, Node]:
     """The part that `name` leads to, and its full name."""
     # The name of a sheet, or of an array in .npz, may itself hold dots and brackets.
-    is_whole = name.lower() in map(str.lower, variables)
+    is_whole = plain_name(name) in map(plain_name, variables)
     first = name if is_whole else re.split(r"[.{(]", name)[0]
     where, node = _field(path, ":", variables, first)
     rest = name[len(first) :]

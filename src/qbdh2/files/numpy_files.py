@@ -6,6 +6,7 @@ import math
 import os
 import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import IO, Any
 
@@ -25,7 +26,7 @@ from .checks import (
     expand_pointers,
     sparse_block,
 )
-from .nesting import Fields
+from .nesting import Declared, Fields
 
 # The array that marks a file of `qbdh2.save`.
 VERSION_NAME = "qbdh2_format"
@@ -50,7 +51,25 @@ def read_npz(path: str) -> Block | Fields:
         raise InvalidInputError(f"{path}: was written by qbdh2.save; give it whole, without :NAME")
     if {"format", "shape", "data"} <= set(names):
         return _sparse(path, names)
-    return {name: partial(_dense, path, name) for name in names}
+    with zipfile.ZipFile(path) as archive:
+        return {
+            name: Declared(partial(_dense, path, name), _shape(archive, name)) for name in names
+        }
+
+
+def _header(stream: IO[Any]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    old = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+    return shape, dtype
+
+
+def _shape(archive: zipfile.ZipFile, name: str) -> tuple[int, ...]:
+    """As a matrix. Damage is reported when the array is loaded, if it ever is."""
+    with suppress(Exception), archive.open(f"{name}.npy") as stream:
+        shape, dtype = _header(stream)
+        if dtype.kind in "biuf":
+            return (1,) * (2 - len(shape)) + shape
+    return ()
 
 
 def read_array(
@@ -63,8 +82,7 @@ def read_array(
 ) -> NDArray[Any]:
     """NumPy allocates what the header declares, so that is compared with the file first."""
     with opener() as stream:
-        old = npy.read_magic(stream) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
+        shape, dtype = _header(stream)
         stored = size - stream.tell()
     if dtype.hasobject:
         raise InvalidInputError(

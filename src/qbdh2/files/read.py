@@ -1,51 +1,52 @@
-"""Read blocks from users' files. The content of a file decides its format, not its name."""
+"""Read blocks from users' files."""
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping
+from functools import cache
+from typing import NamedTuple
 
 from ..errors import InvalidInputError
-from .checks import Block, check_fits, damaged, reporting
+from .checks import Block, reporting
 from .entries import check_phases
-from .lexing import chunks
-from .literal import is_literal, read_literals
-from .market import read_market
-from .market_header import is_market
-from .matlab import mat4_order, mat4_variables, mat5_variables
-from .matlab73 import mat73_variables
-from .nesting import Elements, Fields, Node, descend, find, listing, load
-from .numpy_files import OTHER_SPREADSHEET, read_npy, read_npz
-from .octave import is_octave, octave_variables
+from .formats import explaining_damage, open_file, read_head
+from .labels import Labelled, check_model_order, check_order
+from .naming import ROLES, block_names
+from .nesting import Elements, Fields, Node, descend, listing, load
 from .table import READINGS, Table
-from .text import last_lines, text_table
-from .xlsx import is_workbook, xlsx_sheets
+from .unused import warn_of_unused
 
 __all__ = ["Block", "must_be_square", "read_block", "read_head", "read_model", "split_source"]
 
-_ROLES = ("down", "local", "up")
-_NAMINGS = (_ROLES, ("Am1", "A0", "A1"), ("B", "L", "F"))
-_BOUNDARY = ("boundary_local", "boundary_up", "boundary_down")
-_UNSUPPORTED = {
-    b"\xd0\xcf\x11\xe0": OTHER_SPREADSHEET,
-    b"\x1f\x8b": "is compressed with gzip; unpack it first",
-    b"BZh9": "is compressed with bzip2; unpack it first",
-    b"\xfd7zXZ": "is compressed with xz; unpack it first",
-    b"Octave-1-": "Octave's binary format is not supported; save it with -v7",
-    b"\x89HDF": "is HDF5, but not a MAT-file; save it with -v7, or as .npz",
-    b"%PDF": "PDF is not supported; save the matrix as CSV",
-    b"{\\rtf": "rich text is not supported; save it as plain text",
-    **{
-        bytes([0x80, protocol]): "is a pickle, which is never loaded; use numpy.savez"
-        for protocol in range(2, 6)
-    },
-}
+_Opener = Callable[[str], Node]
 
 
 def must_be_square(role: str) -> bool:
     return role not in ("boundary_up", "boundary_down")
+
+
+class _Place(NamedTuple):
+    """A part of a file."""
+
+    path: str
+    where: str
+    node: Node
+    reading: str | None = None
+
+
+class _Holder(NamedTuple):
+    """A file or a struct. The full name of each field begins with `prefix`."""
+
+    path: str
+    prefix: str
+    fields: Fields
+
+    def names_of(self, places: Iterable[_Place]) -> set[str]:
+        """The full names of those in this file, however its path was spelled."""
+        inside = (place for place in places if os.path.samefile(place.path, self.path))
+        return {self.path + place.where[len(place.path) :] for place in inside}
 
 
 def read_block(source: str, *, square: bool | None = None) -> Block:
@@ -55,8 +56,53 @@ def read_block(source: str, *, square: bool | None = None) -> Block:
     double. Any failure is an `InvalidInputError`. Knowing whether the block must be `square`
     settles some doubts about a table.
     """
+    block, labels = _block(_locate_block(source, open_file), square)
+    if square is not False:
+        check_order(labels)
+    return block
+
+
+def read_model(source: str | None, given: Mapping[str, str] | None = None) -> dict[str, Block]:
+    """The blocks of a model by their roles, from a file or a struct that holds them all.
+
+    `given` names the sources of further blocks, which replace those of `source`.
+    """
+    opened = cache(open_file)
+    places = {role: _locate_block(each, opened) for role, each in (given or {}).items()}
+    holder = _common_holder(places, opened) if source is None else _locate_model(source, opened)
+    used = set() if holder is None else holder.names_of(places.values())
+    if holder is not None and source is not None:
+        path, prefix, fields = holder
+        for role, name in block_names(prefix, fields).items():
+            used.add(where := prefix + name)
+            if role not in places:
+                with explaining_damage(path):
+                    places[role] = _Place(path, where, load(where, fields[name]))
+    blocks = _blocks(places)
+    if holder is not None:
+        sizes = {role: block.shape[0] for role, block in blocks.items()}
+        warn_of_unused(
+            holder.prefix, holder.fields, used, sizes["local"], sizes.get("boundary_local")
+        )
+    return blocks
+
+
+def _blocks(places: Mapping[str, _Place]) -> dict[str, Block]:
+    # The blocks within a level come first, as their sizes settle a doubt about the others.
+    own = {role: _block(place, True) for role, place in places.items() if role.endswith("local")}
+    sizes = {role: each.block.shape[0] for role, each in own.items()}
+    blocks = {}
+    for role, place in places.items():
+        square = must_be_square(role)
+        phases = sizes.get("local") if square else max(sizes.values(), default=None)
+        blocks[role] = own.get(role) or _block(place, square, phases)
+    check_model_order(blocks)
+    return {role: each.block for role, each in blocks.items()}
+
+
+def _locate_block(source: str, opened: _Opener) -> _Place:
     path, name = split_source(os.fspath(source))
-    where, node, reading = path, _open(path), None
+    where, node, reading = path, opened(path), None
     if name is not None and not (isinstance(node, dict) and name in node):
         before, _, after = name.rpartition(":")
         if after in READINGS:
@@ -67,13 +113,15 @@ def read_block(source: str, *, square: bool | None = None) -> Block:
                 f"{path}: holds several variables ({listing(node)}); "
                 f"choose one, as in {path}:{next(iter(node))}"
             )
-        where, node = descend(path, node, next(iter(node)) if name is None else name)
+        with explaining_damage(path):
+            where, node = descend(path, node, next(iter(node)) if name is None else name)
     elif name is not None:
         raise InvalidInputError(f"{path}: holds one matrix without a name; leave out :{name}")
-    return _block(where, node, square, reading)
+    return _Place(path, where, node, reading)
 
 
-def _block(where: str, node: Node, square: bool | None, reading: str | None = None) -> Block:
+def _block(place: _Place, square: bool | None, phases: int | None = None) -> Labelled:
+    _, where, node, reading = place
     if isinstance(node, Elements):
         raise InvalidInputError(node.describe(where))
     if isinstance(node, dict):
@@ -83,19 +131,19 @@ def _block(where: str, node: Node, square: bool | None, reading: str | None = No
         )
     if isinstance(node, Table):
         with reporting(where):
-            return node.block(square, reading)
+            return node.block(square, reading, phases)
     if reading:
         raise InvalidInputError(f"{where}: :{reading} applies only to delimited text and sheets")
     check_phases(where, node.shape)
-    return node
+    return Labelled(node)
 
 
-def read_model(source: str) -> dict[str, Block]:
-    """Read `down`, `local` and `up` from a file or a struct, with any boundary blocks there."""
+def _locate_model(source: str, opened: _Opener) -> _Holder:
     path, name = split_source(os.fspath(source))
-    where, node = path, _open(path)
+    where, node = path, opened(path)
     if isinstance(node, dict) and (name is not None or len(node) == 1):
-        where, node = descend(path, node, next(iter(node)) if name is None else name)
+        with explaining_damage(path):
+            where, node = descend(path, node, next(iter(node)) if name is None else name)
     if isinstance(node, Elements):
         raise InvalidInputError(f"{node.describe(where)}, for each of --down, --local and --up")
     if not isinstance(node, dict):
@@ -103,50 +151,24 @@ def read_model(source: str) -> dict[str, Block]:
             f"{where}: is one matrix, but a model has three; give a .mat, .npz or .xlsx file that "
             "holds them all, or each with --down, --local and --up"
         )
-    prefix = where + (":" if where == path else ".")
-    naming = _naming(where, prefix, node)
-    names = {role: find(where, node, name) for role, name in zip(_ROLES, naming, strict=True)}
-    names |= {role: find(where, node, role) for role in _BOUNDARY}
-    if naming == ("B", "L", "F") and (level_zero := find(where, node, "L0")):
-        if names["boundary_local"]:
-            raise InvalidInputError(
-                f"{where}: is ambiguous, with both {level_zero} and {names['boundary_local']}; "
-                f"remove one, or name each block: {_options(prefix)}"
-            )
-        names["boundary_local"] = level_zero
-    return {
-        role: _block(prefix + name, load(prefix + name, node[name]), must_be_square(role))
-        for role, name in names.items()
-        if name
-    }
+    return _Holder(path, where + (":" if where == path else "."), node)
 
 
-def _naming(where: str, prefix: str, fields: Fields) -> tuple[str, str, str]:
-    present = {name.lower() for name in fields}
-    complete = [names for names in _NAMINGS if {name.lower() for name in names} <= present]
-    # Beside Am1, an A2 means either a second naming or a chain that jumps two levels.
-    if {"a0", "a1", "a2"} <= present and complete in ([], [_NAMINGS[1]]):
-        raise InvalidInputError(
-            f"{where}: A0/A1/A2 is ambiguous, as A0 is the down block in some toolboxes and the up "
-            f"block in others; name each block: --down {prefix}A0 --local {prefix}A1 "
-            f"--up {prefix}A2, or with A0 and A2 exchanged"
-        )
-    if len(complete) > 1:
-        raise InvalidInputError(
-            f"{where}: is ambiguous, with both {' and '.join(map('/'.join, complete))}; "
-            f"name each block: {_options(prefix)}"
-        )
-    if not complete:
-        raise InvalidInputError(
-            f"{where}: holds {listing(fields)}, but none of the sets "
-            f"{', '.join(map('/'.join, _NAMINGS))} in full; name each block: {_options(prefix)}, "
-            f"or a struct that holds them: {prefix}NAME"
-        )
-    return complete[0]
-
-
-def _options(prefix: str) -> str:
-    return " ".join(f"--{role} {prefix}NAME" for role in _ROLES)
+def _common_holder(places: Mapping[str, _Place], opened: _Opener) -> _Holder | None:
+    """The file or struct that the three blocks were picked from, if level 0 may be left in it."""
+    if set(places) != set(ROLES) or len({place.path for place in places.values()}) > 1:
+        return None
+    path = places["local"].path
+    names = [place.where[len(path) + 1 :] for place in places.values()]
+    if not isinstance(node := opened(path), dict):
+        return None
+    if all(name in node for name in names):
+        return _Holder(path, f"{path}:", node)
+    struct, *others = {name.rpartition(".")[0] for name in names}
+    if others or not struct:
+        return None
+    where, node = descend(path, node, struct)
+    return _Holder(path, f"{where}.", node) if isinstance(node, dict) else None
 
 
 def split_source(source: str) -> tuple[str, str | None]:
@@ -156,57 +178,3 @@ def split_source(source: str) -> tuple[str, str | None]:
             if os.path.isfile(source[: colon.start()]):
                 return source[: colon.start()], source[colon.end() :]
     return source, None
-
-
-def read_head(path: str) -> bytes:
-    """The first bytes of a regular file."""
-    if os.path.exists(path) and not os.path.isfile(path):
-        raise InvalidInputError(f"{path}: is a folder, pipe or device; give a regular file")
-    try:
-        with open(path, "rb") as stream:
-            return stream.read(128)
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InvalidInputError(f"{path}: cannot be opened: {cause}") from None
-
-
-def _open(path: str) -> Node:
-    head = read_head(path)
-    with reporting(path):
-        content = _by_format(path, head)
-    if isinstance(content, dict) and not content:
-        raise InvalidInputError(f"{path}: holds no variables, or no numbers")
-    return content
-
-
-def _by_format(path: str, head: bytes) -> Node:
-    if head.startswith(b"\x93NUMPY"):
-        return read_npy(path)
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return xlsx_sheets(path) if is_workbook(path) else read_npz(path)
-    if head[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
-        return mat5_variables(path)
-    if head[124:] in (b"\x00\x02IM", b"\x02\x00MI"):
-        return mat73_variables(path)
-    if re.match(rb"MATLAB \d\.\d MAT-file", head):
-        raise damaged(path, "the MAT-file header is cut short or altered")
-    if mat4_order(head):
-        return mat4_variables(path)
-    for signature, cause in _UNSUPPORTED.items():
-        if head.startswith(signature):
-            raise InvalidInputError(f"{path}: {cause}")
-    return _text_reader(path)(path)
-
-
-def _text_reader(path: str) -> Callable[[str], Node]:
-    """Chosen apart from the reading, since the lines that tell the format may be the whole file."""
-    check_fits(path, 4 * os.path.getsize(path))  # "0," becomes eight bytes
-    head = next(chunks(path), (1, ""))[1].split("\n", 1000)[:-1]
-    if is_octave(head[:50]):
-        return octave_variables
-    if is_market(head[:50]) or path.lower().endswith(".mtx"):
-        return read_market
-    tail = last_lines(path)
-    if tail and is_literal(head, tail[-1][1]):
-        return read_literals
-    return partial(text_table, tail=tail)

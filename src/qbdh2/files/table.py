@@ -14,8 +14,9 @@ import numpy as np
 from .._types import Floats
 from ..errors import InvalidInputError
 from . import triplets
-from .checks import Block, dense_block
-from .headers import counts, find_layout
+from .checks import dense_block
+from .headers import Layout, counts, find_layout
+from .labels import Labelled, Labels
 from .lexing import NUMBER, Line, Numbers, Row, of_equal_width
 from .scale import common_factor
 
@@ -34,15 +35,18 @@ class Table:
     last: list[str]
     fields: int  # in the last row, with those empty cells
     lines_before: Callable[[int], Iterator[Line]]  # with the comments
-    delimiter: str = ""
+    delimiter: str = ""  # a sheet has none
     is_guessed: bool = False
     # The rows from a line on, if they hold only numbers that can be read in one way.
     plain_rows: Callable[[int], Floats | None] = lambda _: None
 
-    def block(self, square: bool | None, reading: str | None) -> Block:
-        """`square` tells whether the block must be square, if that is known."""
+    def block(
+        self, square: bool | None, reading: str | None, phases: int | None = None
+    ) -> Labelled:
+        """Where known: whether the block must be `square`, and the most `phases` it can have."""
         where = self.where
-        above, left, header = find_layout(where, self.rows, self.last, self.fields, square)
+        layout = find_layout(where, self.rows, self.last, self.fields, square)
+        above, left, header, _ = layout
 
         def body() -> Iterator[Row]:
             rows = islice(self.rows(), above, None)
@@ -56,22 +60,42 @@ class Table:
             named = matrix if columns == [0, 1, 2] else matrix[:, columns]
             if reading or triplets.has_places(named):
                 matrix, reading = named, TRIPLETS
-        if reading is None and factor is None and _are_triplets(where, body, matrix, square):
+        if (
+            reading is None
+            and factor is None
+            and _are_triplets(where, body, matrix, square, phases)
+        ):
             reading = TRIPLETS
         if reading == TRIPLETS:
             if factor is not None:
                 raise InvalidInputError(f"{where}: triplets cannot have a common scale factor")
-            return triplets.from_triplets(where, matrix, square is not False)
+            return Labelled(triplets.from_triplets(where, matrix, square is not False))
         if reading is None:
-            matrix = _without_numbering(where, body, matrix, square)
+            layout = _with_numbering(where, body, matrix, square, layout)
+            matrix = matrix[layout.rows_above - above :, layout.columns_left - left :]
         if factor is not None:
             with np.errstate(over="ignore"):
                 matrix *= factor
-        return dense_block(where, matrix)
+        labels = self._labels(layout, matrix.shape[1], number)
+        return Labelled(dense_block(where, matrix), tuple(labels))
+
+    def _labels(self, layout: Layout, width: int, first_line: int) -> Iterator[Labels]:
+        above, left, _, has_row_labels = layout
+        if has_row_labels:
+            names = [cells[left - 1] for _, cells in islice(self.rows(), above, None)]
+            yield Labels(self.where, "rows", names)
+        # The nearest line that is wide enough, as pandas puts the name of the index below it.
+        for _, cells in reversed(list(islice(self.rows(), above))):
+            if width <= len(cells) <= width + left and all(cells[-width:]):
+                yield Labels(self.where, "columns", cells[-width:], self.delimiter == " ")
+                return
+        if len(words := self._remark_before(first_line)) == width:
+            yield Labels(self.where, "columns", words, may_be_title=True)
 
     def _parse(self, body: _Rows, first_line: int, left: int) -> Floats:
         if left or (values := self.plain_rows(first_line)) is None:
-            numbers, rows = Numbers(self.where, left + 1), of_equal_width(self.where, body())
+            numbers = Numbers(self.where, left + 1, fortran=bool(self.delimiter))
+            rows = of_equal_width(self.where, body())
             values = numbers.parse(_ungrouped(self.where, rows) if self.delimiter == " " else rows)
             # Semicolons are the custom of the countries where a point separates thousands.
             numbers.check_marks(".," if self.delimiter == ";" else ",")
@@ -122,7 +146,9 @@ def _ungrouped(where: str, rows: Iterator[Row]) -> Iterator[Row]:
         yield number, cells
 
 
-def _are_triplets(where: str, rows: _Rows, matrix: Floats, square: bool | None) -> bool:
+def _are_triplets(
+    where: str, rows: _Rows, matrix: Floats, square: bool | None, phases: int | None
+) -> bool:
     """For a table whose header does not tell."""
     if not triplets.has_places(matrix):
         return False
@@ -134,7 +160,7 @@ def _are_triplets(where: str, rows: _Rows, matrix: Floats, square: bool | None) 
         return False
     from_one = matrix[:, :2].min() > 0
     if height == 3:
-        doubtful = triplets.three_lines_may_be_triplets(matrix)
+        doubtful = triplets.three_lines_may_be_triplets(matrix, phases)
     elif height < 3 and not (square and from_one):
         return False
     elif from_one and (square or (square is None and triplets.has_distinct_places(matrix))):
@@ -154,8 +180,10 @@ def _are_triplets(where: str, rows: _Rows, matrix: Floats, square: bool | None) 
     return False
 
 
-def _without_numbering(where: str, rows: _Rows, matrix: Floats, square: bool | None) -> Floats:
-    """Drop a first row or column that numbers the phases, or refuse one that may."""
+def _with_numbering(
+    where: str, rows: _Rows, matrix: Floats, square: bool | None, layout: Layout
+) -> Layout:
+    """Take a first row or column that numbers the phases for labels, or refuse one that may."""
     (number, top), (height, width) = next(rows()), matrix.shape
 
     def left(skip: int = 0) -> Iterator[str]:
@@ -165,9 +193,9 @@ def _without_numbering(where: str, rows: _Rows, matrix: Floats, square: bool | N
     index = width > 1 and (width == height + 1 > 2 or width != height > 2) and counts(left())
     both = min(height, width) > 2 and top[0] == "0" and counts(top[1:]) and counts(left(1))
     if header and height == width + 1 and square is not False:
-        return matrix[1:]
+        return layout._replace(rows_above=layout.rows_above + 1)
     if index and width == height + 1 and square:
-        return matrix[:, 1:]
+        return layout._replace(columns_left=layout.columns_left + 1, has_row_labels=True)
     if header or index or both:
         part, cells = ("column", list(islice(left(), 3))) if index else ("row", top)
         raise InvalidInputError(
@@ -175,4 +203,4 @@ def _without_numbering(where: str, rows: _Rows, matrix: Floats, square: bool | N
             "as it may be labels or data; remove labels (in pandas: header=False, index=False), "
             f"or give {where}:{DENSE} if it is data"
         )
-    return matrix
+    return layout

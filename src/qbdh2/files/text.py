@@ -38,6 +38,11 @@ def last_lines(path: str) -> list[Line]:
     return list(tail if len(tail) == _SAMPLE else deque(_content(path), maxlen=_SAMPLE))
 
 
+def ends_table(last: str) -> bool:
+    """A title may hold brackets, as code does, but a table ends in a row of numbers."""
+    return "=" not in last and "]" not in last and bool(re.search(r'[\d.][\s,;|"]*$', last))
+
+
 def text_table(path: str, tail: list[Line]) -> Table:
     first, line = next(_content(path), (0, ""))
     declared = re.fullmatch(r'"?sep=(.)"? *', line)

@@ -53,20 +53,20 @@ def starts_with_sizes(table: Floats) -> bool:
     return bool(table[0, 2] == len(table) - 1 > 0 and (table[0, :2] >= table[1:, :2]).all())
 
 
-def three_lines_may_be_triplets(table: Floats) -> bool:
-    """Nearly any small integers could be, so this asks for what a list of entries looks like."""
+def three_lines_may_be_triplets(table: Floats, phases: int | None) -> bool:
+    """`phases` is the longer side that the block must have, if that is known."""
     rows, cols, values = table.T
     # A zero appears only in a last line that sets the size.
     if not (has_distinct_places(table) and values[:2].all() and (values[2] or rows[2] == cols[2])):
         return False
-    stands_out = bool((values != np.floor(values)).any())
-    if table[:, :2].min() == 0:
-        return is_sorted(table) and bool(values[2]) and (stands_out or bool((rows == cols).all()))
-    size = table[:, :2].max()
-    # Three entries touch six phases at most.
-    return bool(
-        stands_out or size <= 3 or (is_sorted(table) and (size <= 6 or rows.max() == cols.max()))
-    )
+    from_zero = table[:, :2].min() == 0
+    if from_zero and not values[2]:
+        return False
+    if table[:, :2].max() + from_zero > 3:
+        return phases != 3
+    # Many a small block has a 0 in its first columns, so these must look like a list of entries.
+    looks_listed = (values != np.floor(values)).any() or (rows == cols).all()
+    return bool(not from_zero or (is_sorted(table) and looks_listed))
 
 
 def from_triplets(where: str, table: Floats, square: bool) -> Block:
