@@ -18,7 +18,10 @@ from .lexing import BYTES_PER_CHARACTER, Line, Numbers, Row, lines, of_equal_wid
 from .literal import by_name
 from .nesting import Fields, Node, add_field
 
-_IGNORED = re.compile(r"#.*|^\s*(?:%.*|```\w*\s*|import numpy(?: as np)?\s*|from numpy import .*)$")
+_REMARK = re.compile(r"^\s*(?:(?:[#%]|//).*|```\w*\s*)$")
+_IGNORED = re.compile(
+    rf"{_REMARK.pattern}|#.*|^(?:import numpy(?: as np)?\s*|from numpy import .*)$"
+)
 _OPENING = re.compile(
     r"(?:([A-Za-z][\w.]*)\s*=\s*)?((?:np\.|numpy\.)?(?:array|asarray|matrix)\(\s*)?\[\s*(?=\[)"
 )
@@ -51,7 +54,7 @@ def is_lists(head: list[str]) -> bool:
 
 
 def is_json_object(head: list[str]) -> bool:
-    return bool(re.match(r'\s*\{\s*"[^"]*"\s*:', "".join(head)))
+    return bool(re.match(r'\s*\{\s*"[^"]*"\s*:', "".join(_REMARK.sub("", line) for line in head)))
 
 
 class _Cursor:
@@ -127,7 +130,7 @@ def read_json_object(path: str) -> Fields:
             add_field(found, path, name, partial(_json_node, value))
         return found
 
-    text = "\n".join(line for _, line in lines(path))
+    text = "\n".join(_REMARK.sub("", line) for _, line in lines(path))
     try:
         content: Fields = json.loads(text, object_pairs_hook=fields, parse_int=float)
     except json.JSONDecodeError as error:

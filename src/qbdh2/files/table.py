@@ -84,11 +84,13 @@ class Table:
         if has_row_labels:
             names = [cells[left - 1] for _, cells in islice(self.rows(), above, None)]
             yield Labels(self.where, "rows", names)
-        # The nearest line that is wide enough, as pandas puts the name of the index below it.
+        # Units, a ruler or the name of pandas' index may stand between the header and the numbers.
+        may_be_title = self.delimiter == " "
         for _, cells in reversed(list(islice(self.rows(), above))):
-            if width <= len(cells) <= width + left and all(cells[-width:]):
-                yield Labels(self.where, "columns", cells[-width:], self.delimiter == " ")
-                return
+            names = cells[-width:]
+            if len(cells) <= width + left and len(set(names) - {""}) == width:
+                yield Labels(self.where, "columns", names, may_be_title)
+                may_be_title = True
         if len(words := self._remark_before(first_line)) == width:
             yield Labels(self.where, "columns", words, may_be_title=True)
 
