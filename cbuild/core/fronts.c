@@ -15,24 +15,26 @@ typedef struct {
     double *values;
 } Job;
 
-/* `remainder` gets the rates among the border that pass through the subtree, and their sums. */
+/* `rates` gets those of the front, each row with its sum. Its last rows and columns are left with
+ * the rates among the border that pass through the subtree. */
 typedef struct {
     const Job *job;
     const qh_front *front;
-    double *remainder;
+    double *rates;
 } Subtree;
 
+typedef double Complex __attribute__((vector_size(16), aligned(8), may_alias));
+
 static inline void add_number(int parts, double *to, const double *from) {
-    to[0] += from[0];
-    if (parts == 2) to[1] += from[1];
+    if (parts == 2) *(Complex *)to += *(const Complex *)from;
+    else *to += *from;
 }
 
-static void add_remainder(const Subtree *child, idx size, double *all) {
-    int parts = child->job->parts;
-    idx count = child->front->border;
+static inline void add_remainder(const int parts, const Subtree *child, idx size, double *all) {
+    idx pivots = child->front->pivots, count = child->front->border;
     const int32_t *places = child->job->plan->in_parent + child->front->border_start;
     for (idx i = 0; i < count; i++) {
-        const double *from = child->remainder + parts * i * (count + 1);
+        const double *from = child->rates + parts * ((pivots + i) * (pivots + count + 1) + pivots);
         double *row = all + parts * places[i] * (size + 1);
         for (idx j = 0; j < count; j++)
             add_number(parts, row + parts * places[j], from + parts * j);
@@ -40,10 +42,10 @@ static void add_remainder(const Subtree *child, idx size, double *all) {
     }
 }
 
-static double *assembled(Worker *w, const Job *job, const qh_front *front) {
+static void assemble(const Job *job, const qh_front *front, double *all) {
     int parts = job->parts;
     idx size = front->pivots + front->border;
-    double *all = qh_zeros(w, parts * size * (size + 1));
+    memset(all, 0, parts * size * (size + 1) * sizeof *all);
     for (idx k = front->entry_start; k < front->entry_stop; k++) {
         const int32_t *entry = job->plan->entries + 3 * k;
         add_number(parts, all + parts * (entry[1] * (size + 1) + entry[2]),
@@ -52,7 +54,13 @@ static double *assembled(Worker *w, const Job *job, const qh_front *front) {
     for (idx i = 0; i < front->pivots; i++)
         add_number(parts, all + parts * (i * (size + 1) + size),
                    job->sums + parts * (idx)job->plan->order[front->first + i]);
-    return all;
+}
+
+static Subtree subtree(Worker *w, const Job *job, idx index) {
+    if (index < 0) return (Subtree){job, NULL, NULL};
+    const qh_front *front = job->plan->fronts + index;
+    idx size = front->pivots + front->border;
+    return (Subtree){job, front, qh_scratch(w, job->parts * size * (size + 1), sizeof(double))};
 }
 
 static double *copied(double *to, const double *from, idx rows, idx width, idx step) {
@@ -67,31 +75,34 @@ static void eliminate_subtree(Worker *w, void *argument) {
     if (!front) return;
     Mark mark = w->top;
     idx parts = job->parts, p = front->pivots, b = front->border, step = parts * (p + b + 1);
-    Subtree children[2] = {{job, NULL, NULL}, {job, NULL, NULL}};
-    for (int c = 0; c < 2; c++) {
-        if (front->children[c] < 0) continue;
-        const qh_front *child = children[c].front = job->plan->fronts + front->children[c];
-        children[c].remainder =
-            qh_scratch(w, parts * child->border * (child->border + 1), sizeof(double));
-    }
+    Subtree children[2] = {subtree(w, job, front->children[0]),
+                           subtree(w, job, front->children[1])};
     bool is_large = children[1].front && front->children[1] - front->children[0] > 200;
     qh_both(w, is_large, eliminate_subtree, children, eliminate_subtree, children + 1);
     qh_checkpoint(w);
 
-    double *all = assembled(w, job, front), *solved = qh_scratch(w, p * step, sizeof *solved);
-    for (int c = 0; c < 2; c++)
-        if (children[c].front) add_remainder(children + c, p + b, all);
+    double *all = tree->rates;
+    assemble(job, front, all);
+    for (int c = 0; c < 2; c++) {
+        if (children[c].front && parts == 2) add_remainder(2, children + c, p + b, all);
+        else if (children[c].front) add_remainder(1, children + c, p + b, all);
+    }
+    qh_release(w, mark);
+    double *solved = qh_scratch(w, p * step, sizeof *solved);
     qh_eliminate_numbers(w, job->parts, p + b, p, all, solved);
     double *values =
         copied(job->values + parts * front->value_start, solved + parts * p, p, parts * b, step);
     copied(copied(values, solved, p, parts * p, step), all + p * step, b, parts * p, step);
-    copied(tree->remainder, all + p * step + parts * p, b, parts * (b + 1), step);
     qh_release(w, mark);
+}
+
+static void eliminate_all(Worker *w, void *argument) {
+    const Job *job = argument;
+    Subtree root = subtree(w, job, job->plan->front_count - 1);
+    eliminate_subtree(w, &root);
 }
 
 qh_status qh_eliminate_fronts(qh_control *control, const qh_plan *plan, int parts,
                               const double *rates, const double *sums, double *values) {
-    Job job = {plan, parts, rates, sums, values};
-    return qh_run(control, eliminate_subtree,
-                  &(Subtree){&job, plan->fronts + plan->front_count - 1, NULL}, NULL);
+    return qh_run(control, eliminate_all, &(Job){plan, parts, rates, sums, values}, NULL);
 }

@@ -85,7 +85,7 @@ class OutOfRangeError(QbdError, OverflowError):
 
 
 class TooLargeError(InvalidInputError, MemoryError):
-    """A request was refused, before any allocation, because it cannot fit."""
+    """A request exceeds a limit, or is known not to fit in memory."""
 
 
 class HighRankError(InvalidInputError):

@@ -63,12 +63,18 @@ class Factors:
     """Of the matrix with these row sums, and -rates at the plan's places beside its diagonal."""
 
     def __init__(
-        self, plan: Plan, rates: NDArray[Any], sums: NDArray[Any], workers: int = 1
+        self,
+        plan: Plan,
+        rates: NDArray[Any],
+        sums: NDArray[Any],
+        workers: int = 1,
+        room: NDArray[Any] | None = None,
     ) -> None:
+        """`room` is an array for the values, which spares the faults of fresh memory."""
         kind = np.result_type(rates, sums, float)
         self._plan, self._values, self._parts = (
             plan,
-            np.empty(plan.values, kind),
+            np.empty(plan.values, kind) if room is None else room,
             kind.itemsize // 8,
         )
         given = [np.ascontiguousarray(own, kind) for own in (rates, sums)]

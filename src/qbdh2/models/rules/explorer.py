@@ -8,10 +8,10 @@ from ...native.states import FOLLOWED, NEVER, STATE, Records
 from ...reduction.history import progress_bar
 from .caller import Caller, Statement
 from .claim import Claim
+from .counters import has_endless_counter
 from .fold import Fold
 from .moves import BOUND_THE_PHASES, PhaseLimitError
 from .plain import PlainCaller
-from .unbounded import has_endless_counter
 from .vectorized import VectorizedCaller
 
 # The phases are tested for an end after so many of them, or of arrays. Where all are needed, and

@@ -18,6 +18,7 @@ from .explorer import Explorer
 from .listing import Listing, SeveralClassesError
 from .moves import PhaseLimitError
 from .scan import first_surprise
+from .space import RuleSpace
 from .unbounded import Unbounded
 
 if TYPE_CHECKING:
@@ -92,8 +93,6 @@ class ByRule(Unending):
         return _whole(Listing(self._explored), classes_below)
 
     def space(self) -> Space:
-        from .space import RuleSpace
-
         return RuleSpace(self._statement, self.first_cut)
 
     def _state_count(self) -> int:

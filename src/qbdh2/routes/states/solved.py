@@ -59,27 +59,31 @@ class SolvedSet:
     def edge_weight(self) -> float:
         return float(self.weights[self.is_at_edge].sum())
 
-    @lazy
-    def edge_factors(self) -> Floats:
-        """Times a state's weight: the time that its dropped moves would spend outside, or displace.
+    def _way_backs(self) -> Floats:
+        """For each state of the edge, the jumps that it takes to undo one that leaves.
 
-        That is the flow outwards times the jumps that it takes to undo one. Those are judged by
-        how much a jump changes the distance from the likely states, which is large on a barrier.
-        A faint move may lead to a slow state, so no state of the edge counts for less than itself.
+        They are judged by how much a jump changes the distance from the likely states, which is
+        large on a barrier.
         """
         members, (visits, jumps, _), edge = self.members, self.balance, self.is_at_edge
-        if not edge.any():
-            return np.zeros(len(self))
         on_the_way = (jumps[edge] - np.average(jumps, weights=self.weights)) / (
             1 + members.distances[edge]
         )
         back = np.maximum(mean_changes(members.chain, visits, jumps)[edge], on_the_way)
         # A state that restarts counts for its whole way back.
         back = np.where(members.restarts[edge], jumps[edge], back)
-        shares = members.leaving[edge] / (members.rates + members.leaving)[edge]
-        back = back if self.balance.error < math.inf else np.fmin(back, _USUAL_WAY_BACK)
-        factors = np.zeros(len(self))
-        factors[edge] = np.maximum(_MARGIN * shares * back, 1)
+        return back if self.balance.error < math.inf else np.fmin(back, _USUAL_WAY_BACK)
+
+    @lazy
+    def edge_factors(self) -> Floats:
+        """Times a state's weight: the time that its dropped moves would spend outside, or displace.
+
+        A faint move may lead to a slow state, so no state of the edge counts for less than itself.
+        """
+        members, edge, factors = self.members, self.is_at_edge, np.zeros(len(self))
+        if edge.any():
+            shares = members.leaving[edge] / (members.rates + members.leaving)[edge]
+            factors[edge] = np.maximum(_MARGIN * shares * self._way_backs(), 1)
         return factors
 
     @lazy

@@ -23,10 +23,12 @@ from .series import Series, by_poles, by_quadrature
 from .solver import SolvedFold
 
 _MARGIN, _ROWS_AT_ONCE = 2, 1 << 21
+# Fits to some of the same points share some of their errors.
+_MARGIN_OF_FITS = 10
 # The edge is judged anew for the tails below this.
 _FAR_TAIL = 5e-3
 # Customers that the cut loses change the load, by about this many times the share that is left out.
-_SENSITIVITY = 5
+_SENSITIVITY = 2
 
 
 class TransformAttempt(Described):
@@ -118,7 +120,7 @@ class TransformAttempt(Described):
                     own.total(start, stop, reward.power, first + k - reward.origin, period)[k]
                     for own in series
                 ]
-        return float(totals[0]), _MARGIN * float(np.abs(totals - totals[0]).max())
+        return float(totals[0]), float(np.abs(totals - totals[0]).max())
 
     def _above_head(self, reward: Reward, weights: Floats) -> tuple[float, float]:
         if not weights.any():
@@ -139,8 +141,9 @@ class TransformAttempt(Described):
                 [directions[:, a:b] @ weights[a:b] for a, b in pairwise(self._bounds)]
             )
             fits = [own._replace(terms=own.terms @ mix) for own in every]
+        value, error = self._summed(fits, reward)
         return min(
-            [*found, self._summed(fits, reward)],
+            [*found, (value, _MARGIN_OF_FITS * error)],
             key=lambda own: own[1] if own[1] >= 0 else math.inf,
         )
 

@@ -126,7 +126,9 @@ class Cut:
         own = self._repeating
         between = own.where(own.rows != own.cols)
         plan = _plan(self.size, between.rows, between.cols, "phases")
-        return Pencil(plan, own.rows, self.fold.tiers(own.levels), own.rates / self.rates[own.rows])
+        return Pencil(
+            plan, own.rows, own.cols, self.fold.tiers(own.levels), own.rates / self.rates[own.rows]
+        )
 
     @lazy
     def depth(self) -> int:

@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
+from ..._lazy import lazy
 from ..._types import Floats, Indices
 from ...errors import OutOfRangeError, SingularMatrixError
 from ...native.fronts import Factors, Plan
 from ...passage.contour.circle import Circle
+from ..law import Complexes
 
 # The annulus counts as ended where the norm of psi is this many times that halfway there.
 _GROWTH = 4
@@ -27,21 +30,44 @@ class Pencil:
 
     plan: Plan
     rows: Indices
+    cols: Indices
     steps: Indices
     chances: Floats
 
-    def factored(self, log_z: complex, workers: int = 1) -> Factors:
-        least = int(self.steps.min())
-        exponents, places = np.arange(least, self.steps.max() + 1) * log_z, self.steps - least
-        # Row sums resolve a z next to 1, which the diagonal would lose to cancellation.
-        changes = self.chances * np.expm1(exponents)[places]
-        sums: Any = -np.bincount(self.rows, changes.real, self.plan.size)
-        if isinstance(log_z, complex):
-            sums = sums - 1j * np.bincount(self.rows, changes.imag, self.plan.size)
-        count = self.plan.entry_count
-        return Factors(
-            self.plan, self.chances[:count] * np.exp(exponents)[places[:count]], sums, workers
+    def factored(
+        self, log_z: complex, workers: int = 1, room: NDArray[Any] | None = None
+    ) -> Factors:
+        return Factors(self.plan, *self._entries(log_z), workers, room)
+
+    def _entries(self, log_z: complex) -> tuple[Any, Any]:
+        """The rates at the plan's places, and the row sums."""
+        exponents, count = (
+            np.arange(self._least, self._least + self._by_step.shape[1]) * log_z,
+            self.plan.entry_count,
         )
+        # Row sums resolve a z next to 1, which the diagonal would lose to cancellation.
+        sums = -(self._by_step @ np.expm1(exponents))
+        return self.chances[:count] * np.exp(exponents)[self.steps[:count] - self._least], sums
+
+    def left_times(self, x: Complexes, log_z: complex) -> Complexes:
+        """x times phi(z)."""
+        (rates, sums), count = self._entries(log_z), self.plan.entry_count
+        return np.asarray(x * sums + self._incidence @ (x[self.rows[:count]] * rates))
+
+    def __post_init__(self) -> None:
+        self._jumps: dict[float, Floats] = {}
+        self._least, size = int(self.steps.min()), self.plan.size
+        self._by_step = csr_array(
+            (self.chances, (self.rows, self.steps - self._least)),
+            (size, int(self.steps.max()) + 1 - self._least),
+        )
+
+    @lazy
+    def _incidence(self) -> csr_array:
+        """A flow leaves its row and enters its column."""
+        count = self.plan.entry_count
+        ends = np.r_[self.rows[:count], self.cols[:count]], np.tile(np.arange(count), 2)
+        return csr_array((np.repeat([1.0 + 0j, -1.0], count), ends), (self.plan.size, count))
 
     def tilted(self, log_z: float, workers: int) -> tuple[Factors, NDArray[Any]] | None:
         """The factors and psi(z) times ones, for a real z within the annulus."""
@@ -57,8 +83,10 @@ class Pencil:
 
         @cache
         def norm(k: int) -> float:
-            found = self.tilted(2.0 ** (k / _STEPS), workers)
-            return float(found[1].max()) if found else math.inf
+            if (found := self.tilted(2.0 ** (k / _STEPS), workers)) is None:
+                return math.inf
+            self._jumps[2.0 ** (k / _STEPS)] = found[1]
+            return float(found[1].max())
 
         def is_within(k: int) -> bool:
             return norm(k) < _GROWTH * norm(k - _STEPS) < math.inf
@@ -73,4 +101,13 @@ class Pencil:
                     return None
             while k + stride <= highest and is_within(k + stride):
                 k += stride
-        return Circle(2.0 ** (k / _STEPS) / 2, 2.0 ** (k / _STEPS) / 2)
+        middle = 2.0 ** ((k - _STEPS) / _STEPS)
+        self._jumps = {middle: self._jumps[middle]}
+        return Circle(middle, middle)
+
+    def coupling(self, circle: Circle, weights: Floats) -> float:
+        """The most jumps of the level's own drift that a change of phase is worth."""
+        jumps = self._jumps[circle.log_radius]
+        changes = np.abs(np.log(jumps[self.cols] / jumps[self.rows]))
+        typical = np.bincount(self.rows, self.chances * changes).max()
+        return float(typical * np.average(jumps, weights=weights))

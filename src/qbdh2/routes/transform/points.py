@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import repeat
+from threading import local
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ..._types import Floats
-from ...native.fronts import Factors
+from ...native.fronts import Factors, Plan
 from ...passage.contour.circle import Circle
 from ..law import Complexes
 from .pencil import Pencil
 
 # Below this many stored numbers, a thread costs more than a solve.
 _THREADED = 50_000
+# Above this many bytes, factors are worth halving, though each solve must then be refined.
+_LARGE = 3_000_000_000
 
 
 class Rule(NamedTuple):
@@ -54,45 +58,74 @@ def coefficients(rule: Rule, values: Complexes, count: int) -> Floats:
     return np.asarray((kernel @ values).real)
 
 
+def factor_bytes(plan: Plan, count: int) -> int:
+    """Of those that are kept for so many points. Large ones are in single precision."""
+    whole = 16 * count * plan.values
+    return whole // 2 if whole > _LARGE else whole
+
+
 class LocalPoints:
     """Factors that are not `kept` are made anew for each solve, a few at a time."""
 
     def __init__(
         self, pencil: Pencil, rule: Rule, workers: int, kept: bool, tick: Callable[[], object] = int
     ) -> None:
-        self._pencil, self._rule, self._tick = pencil, rule, tick
-        self._workers = workers if pencil.plan.values > _THREADED else 1
-        self._factors = self._each(self._factored) if kept else None
+        self._pencil, self._rule, self._tick, plan = pencil, rule, tick, pencil.plan
+        self._workers = workers if plan.values > _THREADED else 1
+        self._is_halved = (
+            kept and factor_bytes(plan, len(rule.log_z)) < 16 * len(rule.log_z) * plan.values
+        )
+        self._factors = self._each(self._kept) if kept else None
 
     def __sizeof__(self) -> int:
         """Dask keeps large data where they are."""
         return sum(factors.nbytes for factors in self._factors or ())
 
-    def _factored(self, k: int) -> Factors:
-        return self._pencil.factored(complex(self._rule.log_z[k]))
+    def _factored(self, k: int, spare: local | None) -> Factors:
+        if spare is not None and not hasattr(spare, "room"):
+            spare.room = np.empty(self._pencil.plan.values, complex)
+        return self._pencil.factored(complex(self._rule.log_z[k]), 1, spare and spare.room)
 
-    def _each(self, task: Callable[[int], Any]) -> list[Any]:
+    def _kept(self, k: int, spare: local) -> Factors:
+        factors = self._factored(k, spare if self._is_halved else None)
+        if self._is_halved:
+            factors.halve()
+        return factors
+
+    def _each(self, task: Callable[[int, local], Any]) -> list[Any]:
+        """A task also gets a place for what its thread may use again."""
+
         def ticking(results: Iterable[Any]) -> list[Any]:
             return [(own, self._tick())[0] for own in results]
 
-        points = range(len(self._rule.log_z))
+        arguments = range(len(self._rule.log_z)), repeat(local())
         if self._workers == 1:
-            return ticking(map(task, points))
+            return ticking(map(task, *arguments))
         pool = ThreadPoolExecutor(self._workers)
         try:
-            return ticking(pool.map(task, points))
+            return ticking(pool.map(task, *arguments))
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def values(self, sources: Sources) -> Complexes:
+    def _solved(self, sources: Sources, refinements: int) -> Complexes:
         values = np.empty((len(self._rule.log_z), self._pencil.plan.size), complex)
 
-        def solve(k: int) -> None:
-            factors = self._factors[k] if self._factors else self._factored(k)
-            values[k] = factors.solve(sources.at(self._rule.log_z[k]), from_left=True)
+        def solve(k: int, spare: local) -> None:
+            factors, log_z = (
+                self._factors[k] if self._factors else self._factored(k, spare),
+                self._rule.log_z[k],
+            )
+            values[k] = factors.solve(b := sources.at(log_z), from_left=True)
+            for _ in range(refinements * self._is_halved):
+                values[k] += factors.solve(
+                    b - self._pencil.left_times(values[k], log_z), from_left=True
+                )
 
         self._each(solve)
         return values
 
+    def values(self, sources: Sources) -> Complexes:
+        return self._solved(sources, 2)
+
     def lowest_tiers(self, sources: Sources) -> Floats:
-        return coefficients(self._rule, self.values(sources), -sources.lowest)
+        return coefficients(self._rule, self._solved(sources, 1), -sources.lowest)

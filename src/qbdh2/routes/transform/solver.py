@@ -27,13 +27,15 @@ from .cluster import SpreadPoints, memory_of
 from .cut import Cut
 from .fixed_point import Transform
 from .fold import Fold
-from .points import LocalPoints, Points, Rule
+from .points import LocalPoints, Points, Rule, factor_bytes
 
 # The logarithm of the error falls by this much for each point on a unit of the circle's length.
-_USUAL_GAIN = 4.9
+_USUAL_GAIN = 7.8
 _ROUGH, _OF_EDGE, _FEWEST_POINTS = 3e-3, 1e-2, 4
 # The points are limited to this many, or to more for few phases.
 _MOST_POINTS, _MOST_WORK, _MOST_FOR_FEW = 128, 2_000_000, 4096
+# The fixed point's residual is this share of the tolerance, or at least the second figure.
+_OF_ITERATION, _FINEST = 1 / 50, 1e-14
 _RARELY = 1e-9
 # The levels whose moves are compared reach this many times 1 over the circle's margin.
 _DEPTH = 35
@@ -49,6 +51,17 @@ class SolvedFold(SolvedSet):
     cut: Cut
     transform: Transform | None
     gain: float
+
+    def _way_backs(self) -> Floats:
+        """A move that is dropped may also add to the level, which takes long to undo."""
+        usual = super()._way_backs()
+        if self.transform is None or not len(usual):
+            return usual
+        return np.maximum(usual, self.cut.pencil.coupling(self.transform.circle, self._in_fold))
+
+    @property
+    def _in_fold(self) -> Floats:
+        return self.weights[self.cut.order][self.cut.lower :]
 
     @property
     def unfolded(self) -> SolvedSet:
@@ -129,14 +142,14 @@ class FoldSolver(Solver):
                 guess = (
                     np.tile(weights[cut.order][cut.lower :] * cut.rates, (cut.depth, 1)) + 1e-300
                 )
-                transform, gain = self.transformed(
-                    cut, circle, gain, guess, self.tolerance if in_earnest else None
-                )
+                # Until a transform has been solved, the forecast is not to be believed.
+                tolerance = self.tolerance if in_earnest and last else None
+                transform, gain = self.transformed(cut, circle, gain, guess, tolerance)
                 weights, shares = _by_member(cut, transform)
             else:
                 shares *= _RARELY
         members = self._reweighted(flood, members, shares)
-        is_checked = in_earnest and transform
+        is_checked = transform and transform.change
         tolerance = (
             self.tolerance if in_earnest and not cut.size else _OF_EDGE if is_checked else None
         )
@@ -197,13 +210,13 @@ class FoldSolver(Solver):
         # A jump of many tiers makes as many ripples.
         gain = min(gain, 2 * _USUAL_GAIN * circle.length / np.abs(cut.pencil.steps).max())
         count = min(self._count(circle, gain, tolerance or _ROUGH), most)
+        accuracy = max(_OF_ITERATION * tolerance if tolerance else _ROUGH / 10, _FINEST)
         while True:
             if _bytes(cut, count) > self._memory:
                 raise TooLargeError(
                     f"the factors of {cut.size:,} phases at {count} points need {_bytes(cut, count) / 1e9:,.1f} GB, but there are {self._memory / 1e9:,.1f} GB",
                     "spread them over a Dask cluster with client=",
                 )
-            accuracy = max((tolerance or _ROUGH) / 30, 1e-14)
             found = fixed_point.solve(
                 cut, circle, count, points_of, guess, accuracy, checked=bool(tolerance)
             )
@@ -215,6 +228,7 @@ class FoldSolver(Solver):
                     None,
                     'use method="auto"',
                 )
+            accuracy = max(_OF_ITERATION * accuracy, _FINEST)
             gain = max(circle.length * -math.log(min(found.error, 0.5)) / count / 1.1, gain / 2)
             count = min(max(self._count(circle, gain, tolerance), math.ceil(1.2 * count)), most)
         cut.release()
@@ -224,7 +238,8 @@ class FoldSolver(Solver):
 
 
 def _bytes(cut: Cut, count: int) -> float:
-    return 16.0 * ((count + 2) * cut.pencil.plan.values + 8 * count * cut.size)
+    plan = cut.pencil.plan
+    return factor_bytes(plan, count) + 16.0 * (2 * plan.values + 8 * count * cut.size)
 
 
 def _by_member(cut: Cut, transform: Transform) -> tuple[Floats, Floats]:
