@@ -67,7 +67,7 @@ def gauss_seidel(grid: Grid, points: Any, likely: int = 0) -> Any:
         return x
 
     guess = 1e-6 * np.random.default_rng(0).random(len(drain))
-    inverse: Any = LinearOperator(matrix.shape, smoothed, dtype=float)  # type: ignore[call-overload]
+    inverse: Any = LinearOperator(matrix.shape, smoothed, dtype=float)
     times = bicgstab(matrix, drain, guess, rtol=1e-10, M=inverse)[0]
     return times / times.sum()
 

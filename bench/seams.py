@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from brute import LARGEST_SQUARED, Brute, Time
+from brute import LARGEST_SQUARED, Brute, Rule, State, Time
 from numpy.random import Generator
 
 from qbdh2 import Chain, Duration, Stationary
@@ -54,8 +55,40 @@ def _of_time(
         yield Question(f"{name}.sf({t:g})", partial(lambda t: time().sf(t), t), right.sf(t), 1e-10)
 
 
-def _stationary(chain: Callable[[], Chain]) -> Callable[[], Stationary]:
-    return cache(lambda: chain().stationary(workers=1))
+class Way(NamedTuple):
+    """How stationary numbers are asked for. With a `side`, the phase gains two further queues that
+    have so many places and disturb nothing."""
+
+    method: str = "auto"
+    side: float = 0
+
+
+WAY = ContextVar("WAY", default=Way())
+
+
+def _stationary(
+    moves: Rule, start: State, repeats_from: int | None = None
+) -> Callable[[], Stationary]:
+    method, side = WAY.get()
+
+    def on_grid(n: int, phase: tuple[Any, int, int]) -> Moves:
+        own, a, b = phase
+        yield from ((level, (other, a, b), rate) for level, other, rate in moves(n, own))
+        yield n, (own, a + 1, b), 0.01 * (a < side)
+        yield n, (own, a - 1, b + (b < side)), 1.0 * (a > 0)
+        yield n, (own, a, b - 1), 2.0 * (b > 0)
+
+    rule, first = (on_grid, (start[0], (start[1], 0, 0))) if side else (moves, start)
+    return cache(
+        lambda: Chain.from_rules(rule, first, repeats_from=repeats_from).stationary(
+            workers=1, method=method
+        )
+    )
+
+
+def _of_phase(pi: Callable[[], Stationary], f: Callable[[Any], bool]) -> Callable[[], float]:
+    side = WAY.get().side
+    return lambda: pi().expect(lambda phase: f(phase[0] if side else phase))
 
 
 def _walk(n: int, j: int, size: int, rise: float, fall: float) -> Moves:
@@ -75,13 +108,11 @@ def wells(size: int, rng: Generator) -> Iterator[Question]:
         yield n - 1, j, n > 0
         yield from _walk(n, j, size, slopes[0] if j < half else 1, slopes[1] if j >= half else 1)
 
-    pi = _stationary(
-        lambda: Chain.from_rules(moves, (0, 0), repeats_from=1 if is_endless else None)
-    )
+    pi = _stationary(moves, (0, 0), 1 if is_endless else None)
     brute = Brute(moves, (0, 0), top)
     yield from _of_levels(pi, brute, [3])
     second = brute.average(lambda _, j: j >= half)
-    yield Question("second well", lambda: pi().expect(lambda j: j >= half), second)
+    yield Question("second well", _of_phase(pi, lambda j: j >= half), second)
     yield from _of_time("sojourn", lambda: pi().sojourn_time(), brute.stay(0, 1))
     if size <= 131:
         yield from _of_time("busy period", lambda: pi().busy_period(), brute.busy_period())
@@ -103,7 +134,7 @@ def traps(size: int, rng: Generator) -> Iterator[Question]:
         )
 
     chain, brute = cache(lambda: Chain.from_rules(moves, (0, 0))), Brute(moves, (0, 0))
-    pi = _stationary(chain)
+    pi = _stationary(moves, (0, 0))
     yield from _of_levels(pi, brute, [5])
     passage = brute.passage((3, 0), 0)
     yield from _of_time(
@@ -127,11 +158,11 @@ def late_phases(size: int, rng: Generator) -> Iterator[Question]:
     def without_walk(n: int, phase: tuple[bool, int]) -> Moves:
         return (move for move in moves(n, phase) if move[1][1] == 0)
 
-    pi = _stationary(lambda: Chain.from_rules(moves, (0, (False, 0))))
+    pi = _stationary(moves, (0, (False, 0)))
     brute = Brute(without_walk, (0, (False, 0)), last + 60)
     yield from _of_levels(pi, brute, [first, last + 5])
     slow = brute.average(lambda _, phase: phase[0])
-    yield Question("slow", lambda: pi().expect(lambda phase: phase[0]), slow)
+    yield Question("slow", _of_phase(pi, lambda phase: phase[0]), slow)
 
 
 def level_cycles(size: int, rng: Generator) -> Iterator[Question]:
@@ -181,7 +212,7 @@ def power_tails(size: int, rng: Generator) -> Iterator[Question]:
         yield from _walk(n, j, width, 1, 2)
 
     pi, brute = (
-        _stationary(lambda: Chain.from_rules(moves, (0, 0))),
+        _stationary(moves, (0, 0)),
         Brute(partial(moves, width=1), (0, 0), 8000),
     )
     yield from _of_levels(pi, brute, [10, 200])
@@ -200,7 +231,7 @@ def extremes(size: int, rng: Generator) -> Iterator[Question]:
         yield from _walk(n, j, size, rise, 1)
 
     chain, brute = cache(lambda: Chain.from_rules(moves, (0, 0))), Brute(moves, (0, 0))
-    pi = _stationary(chain)
+    pi = _stationary(moves, (0, 0))
     yield from _of_levels(pi, brute, [top])
     yield from _of_time("wait", lambda: pi().waiting_time(), brute.stay(1, 1), [1.0])
     right = brute.passage((0, 0), top)

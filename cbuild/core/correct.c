@@ -139,10 +139,12 @@ static Pair ratio(Pair a, Pair b) {
     return (Pair){isfinite(found[0]) ? found[0] : 0, isfinite(found[1]) ? found[1] : 0};
 }
 
-static bool is_proven(Totals t, double tolerance) {
+/* A change that is right to its own rounding is done, and the next call goes on from there. */
+static bool is_done(Totals t, double tolerance) {
     double certainty = 1 - t.largest_residual[JUMPS];
-    return certainty > 0.5 &&
-           t.largest_residual[CHANGE] * t.largest_x[JUMPS] <= tolerance * certainty;
+    double rounding = 8 * DBL_EPSILON * t.largest_x[CHANGE];
+    return certainty > 0.5 && t.largest_residual[CHANGE] <=
+                                  larger(tolerance * certainty / t.largest_x[JUMPS], rounding);
 }
 
 typedef struct {
@@ -161,12 +163,12 @@ static void iterate(Worker *w, const Job *job, Solver *s, Pair rho) {
         qh_cycle(w, s->grid, s->p, s->z);
         s->alpha = ratio(rho, run(w, s, image_of_direction).first);
         Totals found = run(w, s, first_half);
-        if (++*cycles == job->most_cycles || is_proven(found, job->tolerance)) return;
+        if (++*cycles == job->most_cycles || is_done(found, job->tolerance)) return;
         qh_cycle(w, s->grid, s->r, s->z);
         found = run(w, s, image_of_residual);
         s->omega = ratio(found.first, found.second);
         found = run(w, s, second_half);
-        if (++*cycles == job->most_cycles || is_proven(found, job->tolerance)) return;
+        if (++*cycles == job->most_cycles || is_done(found, job->tolerance)) return;
         s->beta = ratio(found.first * s->alpha, rho * s->omega), rho = found.first;
     }
 }
@@ -186,7 +188,7 @@ static void correct(Worker *w, void *argument) {
     /* The residual that is carried along may drift from the true one, which a second start mends.
      */
     for (int start = 0;
-         start < 2 && job->proof->cycles < job->most_cycles && !is_proven(found, job->tolerance);
+         start < 2 && job->proof->cycles < job->most_cycles && !is_done(found, job->tolerance);
          start++) {
         iterate(w, job, &s, found.first);
         found = run(w, &s, restart);

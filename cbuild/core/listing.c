@@ -63,9 +63,12 @@ void qh_record_moves(qh_listing *listing, int64_t count, const int32_t *states, 
 }
 
 static float forecast(const qh_listing *listing, const qh_flood *flood, int32_t from, int32_t to) {
-    double change = flood->per_level * (double)(listing->levels[to] - listing->levels[from]) +
-                    flood->of_phases[listing->phases[to]] - flood->of_phases[listing->phases[from]];
-    return (float)fmin(flood->scores[from] + change + flood->per_move, 0);
+    int32_t before = listing->phases[from], after = listing->phases[to];
+    double change = flood->of_phases ? flood->of_phases[after] - flood->of_phases[before] : NAN;
+    if (isnan(change))
+        change = flood->of_counters[after] - flood->of_counters[before] + flood->per_move;
+    change += flood->per_level * (double)(listing->levels[to] - listing->levels[from]);
+    return (float)fmin(flood->scores[from] + change, 0);
 }
 
 void qh_follow(const qh_listing *listing, qh_flood *flood) {

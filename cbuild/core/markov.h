@@ -93,10 +93,11 @@ void qh_record_moves(qh_listing *listing, int64_t count, const int32_t *states, 
                      const qh_move *moves);
 
 /* A search that takes a state once one that leads to it scores `threshold`. Until then it waits,
- * with the best such score as its claim. A score that is NaN follows from that of the source. */
+ * with the best such score as its claim. A score that is NaN follows from that of the source: by
+ * `of_phases` where both phases have a number there, and else by `of_counters` and `per_move`. */
 typedef struct {
     double threshold, per_level, per_move;
-    const double *of_phases;
+    const double *of_phases, *of_counters;
     float *scores, *claims;
     uint8_t *is_taken;
     int32_t *taken, *waiting;

@@ -56,10 +56,11 @@ def test_two_wells(stationary):
 
 def test_two_wells_beyond_dense_arithmetic_are_warned_of(monkeypatch):
     monkeypatch.setattr(select, "DENSE_REACH", 0)
-    pi = rules(wells, (0, 0), repeats_from=1).stationary()
+    pi = rules(wells, (0, 0), repeats_from=1).stationary(method="levels")
     for call in (lambda: pi.moment(1), lambda: pi.level(0), lambda: pi.sojourn_time().sf(1)):
         with pytest.warns(AccuracyWarning):
             call()
+    assert rules(wells, (0, 0), repeats_from=1).stationary().moment(1) == close(7 / 18, 1e-6)
 
 
 def late(top, turns_slow):

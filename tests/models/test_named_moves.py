@@ -310,8 +310,11 @@ def test_input_without_end(make, message, monkeypatch):
 @pytest.mark.parametrize(("limit", "message"), [("MOST_STATES", "states"), ("MOST_MOVES", "moves")])
 def test_the_limits_on_states_and_moves(limit, message, monkeypatch):
     monkeypatch.setattr(limits, limit, 500)
+    chain = birth_death(lambda n: n < 1000, lambda n: 2 * (n > 0) + (n == 1000))
+    uniform = birth_death(lambda n: n < 1000, lambda n: n > 0)
     with pytest.raises(TooLargeError, match=f"limit of 500 {message}"):
-        birth_death(lambda n: n < 1000, lambda n: n > 0)
+        uniform.stationary(method="levels")
+    assert chain.stationary().moment(1) == pytest.approx(1, rel=1e-6)
 
 
 def test_the_progress_bar_counts_states(capsys):

@@ -266,10 +266,13 @@ def test_phases_without_end(first, monkeypatch):
     def tandem(n, second):
         return [(n + 1, second, 1), (max(n - 1, 0), second + 1, 2)]
 
+    chain = Chain.from_rules(
+        lambda n, k: tandem(n, k) if first != 0 else [(n, k + 1, 1)], (0, 0), repeats_from=first
+    )
     with pytest.raises(TooLargeError, match="limit of 2,000 phases"):
-        Chain.from_rules(
-            lambda n, k: tandem(n, k) if first != 0 else [(n, k + 1, 1)], (0, 0), repeats_from=first
-        )
+        chain.stationary(method="levels")
+    with pytest.raises(UnstableError, match="integer 1 of the phase drifts upwards"):
+        chain.stationary()
 
 
 @pytest.mark.parametrize("first", [None, 1])

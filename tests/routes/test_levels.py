@@ -128,7 +128,7 @@ def test_the_retrial_queue_of_falin_and_templeton(options):
 @pytest.mark.parametrize(("size", "service"), [(3, 1e-3), (300, 0.2), (300, 0.01)])
 def test_many_servers_that_feed_a_finite_queue(size, service):
     onwards, serve, eye = advancing(size), 1.5 * sp.eye_array(size, k=-1), sp.eye_array(size)
-    pi = rates(lambda n: Level(n * service * onwards, serve, eye)).stationary()
+    pi = rates(lambda n: Level(n * service * onwards, serve, eye)).stationary(method="levels")
     mean, phases = 1 / service, geometric(1 / 1.5, size)
     assert [pi.moment(1), pi.moment(2)] == close([mean, mean + mean**2], 1e-10)
     assert pi.level(int(mean)) == pytest.approx(poisson.pmf(int(mean), mean) * phases, abs=1e-12)

@@ -107,7 +107,7 @@ def test_a_level_zero_of_another_size_follows_the_order():
     pi = suite.shuffled(scrambled_boundary(2000)).solve().stationary()
     plain = other_boundary(2000, 1500, np.random.default_rng(1)).solve().stationary()
     assert pi.moment(1) == pytest.approx(plain.moment(1), rel=1e-8)
-    assert pi._route.attempt(Rung(0, 1)).solved.frame.rank < 8
+    assert pi._ladder.route.attempt(Rung(0, 1)).solved.frame.rank < 8
 
 
 def test_finite_buffers_and_times():

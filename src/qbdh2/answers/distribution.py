@@ -200,8 +200,8 @@ def tail_of(attempt: Attempt, n: int) -> Evidence:
 
 
 def _as_probability(answer: Answer[Any]) -> Answer[Any]:
-    """Neither the number nor its error is above 1."""
-    found = answer.estimate._replace(value=min(answer.estimate.value, 1.0))
+    """The number and its error lie from 0 to 1."""
+    found = answer.estimate._replace(value=min(max(answer.estimate.value, 0.0), 1.0))
     if found.error > 1:
         is_cut = 2 * found.of_cut >= found.error
         found = Estimate(found.value, min(found.size, 1.0), 1.0 - is_cut, 0.0, 1.0 * is_cut)

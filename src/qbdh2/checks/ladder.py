@@ -86,7 +86,11 @@ def first_open(openings: Sequence[Opening[Made]]) -> Ladder[Made]:
     for i, opening in enumerate(openings):
         try:
             if ladder := opening():
-                return replace(ladder, fallbacks=openings[i + 1 :])
+                return (
+                    replace(ladder, fallbacks=[*ladder.fallbacks, *openings[i + 1 :]])
+                    if i + 1 < len(openings)
+                    else ladder
+                )
         except SHORTFALLS as error:
             failure = error
     assert failure is not None
@@ -135,10 +139,12 @@ class Ladder(Generic[Made]):
         answers: list[Answer[Value]] = []
         failures: list[QbdError] = []
         with self.working():
-            for opening in (lambda: self, *self.fallbacks):
+            waiting: list[Callable[[], Ladder[Made] | None]] = [lambda: self]
+            while waiting:
                 try:
-                    if (ladder := opening()) is None:
+                    if (ladder := waiting.pop(0)()) is None:
                         continue
+                    waiting[:0] = ladder.fallbacks
                     answer = ladder.on_own_route(question, sharply=sharply)
                 except SHORTFALLS as error:
                     failures.append(error)

@@ -49,8 +49,10 @@ def _by_levels(description: Description, rank: float) -> float:
     return seconds * (4 if description.is_cut else 1)
 
 
-def is_quick_by_levels(description: Description) -> bool:
+def is_quick_by_levels(description: Description | None) -> bool:
     """Also where the blocks are full, as their moves would then be too many to list."""
+    if description is None:
+        return False
     widest = max(description.stretches, key=lambda stretch: stretch.size)
     if widest.size * description.longest_jump <= CHEAPLY_DENSE:
         return True

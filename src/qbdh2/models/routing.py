@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 from .. import _gate
 from .._lazy import Guard
 from ..answers.stationary import Stationary, first_ladder, stationary_of
-from ..checks.ladder import Ladder, Opening, first_open, quiet_arithmetic
-from ..errors import InvalidInputError, QbdError
+from ..checks.ladder import NOISE, Ladder, Opening, first_open, quiet_arithmetic
+from ..errors import InvalidInputError, QbdError, TooLargeError
 from ..markov.description import Description
 from ..native.states import NEVER
 from ..routes.levels.route import LevelRoute
@@ -58,57 +58,68 @@ def space_of(source: Source) -> Space:
 
 class Routing:
     def __init__(
-        self, source: Source, by_levels: LevelRoute, rtol: float, client: Any = None
+        self,
+        source: Source,
+        by_levels: LevelRoute,
+        rtol: float,
+        client: Any = None,
+        *,
+        is_sound: bool = False,
     ) -> None:
+        """A chain that `is_sound` has no cut, and no fault that a first attempt could show."""
         self._source, self._settings, self._rtol = source, by_levels.settings, rtol
         self._guard, self._by_levels, self._client = Guard(), by_levels, client
-        self._levels = Opening(partial(first_ladder, by_levels, rtol, self._guard))
+        self._levels: Opening[Attempt] = Opening(
+            partial(Ladder, by_levels, rtol, NOISE * self._settings.eps, 0, self._guard)
+            if is_sound
+            else partial(first_ladder, by_levels, rtol, self._guard)
+        )
 
     def stationary(self, method: str, again: Callable[[], Stationary]) -> Stationary:
-        forced = {
-            "levels": self._levels,
-            "states": Opening(self._states),
-            "transform": Opening(self._transform),
-        }
-        order = (
-            [forced[method]]
-            if method in forced
-            else self._in_order(may_skip_levels=method == "auto")
-        )
+        if method == "auto" and not is_quick_by_levels(self._known):
+            order = self._by_cost()
+        elif method in ("auto", LEVELS_FIRST):
+            order = [self._levels, Opening(self._after_levels)]
+        else:
+            order = [
+                self._levels
+                if method == "levels"
+                else Opening(self._states if method == "states" else self._transform)
+            ]
         return stationary_of(
             first_open(order), self._levels, self._source, self._settings.eps, again
         )
 
-    def _in_order(self, *, may_skip_levels: bool) -> list[Opening[Attempt]]:
+    @property
+    def _known(self) -> Description | None:
+        if isinstance(source := self._source, Unbounded):
+            return None
+        return source if isinstance(source, Description) else source.first_cut
+
+    def _by_cost(self, *, with_levels: bool = True) -> list[Opening[Attempt]]:
         """The search for likely states is cheap at first, and shows what each route would cost."""
-        source, states, transform = self._source, Opening(self._states), Opening(self._transform)
-        known = (
-            None
-            if isinstance(source, Unbounded)
-            else source
-            if isinstance(source, Description)
-            else source.first_cut
-        )
-        if not may_skip_levels or (known and is_quick_by_levels(known)):
-            rest = [transform] * bool(self._repeating) + [states]
-            return [self._levels, *(_provided(self._levels_are_inexact, own) for own in rest)]
-        bids = Bids(known, has_transform=self._repeating is not None)
+        known = self._known if with_levels else None
         if known is None and self._repeating is None:
-            return [states]
+            return [Opening(self._states)]
+        bids, transform = (
+            Bids(known, has_transform=self._repeating is not None),
+            Opening(self._transform),
+        )
         trial = Opening(partial(self._states_unless, bids.states_lose))
         return [
             trial,
             _provided(bids.transform_wins, transform),
             _provided(bids.levels_may_try, self._levels),
             _provided(lambda: bids.transform_may_try() and not bids.transform_wins(), transform),
-            _provided(lambda: trial() is None, states),
+            _provided(lambda: trial() is None, Opening(self._states)),
         ]
 
-    def _levels_are_inexact(self) -> bool:
+    def _after_levels(self) -> Ladder[Attempt] | None:
         """No other route does better than dense arithmetic."""
-        with suppress(QbdError):
-            return not self._by_levels.may_go_dense(0)
-        return True
+        with suppress(TooLargeError):
+            if self._by_levels.may_go_dense(0):
+                return None
+        return first_open(self._by_cost(with_levels=False))
 
     @property
     def _repeating(self) -> tuple[int, int, str, bool] | None:

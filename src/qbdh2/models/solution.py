@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._lazy import lazy
-from ..answers.stationary import Stationary, first_ladder, stationary_of
+from ..answers.stationary import Stationary
 from ..answers.warning import warn
 from ..blocks.reorder import reordered
-from ..checks.ladder import NOISE, Ladder, Opening, tolerance
+from ..checks.ladder import tolerance
 from ..errors import AccuracyWarning, QbdError, Remedy
 from ..hmatrix.matrix import HMatrix, from_tree
 from ..markov.jumps import JumpChain
@@ -27,8 +27,9 @@ from ..passage.shift import NONE
 from ..reduction.history import StepRecord
 from ..routes.levels.layout import Layout
 from ..routes.levels.route import LevelRoute
-from ..routes.protocol import Attempt, Settings
+from ..routes.protocol import Settings
 from .boundary import describe, level_runs
+from .routing import LEVELS_FIRST, Routing
 
 if TYPE_CHECKING:
     from .qbd import QBD
@@ -159,10 +160,8 @@ class Solution:
         route = LevelRoute(lambda _: layout, settings, passage)
         # Such a chain has no fault that a first attempt could show.
         is_sound = boundary is None and ar.leaf_size >= self._chain.size
-        ladder: Ladder[Attempt] = Ladder(route, rtol, NOISE * ar.eps)
-        ladder = ladder if is_sound else first_ladder(route, rtol, ladder.guard)
-        again = partial(self._stationary, rtol)
-        return stationary_of(ladder, Opening(lambda: ladder), description, ar.eps, again)
+        routing = Routing(description, route, rtol, is_sound=is_sound)
+        return routing.stationary(LEVELS_FIRST, partial(self._stationary, rtol))
 
     def __repr__(self) -> str:
         work = f"steps of {self.engine}" if self.method == REDUCTION else "refinements of a contour"

@@ -106,6 +106,15 @@ class Members(NamedTuple):
     chain: SparseChain
 
 
+class Slopes(NamedTuple):
+    """As in qh_flood."""
+
+    per_level: float
+    per_move: float
+    of_counters: Floats
+    of_phases: Floats | None = None
+
+
 class Flood:
     """As qh_flood. It begins with the `kept` ones of some `states` whose scores are known."""
 
@@ -149,11 +158,12 @@ class Flood:
     def stop_taking(self) -> None:
         self.struct.threshold = np.inf
 
-    def follow(self, per_level: float, per_move: float, of_phases: Floats, most: int) -> States:
+    def follow(self, slopes: Slopes, most: int) -> States:
         """Go on as far as the moves are known. Returns the next few states that lack theirs."""
         self._make_room()
         own = self.struct
-        own.per_level, own.per_move, own.of_phases = per_level, per_move, pointer(of_phases)
+        own.per_level, own.per_move, own.of_counters = *slopes[:2], pointer(slopes.of_counters)
+        own.of_phases = ffi.NULL if slopes.of_phases is None else pointer(slopes.of_phases)
         lib.qh_follow(self._listing.struct, own)
         states = self.taken[own.followed : min(own.taken_count, own.followed + most)]
         return states[self._listing.first[states] < 0]

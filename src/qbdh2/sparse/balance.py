@@ -20,7 +20,9 @@ FEWEST_VISITS = 1e-250
 LEAK = 1e-290
 # Elimination comes first up to these operations: for each move, or in all. It is the last resort
 # up to the third figure, which takes about two minutes.
-_CHEAP_FOR_A_MOVE, _CHEAP, _AFFORDABLE = 2500, 2e8, 3e12
+_CHEAP_FOR_A_MOVE, _CHEAP, _AFFORDABLE = 4000, 2e8, 3e12
+# Where the way back takes so many jumps, cycles are slow, and elimination may cost this much more.
+_STIFF, _FOR_STIFF = 1e7, 20
 # A guess serves as the scale of the equations once a cycle changes it by less than this factor.
 _SETTLED, _MOST_RELAXATIONS = 2.5, 40
 # A bound on the errors of a correction says nothing above this.
@@ -37,6 +39,7 @@ class Balance(NamedTuple):
     visits: Floats
     jumps: Floats
     errors: Floats
+    is_eliminated: bool = False
 
     @property
     def error(self) -> float:
@@ -45,20 +48,26 @@ class Balance(NamedTuple):
 
 
 class Balancer:
-    """For a sequence of growing chains, so it remembers which method suits them."""
-
     def __init__(self, workers: int, tick: Callable[[], object] = lambda: None) -> None:
         self._workers, self.tick = workers, tick
-        self._is_too_wide = self._defies_cycles = False
 
-    def balance(self, chain: SparseChain, guess: Floats, tolerance: float | None) -> Balance:
-        """With no tolerance it is good to a few percent as a rule, and its error may be unknown."""
-        cheap = max(_CHEAP, _CHEAP_FOR_A_MOVE * len(chain.sources))
-        if self._defies_cycles or not self._is_too_wide:
-            plan = _plan(chain, _AFFORDABLE if self._defies_cycles else cheap)
-            if plan is not None:
-                return _eliminated(chain, guess, plan, self._workers)
-            self._is_too_wide, self._defies_cycles = True, False
+    def balance(
+        self,
+        chain: SparseChain,
+        guess: Floats,
+        tolerance: float | None,
+        before: Balance | None = None,
+    ) -> Balance:
+        """With no tolerance it is good to a few percent as a rule, and its error may be unknown.
+
+        `before` is that of a smaller part of the same chain, and tells which method suits it.
+        """
+        is_stiff = before is not None and before.jumps.max() > _STIFF
+        cheap = max(_CHEAP, _CHEAP_FOR_A_MOVE * len(chain.sources)) * (
+            _FOR_STIFF if is_stiff else 1
+        )
+        if (before is None or before.is_eliminated or is_stiff) and (plan := _plan(chain, cheap)):
+            return _eliminated(chain, guess, plan, self._workers)
         visits = self._relaxed(chain, guess)
         if tolerance is None:
             return self._corrected(chain, visits, 0.0, _ROUGH_CYCLES)
@@ -68,13 +77,11 @@ class Balancer:
         self, chain: SparseChain, found: Balance, tolerance: float, *, everywhere: bool = False
     ) -> Balance:
         for turn in range(_MOST_CORRECTIONS):
-            if (found.errors.max() if everywhere else found.error) <= max(
-                tolerance, 2 * _rounding(chain)
-            ):
+            error = found.errors.max() if everywhere else found.error
+            if error <= max(tolerance, 2 * _rounding(chain)):
                 return found
             is_lost = turn and math.isinf(found.error)
             if is_lost and turn == 2 and (plan := _plan(chain, _AFFORDABLE)):
-                self._defies_cycles = True
                 return _eliminated(chain, found.visits, plan, self._workers)
             visits = self._relaxed(chain, found.visits) if is_lost else found.visits
             found = self._corrected(chain, visits, tolerance, _CYCLES * (1 + turn // 2))
@@ -136,4 +143,6 @@ def _eliminated(chain: SparseChain, guess: Floats, plan: Plan, workers: int) -> 
     is_sound = LEAK * visits.sum() < ROUNDOFF
     visits = _normalized(visits)
     jumps = factors.solve(visits, from_left=True) / visits
-    return Balance(visits, jumps, np.full(chain.size, _rounding(chain) if is_sound else np.inf))
+    return Balance(
+        visits, jumps, np.full(chain.size, _rounding(chain) if is_sound else np.inf), True
+    )

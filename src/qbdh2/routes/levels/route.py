@@ -10,7 +10,6 @@ from functools import partial
 from ..._gate import FINEST_EPS, ROUNDOFF
 from ..._lazy import lazy
 from ..._machine import dense_remedy
-from ..._types import Floats
 from ...blocks.reorder import LARGEST_UNORDERED, is_full
 from ...engines.arithmetic import Arithmetic
 from ...engines.select import (
@@ -38,18 +37,13 @@ from .attempt import LevelAttempt
 from .direct import Direct
 from .frame import Frame
 from .layout import Layout
-from .likely import likely_shares
 from .solved import NOT_UNIQUE, Solved
-from .solved_attempts import Exact, Trimmed, Truncated
+from .solved_attempts import Exact, Truncated
 
-# Phases with these shares of the time are left out in turn: for means, for tails, for far tails.
-_TRIMS = (1e-40, 1e-90, 1e-250)
-# Up to this size, a dense solve of the likely phases comes before a finer one of all.
-_QUICK_TRIM = 600
 # The sums over all levels subtract. A dense G serves them only while that costs few digits.
 _MILD_CANCELLATION = 1e4
-# The efforts that solve the whole chain in truncated arithmetic. The direct way is effort 0.
-_FIRST, _FINER = 1, 2 + len(_TRIMS)
+# The direct way is effort 0.
+_FIRST = 1
 
 
 def _if_narrow(chain: JumpChain) -> JumpChain | None:
@@ -63,7 +57,7 @@ class LevelRoute:
     """
 
     name = "levels"
-    efforts = 4 + 2 * len(_TRIMS)
+    efforts = 4
 
     def __init__(
         self,
@@ -144,10 +138,7 @@ class _Efforts:
         # Dense elimination finds a second closed class by itself.
         if self._frame.size > DEFAULT_LEAF_SIZE and self._frame.closed_classes.max() > 0:
             raise SingularMatrixError(NOT_UNIQUE)
-        quick, slow = ([partial(self._trimmed, s, quick=q) for s in _TRIMS] for q in (True, False))
-        makers: list[Callable[[], LevelAttempt | None]]
-        makers = [self._first, *quick, self._finer, *slow, self._dense]
-        return makers[effort - _FIRST]()
+        return (self._first, self._finer, self._dense)[effort - _FIRST]()
 
     @lazy
     def _frame(self) -> Frame:
@@ -264,32 +255,6 @@ class _Efforts:
             return None
         ar = Arithmetic(FINEST_EPS, leaf_size, self._settings.workers)
         return Truncated(self.layout, self._solved(frame, ar), earlier)
-
-    @lazy
-    def _shares(self) -> Floats | None:
-        return None if self._goes_straight_to_dense else likely_shares(self._frame)
-
-    @lazy
-    def _time_to_come_back(self) -> float:
-        """Only a solve with all phases can tell."""
-        for effort in (_FIRST, _FINER):
-            if isinstance(whole := self.made(effort), Truncated) and whole.way_back.time < math.inf:
-                return whole.way_back.time
-        return math.inf
-
-    def _trimmed(self, share: float, *, quick: bool) -> LevelAttempt | None:
-        if self._shares is None:
-            return None
-        (kept,) = (self._shares > share).nonzero()
-        size = len(kept)
-        saves_work = 3 * size <= 2 * self._frame.size
-        if quick != (size <= _QUICK_TRIM) or not (saves_work and fits_densely(size)):
-            return None
-        if math.isinf(time := self._time_to_come_back):
-            return None
-        ar = Arithmetic(FINEST_EPS, size, self._settings.workers)
-        solved = self._solved(self._frame.selected(kept), ar)
-        return Trimmed(self.layout, solved, self._frame, kept, time)
 
     def _dense(self) -> LevelAttempt | None:
         if not self.may_go_dense or isinstance(self.made(_FIRST), Exact):

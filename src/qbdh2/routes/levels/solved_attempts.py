@@ -1,22 +1,20 @@
-"""The attempts from a Solved chain: in truncated arithmetic, densely, or on the likely phases."""
+"""The attempts from a Solved chain: in truncated arithmetic, or densely."""
 
 from __future__ import annotations
 
 import math
 from copy import copy
-from functools import cache
 
 import numpy as np
 
 from ..._gate import ROUNDOFF, UNDERFLOW
 from ..._lazy import lazy
-from ..._types import Floats, Indices
+from ..._types import Floats
 from ...errors import QbdError
 from ..protocol import Evidence, Unresolved
 from .attempt import LevelAttempt
-from .frame import Frame
 from .layout import Layout
-from .residual_error import ResidualError, WayBack
+from .residual_error import ResidualError
 from .rounding import CHANCE_MARGIN, NUDGE, nudged_frame, rounding
 from .runs import RunReward
 from .solved import Solved
@@ -26,15 +24,13 @@ _ROUND_DIGITS = 3
 
 
 class SolvedAttempt(LevelAttempt):
-    """`whole` has all phases, also where the solve has not."""
-
-    def __init__(self, layout: Layout, solved: Solved, whole: Frame | None = None) -> None:
+    def __init__(self, layout: Layout, solved: Solved) -> None:
         super().__init__(layout, solved)
-        self.solved, self._whole = solved, whole or solved.frame
+        self.solved = solved
 
     def _largest(self, part: RunReward) -> float:
         """Of the weights in states that are not left for good. If 0, so is the mean."""
-        runs, whole = self.layout.runs_between(part.start, part.stop), self._whole
+        runs, whole = self.layout.runs_between(part.start, part.stop), self.solved.frame
         if part.weights is None:
             return float(bool(runs))
         is_kept = whole.closed_classes >= 0
@@ -51,10 +47,6 @@ class Truncated(SolvedAttempt):
         self._residual = ResidualError(solved)
         self._errors: dict[RunReward, Floats] = {}
 
-    @property
-    def way_back(self) -> WayBack:
-        return self._residual.way_back
-
     @lazy
     def sharper(self) -> Truncated | None:
         if self._earlier is None:
@@ -67,7 +59,7 @@ class Truncated(SolvedAttempt):
         if not (largest := self._largest(part)):
             return Evidence(0.0, 0.0)
         (value, size), flow = self.solved.mean(part), self._residual.unresolved_flow
-        if math.isinf(jumps := self.way_back.jumps):
+        if math.isinf(jumps := self._residual.way_back.jumps):
             return Evidence(value, size, 0.0, (Unresolved(flow, math.inf, largest),))
         error, systematic, at_stake = self._errors_of(part, value).tolist()
         if self._is_sharp and self._earlier:
@@ -136,29 +128,3 @@ class Exact(SolvedAttempt):
 
     def _of_any_entry(self, level: int) -> Evidence | None:
         return None if self._nudged else Evidence(1.0, 1.0, self._rounding(level))
-
-
-class Trimmed(Exact):
-    """Exact for the `kept` phases alone. `time` is the longest to come back from any other."""
-
-    def __init__(
-        self, layout: Layout, solved: Solved, whole: Frame, kept: Indices, time: float
-    ) -> None:
-        super().__init__(layout, solved, whole)
-        leaving = RunReward(weights=cache(lambda run: whole.leaks(run, kept)))
-        self._flow = solved.mean(leaving)[0]
-        level = solved.mean(leaving._replace(power=1))[0] / max(self._flow, UNDERFLOW)
-        self._time = time * (1 + level)
-        self._reach = np.float64(1 + level + self._time * whole.fastest_level_change)
-
-    def _left_out(self, part: RunReward, size: float) -> tuple[Unresolved]:
-        largest = self._largest(part) * ((1 + part.power) * self._reach) ** part.power
-        return (Unresolved(self._flow, self._time, float(largest + size)),)
-
-    def _evidence(self, part: RunReward) -> Evidence:
-        found = super()._evidence(part)
-        return found._replace(unresolved=self._left_out(part, found.size))
-
-    def _of_any_entry(self, level: int) -> Evidence | None:
-        found = super()._of_any_entry(level)
-        return found and found._replace(unresolved=self._left_out(RunReward(), 0.0))

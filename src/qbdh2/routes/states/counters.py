@@ -25,6 +25,8 @@ _SAMPLE, _SLICE = 30_000, 12
 _DEPTH, _EACH, _RATIO = 300, 256, 1.08
 # Moves to states that are new in a slice add these, up to so many in each of so many turns.
 _NEW, _TURNS = 16, 3
+# So many values are looked at between the two windows that measure the decay, and from there on.
+_INSIDE = 9
 _MOST_MOVES = 2_000_000
 # The estimate errs on the side of a second likely region.
 _CAUTION = 1.3
@@ -99,8 +101,9 @@ class Ray:
         self._ridge = np.round(2 * (outer - inner) / max(gap, 1)) / 2 * (gap > 0.5)
         self._ridge[1 : 2 if table.space.all_phases() is None else None] = 0
         self._ridge[column] = sign
+        self._gap = round(gap)
         self._origin, self._mass = round(sign * outer[column]), masses[0]
-        distinct, which = _distinct(self._unshifted(points[windows[0]]))
+        distinct, which = distinct_rows(self._unshifted(points[windows[0]]))
         self._slice = distinct[np.argsort(-np.bincount(which, weights[windows[0]]))[:_SLICE]]
 
     @property
@@ -121,18 +124,15 @@ class Ray:
     def _shifts(self) -> Indices:
         beyond, top = self._edge - self._origin, self._table.space.top
         last = beyond + max(MOST_LEVELS, 4 * self.span)
-        if not self.column:
-            last = (
-                -self._origin
-                if self.sign < 0
-                else last
-                if math.isinf(top)
-                else int(top) - self._origin
-            )
+        if not self.column and (self.sign < 0 or top < math.inf):
+            last = (0 if self.sign < 0 else int(top)) - self._origin
         each = int(min(_DEPTH / self.steepness + 2, _EACH) if self.steepness > 0 else _EACH)
         count = math.ceil(math.log(max(last, 1) / each + 1, _RATIO))
         outside = np.r_[np.arange(each), each * _RATIO ** np.arange(count + 1)].astype(np.int64)
-        return np.unique(np.clip(np.r_[0, beyond + outside], 0, last))
+        inside = np.r_[np.linspace(-self._gap, 0, _INSIDE), np.linspace(0, beyond, _INSIDE)].astype(
+            np.int64
+        )
+        return np.unique(np.minimum(np.r_[inside, beyond + outside], max(last, 0)))
 
     def _askable(self, shifts: Indices, slice_: Indices) -> Indices:
         """Those up to where the counter ends, or the rule makes no sense."""
@@ -143,10 +143,10 @@ class Ray:
                 count //= 2
                 continue
             moves = self._moves(own, slice_)
-            if (ends := np.bincount(moves.shifts, moves.steps > 0, len(own)) == 0)[
-                not done :
-            ].any():
-                return shifts[: done + (not done) + int(ends[not done :].argmax()) + 1]
+            if (
+                ends := (np.bincount(moves.shifts, moves.steps > 0, len(own)) == 0) & (own > 0)
+            ).any():
+                return shifts[: done + int(ends.argmax()) + 1]
             done, count = done + len(own), min(2 * count, 128)
         return shifts[:done]
 
@@ -160,18 +160,18 @@ class Ray:
 
     @lazy
     def _course(self) -> tuple[Indices, Indices, Floats, Floats]:
-        """The shifts; at each the likeliest of the slice, and the rates of rising and falling."""
+        """The shifts from 0; at each the likeliest of the slice, the slope, and the rate of falls."""
         shifts, slice_ = self._shifts(), self._slice
         for turn in range(_TURNS + 1):
-            if len(shifts := self._askable(shifts, slice_)) < 2:
+            if (shifts := self._askable(shifts, slice_)).max(initial=0) < 1:
                 return shifts[:0], slice_[:0], np.zeros(0), np.zeros(0)
             moves = self._moves(shifts, slice_)
-            distinct, which = _distinct(np.concatenate([slice_, moves.targets]))
+            distinct, which = distinct_rows(np.concatenate([slice_, moves.targets]))
             places = np.full(len(distinct), -1)
             places[which[: len(slice_)]] = np.arange(len(slice_))
             cols, is_usual = places[which[len(slice_) :]], np.zeros(len(distinct), bool)
             is_usual[
-                which[len(slice_) :][(moves.shifts == 0) & (moves.rows < len(self._slice))]
+                which[len(slice_) :][(shifts[moves.shifts] == 0) & (moves.rows < len(self._slice))]
             ] = True
             (new,) = (~is_usual & (places < 0)).nonzero()
             if not len(new) or turn == _TURNS:
@@ -182,23 +182,28 @@ class Ray:
         rises, falls = (
             np.bincount(moves.shifts, np.maximum(s * flows, 0), len(shifts)) for s in (1, -1)
         )
-        return shifts, slice_[shares.argmax(axis=1)], rises.astype(float), falls.astype(float)
-
-    @lazy
-    def _slopes(self) -> Floats:
-        """The fall of the flow's logarithm at each shift, set right by what was solved."""
-        _, _, rises, falls = self._course
         slopes = np.log(np.maximum(falls, 1e-300) / np.maximum(rises, 1e-300)).clip(-700, 700)
-        if len(slopes) and slopes[0] > self.steepness > 0:
-            return np.where(
-                slopes > 0, slopes * min(self.steepness / min(slopes[0], 50), 1), slopes
-            )
-        shift = np.nan_to_num(self.steepness - slopes[:1])
-        return np.asarray(slopes + (shift if self.climbs else shift.clip(0)))
+        slopes, kept = self._calibrated(slopes, float(slopes[shifts <= 0].mean())), shifts >= 0
+        return (
+            shifts[kept],
+            slice_[shares.argmax(axis=1)][kept],
+            slopes[kept],
+            falls[kept].astype(float),
+        )
+
+    def _calibrated(self, slopes: Floats, expected: float) -> Floats:
+        """A slope is the fall of the flow's logarithm. The slice `expected` one that was measured."""
+        if expected > self.steepness > 0:
+            return np.where(slopes > 0, slopes * min(self.steepness / min(expected, 50), 1), slopes)
+        shift = float(np.nan_to_num(self.steepness - expected))
+        # Where the moves turn less favourable than those that were measured, nothing is made up.
+        return np.asarray(
+            slopes + (shift if self.climbs else max(shift, 0) * (slopes >= expected - 1e-9))
+        )
 
     def climbs_for_ever(self) -> int | None:
         """The value from which it does, if it does."""
-        shifts, slopes = self._course[0], self._slopes
+        shifts, _, slopes, _ = self._course
         if (
             not len(shifts)
             or shifts[-1] < MOST_LEVELS
@@ -211,7 +216,7 @@ class Ray:
         )
 
     def far(self) -> tuple[States, Floats]:
-        (shifts, likeliest, _, falls), slopes = self._course, self._slopes
+        shifts, likeliest, slopes, falls = self._course
         if not len(shifts):
             return np.empty(0, np.int32), np.empty(0)
         is_beyond = shifts > self._edge - self._origin
@@ -240,7 +245,7 @@ def _window(values: Indices, highest: int, width: int) -> Indices:
     return np.flatnonzero((values <= highest) & (values > highest - width))
 
 
-def _distinct(points: Indices) -> tuple[Indices, Indices]:
+def distinct_rows(points: Indices) -> tuple[Indices, Indices]:
     """As np.unique of the rows with their inverse, but by a hash, which is far quicker."""
     factors = np.random.default_rng(0).integers(2**62, size=points.shape[1]) | 1
     _, firsts, which = np.unique(points @ factors, return_index=True, return_inverse=True)

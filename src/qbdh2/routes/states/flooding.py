@@ -43,11 +43,7 @@ def widen(
     asker, (goal, most, room) = Asker(table), reach
 
     def follow(limit: float) -> np.ndarray:
-        while len(
-            wave := flood.follow(
-                forecast.per_level, forecast.per_move, forecast.of_phases(), _BATCH
-            )
-        ):
+        while len(wave := flood.follow(forecast.slopes(), _BATCH)):
             if len(flood) >= limit:
                 flood.stop_taking()
             asker.ask(wave)

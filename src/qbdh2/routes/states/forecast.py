@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ..._types import Floats, Indices
+from ...native.listing import Slopes
 from ...native.states import Mirror
 from .solved import SolvedSet
 from .space import Numbers
@@ -26,7 +27,8 @@ class Forecast:
     """
 
     def __init__(self, table: Table, solved: SolvedSet | None) -> None:
-        self._space, self._of_phases = table.space, Mirror(np.dtype(float))
+        self._space, self._of_counters = table.space, Mirror(np.dtype(float))
+        self._of_phases: Floats | None = None
         self.per_level, self.per_move, self._slopes = 0.0, 0.0, np.zeros(0)
         self.scores = solved.scores if solved else np.zeros(1)
         if solved is None or len(solved) < 8:
@@ -59,20 +61,23 @@ class Forecast:
             further = of_levels[high - 1] + self.per_level * (distinct[high:] - distinct[high - 1])
             of_levels[high:] = np.maximum(of_levels[high:], further)
         totals = np.bincount(phases, weights, self._space.phase_count)
-        of_phases = np.log(totals, where=totals > 0, out=np.zeros(len(totals)))
+        of_phases = np.log(totals, where=totals > 0, out=np.full(len(totals), np.nan))
         self.scores = np.maximum(self.scores, of_levels[which] + of_phases[phases])
-        # A phase that is new is taken to be as rare as the rarest tenth.
-        of_phases[totals == 0] = np.quantile(of_phases[totals > 0], 0.1)
-        self.per_move = 0.0
-        self._of_phases.extended(of_phases.tobytes())
+        self._of_phases = of_phases
 
-    def of_phases(self) -> Floats:
-        """For all that have a number."""
-        known, count = len(self._of_phases), self._space.phase_count
-        if known == count:
-            return self._of_phases.extended(b"")
-        counters = self._space.coordinates(np.arange(known, count))[:, 1 : 1 + len(self._slopes)]
-        return self._of_phases.extended((counters @ self._slopes[: counters.shape[1]]).tobytes())
+    def slopes(self) -> Slopes:
+        """For all phases that have a number."""
+        known, count, more = len(self._of_counters), self._space.phase_count, b""
+        if known < count:
+            counters = self._space.coordinates(np.arange(known, count))[
+                :, 1 : 1 + len(self._slopes)
+            ]
+            more = (counters @ self._slopes[: counters.shape[1]]).tobytes()
+        if self._of_phases is not None and len(self._of_phases) < count:
+            self._of_phases = np.r_[self._of_phases, np.full(2 * count, np.nan)]
+        return Slopes(
+            self.per_level, self.per_move, self._of_counters.extended(more), self._of_phases
+        )
 
 
 def _fitted(columns: Indices, scores: Floats) -> Floats:

@@ -154,14 +154,11 @@ class Growth:
         if stage is None:
             return self._solver.nothing
         goal = min(self._aim / _SAFETY, stage.goal / _SAFETY**2)
-        is_small = (
-            stage.solved.edge_weight and states_needed(stage.solved, self._solver.nothing) < _SMALL
+        solved, nothing = stage.solved, self._solver.nothing
+        is_small = len(solved) < _SMALL and (
+            solved.left_out <= self._aim or states_needed(solved, nothing) < _SMALL
         )
-        return (
-            min(goal, self._solver.nothing)
-            if is_small or stage.solved.left_out <= self._aim
-            else goal
-        )
+        return min(goal, nothing) if is_small else goal
 
     def _seeded(self, solved: SolvedSet | None, scores: Floats, goal: float) -> tuple[Flood, int]:
         """Without the states that are negligible beside the goal."""

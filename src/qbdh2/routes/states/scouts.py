@@ -12,6 +12,7 @@ from ...native.listing import States
 from .counters import Ray, rays
 from .phases import rare_phases
 from .solved import SolvedSet
+from .surges import surges
 from .table import Table
 
 # A counter that climbs is unstable once it has passed the first figure, or the second in a set
@@ -32,16 +33,19 @@ NOT_SCOUTED = Far(np.empty(0, np.int32), np.empty(0))
 
 
 class Scouts:
+    sees_level = True
+
     def __init__(self, table: Table, workers: int) -> None:
         self._table, self._workers = table, workers
 
     def _rays(self, solved: SolvedSet) -> list[Ray]:
-        return rays(self._table, solved)
+        return [ray for ray in rays(self._table, solved) if ray.column or self.sees_level]
 
     def beyond(self, solved: SolvedSet) -> Far:
         parts: list[tuple[States, Floats]] = [NOT_SCOUTED]
         if solved.is_at_edge.any():
             parts += [ray.far() for ray in self._rays(solved)]
+            parts += surges(self._table, solved, of_level=self.sees_level)
             if (phases := self._table.space.all_phases()) is not None:
                 parts.append(rare_phases(self._table, solved, phases, self._workers))
         return Far(*map(np.concatenate, zip(*parts, strict=True)))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -9,16 +11,20 @@ from ..._gate import ROUNDOFF
 from ..._types import Indices
 from ...errors import SingularMatrixError, UnstableError
 from ...markov.description import Description
+from ...native.fronts import Factors, plan_within
 from ...native.multigrid import SparseChain
+from ...native.states import Records
 from ...sparse.balance import Balancer
 from ...sparse.graph import Graph
 from ..levels.solved import NOT_UNIQUE
 
 # Unless some phase can change its level alone, levels are told apart by their remainders of this.
 _MODULUS = 12
+# Operations for each move.
+_CHEAP = 3000
 
 
-def _graph(size: int, parts: list[tuple[np.ndarray, ...]]) -> Graph:
+def _graph(size: int, parts: list[Any]) -> Graph:
     rows, cols, rates = map(np.concatenate, zip(*parts, strict=True))
     return Graph.of(
         csr_array((rates, (rows.astype(np.int32), cols.astype(np.int32))), (size, size))
@@ -26,7 +32,7 @@ def _graph(size: int, parts: list[tuple[np.ndarray, ...]]) -> Graph:
 
 
 def recurrent_state(description: Description) -> tuple[int, int]:
-    """A low one. Equal levels count as one, so classes that differ by level alone are missed."""
+    """A low and likely one. Equal levels count as one, so classes that differ by level alone are missed."""
     stretches, firsts, cycle = description.stretches, description.firsts, description.cycle
     entries = list(map(description.entries, range(len(stretches))))
     counts = []
@@ -65,10 +71,24 @@ def recurrent_state(description: Description) -> tuple[int, int]:
     )
     if len(np.unique(classes[:low][classes[:low] >= 0])) > 1 and classes.max() > 0:
         raise SingularMatrixError(NOT_UNIQUE)
-    node = int((classes >= 0).argmax())
+    index = max(range(len(stretches)), key=lambda i: stretches[i].size)
+    node = starts[index] + _likeliest_row(stretches[index].phases, entries[index])
+    node = int(node if classes[node] >= 0 else (classes >= 0).argmax())
     index = int(starts.searchsorted(node, "right")) - 1
     remainder, row = divmod(node - int(starts[index]), stretches[index].size)
     return firsts[index] + remainder, int(stretches[index].phases[row])
+
+
+def _likeliest_row(phases: Indices, moves: Records) -> int:
+    """If the level stood still. The first, where that is costly to find."""
+    cols = phases.searchsorted(moves["target"]).clip(max=len(phases) - 1)
+    kept = (phases[cols] == moves["target"]) & (cols != moves["source"])
+    rows, rates = moves["source"][kept], moves["rate"][kept]
+    if not (plan := plan_within(len(phases), rows, cols[kept], _CHEAP * len(rows))):
+        return 0
+    totals = np.maximum(np.bincount(rows, rates, len(phases)), 1e-100)
+    factors = Factors(plan, rates / totals[rows], np.full(len(phases), 1e-30))
+    return int(factors.solve(np.ones(len(phases)), from_left=True).argmax())
 
 
 def _pairs(description: Description, index: int, step: int, modulus: int) -> list[tuple[int, int]]:

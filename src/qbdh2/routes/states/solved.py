@@ -65,7 +65,7 @@ class SolvedSet:
         They are judged by how much a jump changes the distance from the likely states, which is
         large on a barrier.
         """
-        members, (visits, jumps, _), edge = self.members, self.balance, self.is_at_edge
+        members, (visits, jumps, *_), edge = self.members, self.balance, self.is_at_edge
         on_the_way = (jumps[edge] - np.average(jumps, weights=self.weights)) / (
             1 + members.distances[edge]
         )

@@ -47,7 +47,10 @@ class Solver:
             guess *= factors[members.states]
         self.balancer.tick = lambda: tick(0, 0)
         tolerance = self.tolerance if in_earnest else None
-        return SolvedSet(members, self.balancer.balance(members.chain, guess, tolerance))
+        return SolvedSet(
+            members,
+            self.balancer.balance(members.chain, guess, tolerance, before and before.balance),
+        )
 
     def sharpened(self, solved: SolvedSet, *, everywhere: bool = False) -> SolvedSet:
         """To the tolerance on average, or in each state."""

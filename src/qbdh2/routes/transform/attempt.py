@@ -4,56 +4,51 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from itertools import pairwise
 
 import numpy as np
 
-from ..._gate import ROUNDOFF, UNDERFLOW
+from ..._gate import UNDERFLOW
 from ..._lazy import lazy
 from ..._types import Floats
 from ..described import Described
-from ..law import Complexes
 from ..protocol import Entries, Evidence, Levels, Unresolved
 from ..rewards import TOTAL, Reward, StateWeights
 from ..states.attempt import sizes_beyond
 from ..states.scouts import Far
 from ..states.table import Sites
 from .description import CutDescription, described
-from .series import Series, by_poles, by_quadrature
 from .solver import SolvedFold
+from .tiers import MARGIN, Tiers
 
-_MARGIN, _ROWS_AT_ONCE = 2, 1 << 21
-# Fits to some of the same points share some of their errors.
-_MARGIN_OF_FITS = 10
+_ROWS_AT_ONCE = 1 << 21
 # The edge is judged anew for the tails below this.
 _FAR_TAIL = 5e-3
-# Customers that the cut loses change the load, by about this many times the share that is left out.
+# What the cut leaves out changes the load by up to this many times its share.
 _SENSITIVITY = 2
 
 
 class TransformAttempt(Described):
-    """The *head* is listed. Sums over the tiers above are by quadrature, or by poles if that is surer."""
+    """The *head* is listed: the levels below the fold, and the tiers that can fall out of it."""
 
     def __init__(self, solved: SolvedFold, far: Far, time: str, workers: int) -> None:
         assert solved.transform is not None and solved.transform.change is not None
         self._solved, self._far, self._time, self._workers = solved, far, time, workers
-        self._found, self._change = solved.transform, solved.transform.change
+        self._found, self._head_change = solved.transform, solved.transform.change[0]
         self._cut, self._fold = cut, fold = solved.cut, solved.cut.fold
         tier = cut.levels[cut.lower :]
         lifted = tier + fold.period * np.arange(cut.depth)[:, np.newaxis]
         self._head_levels = np.r_[cut.levels[: cut.lower], lifted.ravel()]
         self._first_series = fold.first + cut.depth * fold.period
-        # The states of each level of a tier.
-        self._bounds = tier.searchsorted(fold.first + np.arange(fold.period + 1))
+        self._tiers = Tiers(cut, solved.transform)
         self._tilted: dict[int, float] = {}
         self._known: dict[Reward, Evidence] = {}
 
     @lazy
-    def description(self) -> CutDescription:  # type: ignore[override]
+    def description(self) -> CutDescription:
         return described(self._cut, self._time)
 
     @lazy
-    def move_names(self) -> tuple[str, ...]:  # type: ignore[override]
+    def move_names(self) -> tuple[str, ...]:
         return self._fold.true.space.move_names
 
     def _weights(self, reward: Reward) -> tuple[Floats, Floats]:
@@ -72,100 +67,23 @@ class TransformAttempt(Described):
         values = np.concatenate(parts).astype(float)
         return values[: -cut.size], values[-cut.size :]
 
-    def _fits(self, values: Complexes) -> list[Series]:
-        """From all points, and then from two sets that each lack a quarter of them."""
-        log_z = self._found.rule.log_z
-        order = np.argsort(log_z.imag)
-        parts = order, *(np.delete(order, slice(k, None, 4)) for k in (1, 2))
-        return [by_poles(log_z[own], values[own]) for own in parts]
-
-    def _quadratures(self, values: Complexes) -> list[Series]:
-        """Of both rules together, and then of the first."""
-        (log_z, weights), count = self._found.rule, self._found.count
-        return [
-            by_quadrature(log_z, weights / 2, values),
-            by_quadrature(log_z[:count], weights[:count], values[:count]),
-        ]
-
-    def _by_level(self, weights: Floats) -> Complexes:
-        values = self._found.values
-        return np.column_stack([values[:, a:b] @ weights[a:b] for a, b in pairwise(self._bounds)])
-
-    @lazy
-    def _fits_of_levels(self) -> list[Series]:
-        return self._fits(self._by_level(np.ones(self._cut.size)))
-
-    @lazy
-    def _fits_of_states(self) -> tuple[list[Series], Floats]:
-        """Of the few directions that the vectors span, and those directions."""
-        values = self._found.values
-        sizes = np.maximum(np.linalg.norm(values, axis=1, keepdims=True), UNDERFLOW)
-        mix, strengths, directions = np.linalg.svd(
-            np.r_[values.real / sizes, values.imag / sizes], full_matrices=False
-        )
-        kept = strengths > ROUNDOFF * strengths[0]
-        mix = (mix * strengths)[:, kept]
-        return self._fits(sizes * (mix[: len(values)] + 1j * mix[len(values) :])), directions[kept]
-
-    def _summed(self, series: Sequence[Series], reward: Reward) -> tuple[float, float]:
-        """Over the tiers above the head, by the first series; and how far the others differ."""
-        first, period, totals = self._fold.first, self._fold.period, np.zeros(len(series))
-        for k in range(period):
-            start = max(-((first + k - reward.start) // period), self._cut.depth)
-            stop = (
-                math.inf if math.isinf(reward.stop) else -((first + k - int(reward.stop)) // period)
-            )
-            if start < stop:
-                totals += [
-                    own.total(start, stop, reward.power, first + k - reward.origin, period)[k]
-                    for own in series
-                ]
-        return float(totals[0]), float(np.abs(totals - totals[0]).max())
-
-    def _above_head(self, reward: Reward, weights: Floats) -> tuple[float, float]:
-        if not weights.any():
-            return 0.0, 0.0
-        found = []
-        is_endless = reward.start <= self._first_series and math.isinf(reward.stop)
-        if is_endless:
-            found.append(self._summed(self._quadratures(self._by_level(weights)), reward))
-            if not reward.power:
-                return found[0]
-        if reward.weights is None:
-            fits = self._fits_of_levels
-        elif isinstance(reward.weights, StateWeights):
-            fits = self._fits(self._by_level(weights))
-        else:  # a probe, which must see the very vectors that are given out
-            every, directions = self._fits_of_states
-            mix = np.column_stack(
-                [directions[:, a:b] @ weights[a:b] for a, b in pairwise(self._bounds)]
-            )
-            fits = [own._replace(terms=own.terms @ mix) for own in every]
-        value, error = self._summed(fits, reward)
-        return min(
-            [*found, (value, _MARGIN_OF_FITS * error)],
-            key=lambda own: own[1] if own[1] >= 0 else math.inf,
-        )
-
     def _sum(self, reward: Reward) -> tuple[Evidence, float]:
         """Not yet divided by the total time; and the largest weight."""
-        (of_head, weights), (head_change, change) = self._weights(reward), self._change
-        factors = reward.of_levels(self._head_levels) * of_head
-        value, error = self._above_head(reward, weights)
-        size = abs(self._above_head(reward, np.abs(weights))[0] if weights.min() < 0 else value)
-        shifts, values = (
-            np.abs(own) @ np.abs(weights) for own in (change, self._found.values[: len(change)])
+        (of_head, weights), head = self._weights(reward), self._found.head
+        factors, above = (
+            reward.of_levels(self._head_levels) * of_head,
+            self._tiers.sum(reward, weights),
         )
-        relative = (
-            _MARGIN * float(np.max(shifts / np.maximum(values, UNDERFLOW))) + self._found.rounding
+        size = abs((self._tiers.sum(reward, np.abs(weights)) if weights.min() < 0 else above).value)
+        error = above.error + (
+            MARGIN * np.abs(self._head_change) + self._found.rounding * np.abs(head)
+        ) @ np.abs(factors)
+        found = Evidence(
+            float(above.value + head @ factors),
+            float(size + np.abs(head) @ np.abs(factors)),
+            float(error),
         )
-        error += relative * size + _MARGIN * np.abs(head_change) @ np.abs(factors)
-        value, size = (
-            value + self._found.head @ factors,
-            size + np.abs(self._found.head) @ np.abs(factors),
-        )
-        largest = max(np.abs(of_head).max(), np.abs(weights).max())
-        return Evidence(float(value), float(size), float(error)), float(largest)
+        return found, float(max(np.abs(of_head).max(), np.abs(weights).max()))
 
     @lazy
     def _total(self) -> Evidence:
@@ -183,7 +101,9 @@ class TransformAttempt(Described):
 
     def _evidence(self, reward: Reward) -> Evidence:
         (found, largest), total = self._sum(reward), self._total.value
-        found = Evidence(*(own / total for own in found[:3])).plus_relative_errors(self._total)
+        found = Evidence(
+            found.value / total, found.size / total, found.imbalance / total
+        ).plus_relative_errors(self._total)
         if not self._solved.is_at_edge.any():
             return found
         # The phases that are left out may have the largest weight, and the reward's own levels.
@@ -219,12 +139,7 @@ class TransformAttempt(Described):
             return solved.left_out
         digits = math.ceil(math.log2(-math.log(tail)))
         if digits not in self._tilted:
-            slowest = self._fits_of_levels[0]
-            log_z = (
-                -slowest.log_ratios[np.abs(slowest.terms).sum(axis=1).argmax()].real
-                if len(slowest.terms)
-                else 0
-            )
+            log_z = self._tiers.steepness
             self._tilted[digits] = self._tilted_share(log_z * (1 - 2.0**-digits))
         return max(self._tilted[digits], solved.left_out)
 
@@ -237,10 +152,6 @@ class TransformAttempt(Described):
         shares = tilted[0].solve(lowest, from_left=True) * tilted[1] / cut.rates
         return float(shares @ solved.edge_factors[cut.order][cut.lower :] / shares.sum())
 
-    def _rows(self, tiers: np.ndarray, k: int) -> Floats:
-        (fits, directions), (start, stop) = self._fits_of_states, self._bounds[k : k + 2]
-        return np.maximum(fits[0].items(tiers) @ directions[:, start:stop], 0) / self._total.value
-
     def states(self, start: int, stop: int) -> Iterator[Levels]:
         levels, period, first = self._head_levels, self._fold.period, self._fold.first
         for level in np.unique(levels[(levels >= start) & (levels < stop)]).tolist():
@@ -250,26 +161,30 @@ class TransformAttempt(Described):
             )
         if stop <= self._first_series:
             return
-        slowest = self._fits_of_states[0][0].log_ratios.real.max(initial=-math.inf)
+        slowest = self._tiers.slowest
         end = self._cut.depth + 1 + math.log(UNDERFLOW) / slowest
-        for k in np.flatnonzero(np.diff(self._bounds)).tolist():
+        for k in np.flatnonzero(np.diff(self._tiers.bounds)).tolist():
             low, high = (max(-((first + k - n) // period), self._cut.depth) for n in (start, stop))
             count = max(_ROWS_AT_ONCE // self._cut.size, 1)
             for lowest in range(low, int(min(high, end)), count):
                 tiers = np.arange(lowest, min(lowest + count, high))
                 yield Levels(
-                    self._first_series + k, first + k + period * tiers, self._rows(tiers, k)
+                    self._first_series + k,
+                    first + k + period * tiers,
+                    self._tiers.rows(tiers, k) / self._total.value,
                 )
 
     def _spread(self, n: int | None) -> tuple[Sequence[Hashable], Floats]:
         cut, space = self._cut, self._fold.true.space
         if n is None:
-            above = self._quadratures(self._found.values)[0].total(cut.depth, math.inf, 0, 0, 1)
+            above = self._tiers.marginal()
             tiers = self._found.head[cut.lower :].reshape(cut.depth, -1).sum(axis=0) + above
             times = np.maximum(np.r_[self._found.head[: cut.lower], tiers], 0) / self._total.value
             phases, which = np.unique(cut.phases, return_inverse=True)
             return space.spread(
-                None, phases, np.bincount(which, times * space.is_in_marginal(cut.levels))
+                None,
+                phases,
+                np.bincount(which, times * space.is_in_marginal(cut.levels)).astype(float),
             )
         folded = (
             self._fold.first + (n - self._fold.first) % self._fold.period

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from asyncio import CancelledError
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -77,8 +78,7 @@ class SpreadPoints:
                 self._shares.append((address, share))
 
     def _each(self, method: Callable[[LocalPoints, Sources], Any], sources: Sources) -> list[Any]:
-        from distributed import wait
-
+        wait = import_module("distributed").wait
         for turn in range(_TRIES):
             try:
                 if not self._shares:

@@ -14,6 +14,7 @@ from ...errors import TooLargeError
 from ...native.fronts import Factors, Plan, plan_within
 from ...native.listing import States
 from ...sparse.balance import LEAK
+from ..states.space import Numbers
 from .fold import Fold
 from .pencil import Pencil
 from .points import Sources
@@ -29,11 +30,11 @@ class LongerPeriodError(Exception):
 class Moves(NamedTuple):
     """`cols` is -1 where the target is not in the cut. `levels` and `phases` are the target's."""
 
-    rows: Indices
-    cols: Indices
-    levels: Indices
-    phases: Indices
-    names: Indices
+    rows: Numbers
+    cols: Numbers
+    levels: Numbers
+    phases: Numbers
+    names: Numbers
     rates: Floats
 
     def where(self, chosen: Any) -> Moves:
@@ -66,15 +67,15 @@ class Cut:
         cols[lost] = self.places(lifted[lost], phases[lost])
         self.moves = Moves(rows, cols, levels, phases, listing.names[moves], listing.rates[moves])
 
-    def _key(self, levels: Indices, phases: Indices) -> Indices:
-        return (levels - self.levels[0] << 32) + phases
+    def _key(self, levels: Numbers, phases: Numbers) -> Indices:
+        return np.asarray((levels - self.levels[0] << 32) + phases)
 
-    def nearest(self, levels: Indices, phases: Indices) -> Indices:
+    def nearest(self, levels: Numbers, phases: Numbers) -> Indices:
         """The place of each state, or else of one beside it in the order."""
         places = self._keys.searchsorted(self._key(levels, phases)).clip(max=len(self._keys) - 1)
         return np.asarray(places - ((self.levels[places] > levels) & (places > 0)))
 
-    def places(self, levels: Indices, phases: Indices) -> Indices:
+    def places(self, levels: Numbers, phases: Numbers) -> Indices:
         places = self.nearest(levels, phases)
         return np.where(self._keys[places] == self._key(levels, phases), places, -1)
 
@@ -182,7 +183,9 @@ class Cut:
 
     def times(self, visits: Floats) -> Floats:
         """In the lower states and then in the lowest tiers."""
-        return np.r_[self._lower_visits(visits) / self._lower_rates, (visits / self.rates).ravel()]
+        return np.concatenate(
+            [self._lower_visits(visits) / self._lower_rates, (visits / self.rates).ravel()]
+        )
 
     def release(self) -> None:
         """Of all that only a solve needs."""
@@ -190,7 +193,7 @@ class Cut:
             vars(self).pop(name, None)
 
 
-def _plan(size: int, rows: Indices, cols: Indices, what: str) -> Plan:
+def _plan(size: int, rows: Numbers, cols: Numbers, what: str) -> Plan:
     if (plan := plan_within(size, rows, cols, _MOST_OPERATIONS)) is None:
         raise TooLargeError(
             f"the {size:,} likely {what} are too many, in too many dimensions, to be eliminated",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -17,9 +17,8 @@ from .cut import Cut
 
 @dataclass(eq=False)
 class CutDescription(Description):
-    """`numbers` has the space's number for each label, and `unusual` the levels of no marginal."""
+    """`unusual` has the identities of the stretches that are no part of the marginal."""
 
-    numbers: Indices = field(default_factory=lambda: np.empty(0, np.int64))
     unusual: frozenset[int] = frozenset()
 
     def is_in_marginal(self, stretch: Stretch) -> bool:
@@ -36,7 +35,7 @@ def described(cut: Cut, time: str) -> CutDescription:
     folded = fold.folded(np.arange(count))
     bounds = cut.levels.searchsorted(np.arange(fold.top + 2))
     distinct: dict[bytes, Indices] = {}
-    phases = [distinct.setdefault((own := places[a:b]).tobytes(), own) for a, b in pairwise(bounds)]
+    phases = [distinct.setdefault(places[a:b].tobytes(), places[a:b]) for a, b in pairwise(bounds)]
     starts, stretches = moves.rows.searchsorted(bounds), []
     for level, k in enumerate(folded.tolist()):
         own = moves.where(slice(starts[k], starts[k + 1]))
@@ -53,6 +52,4 @@ def described(cut: Cut, time: str) -> CutDescription:
         id(stretches[n]) for n in np.flatnonzero(~space.is_in_marginal(np.arange(count)))
     )
     labels, names = space.labels(numbers), space.move_names
-    return CutDescription(
-        stretches, time, fold.period, labels, move_names=names, numbers=numbers, unusual=unusual
-    )
+    return CutDescription(stretches, time, fold.period, labels, move_names=names, unusual=unusual)

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..._gate import ROUNDOFF
 from ..._types import Floats
+from ...errors import ConvergenceError
 from ...passage.contour.circle import Circle
 from ..law import Complexes
 from .cut import Cut
@@ -18,12 +20,13 @@ from .points import Points, Rule, coefficients
 
 # The second rule's correction only measures an error, and needs no more accuracy than this.
 _OF_CORRECTION = 0.03
-_MOST_ITERATIONS = 120
+_MOST_ITERATIONS, _RAREST = 150, 1e-20
 
 PointsOf = Callable[[Rule, bool], Points]
 
 
-class Transform(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Transform:
     """`head` has the times in the lower states and the lowest tiers, in a unit of their own.
 
     `values` has the generating function of all tiers, first at the `count` points of one rule and
@@ -56,7 +59,7 @@ class Transform(NamedTuple):
     @property
     def rounding(self) -> float:
         """The sources cancel near z = 1."""
-        return 100 * ROUNDOFF * (1 + 1 / self.circle.margin)
+        return 10 * ROUNDOFF * (1 + 1 / self.circle.margin)
 
 
 def solve(
@@ -73,15 +76,34 @@ def solve(
     rule, shape, guess = Rule.on(circle, count), guess.shape, guess.ravel() / guess.sum()
     points = points_of(rule, True)
 
-    def unbalanced(x: Floats) -> Floats:
+    # In this norm the rare phases count, and a reversible chain is symmetric.
+    scales = np.sqrt(np.maximum(guess, _RAREST * guess.max()))
+
+    def unbalanced(scaled: Floats) -> Floats:
+        x = scaled * scales
         # The last term fixes the scale, which a fixed point leaves free.
-        return x - points.lowest_tiers(cut.sources(x.reshape(shape))).ravel() + x.sum() * guess
+        left = x - points.lowest_tiers(cut.sources(x.reshape(shape))).ravel() + x.sum() * guess
+        return np.asarray(left / scales)
 
     def solved(b: Floats, accuracy: float) -> Floats:
-        operator: Any = LinearOperator((len(b),) * 2, unbalanced, dtype=float)  # type: ignore[call-overload]
-        return np.asarray(
-            gmres(operator, b, rtol=accuracy, restart=_MOST_ITERATIONS, maxiter=1)[0]
-        ).reshape(shape)
+        operator: Any = LinearOperator((len(b),) * 2, unbalanced, dtype=float)
+        residuals: list[float] = []
+        x = gmres(
+            operator,
+            b / scales,
+            rtol=accuracy,
+            restart=_MOST_ITERATIONS,
+            maxiter=1,
+            callback=residuals.append,
+            callback_type="pr_norm",
+        )[0]
+        if len(residuals) == _MOST_ITERATIONS and not residuals[-1] <= accuracy:
+            raise ConvergenceError(
+                f"the lowest levels do not settle in {_MOST_ITERATIONS} iterations",
+                None,
+                'use method="auto"',
+            )
+        return np.asarray(x * scales).reshape(shape)
 
     visits = solved(guess, tolerance)
     sources = cut.sources(visits)
@@ -94,8 +116,9 @@ def solve(
     change = solved(imbalance.ravel(), _OF_CORRECTION)
     # Flow that the second rule loses or makes is no change of scale, but an error.
     change += np.abs(imbalance.sum()) * visits
-    return found._replace(
-        rule=Rule(*map(np.concatenate, zip(rule, other, strict=True))),
+    return replace(
+        found,
+        rule=Rule._make(map(np.concatenate, zip(rule, other, strict=True))),
         values=np.concatenate([found.values, values / cut.rates]),
         change=(cut.times(change), points.values(cut.sources(change)) / cut.rates),
     )

@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from ..._lazy import lazy
-from ..._types import Floats, Indices
+from ..._types import Floats
 from ...errors import OutOfRangeError, SingularMatrixError
 from ...native.fronts import Factors, Plan
 from ...passage.contour.circle import Circle
 from ..law import Complexes
+from ..states.space import Numbers
 
 # The annulus counts as ended where the norm of psi is this many times that halfway there.
 _GROWTH = 4
@@ -29,9 +30,9 @@ class Pencil:
     """The `plan` is for the first moves, which are those between different phases."""
 
     plan: Plan
-    rows: Indices
-    cols: Indices
-    steps: Indices
+    rows: Numbers
+    cols: Numbers
+    steps: Numbers
     chances: Floats
 
     def factored(

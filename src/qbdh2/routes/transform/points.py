@@ -84,7 +84,7 @@ class LocalPoints:
     def _factored(self, k: int, spare: local | None) -> Factors:
         if spare is not None and not hasattr(spare, "room"):
             spare.room = np.empty(self._pencil.plan.values, complex)
-        return self._pencil.factored(complex(self._rule.log_z[k]), 1, spare and spare.room)
+        return self._pencil.factored(complex(self._rule.log_z[k]), 1, getattr(spare, "room", None))
 
     def _kept(self, k: int, spare: local) -> Factors:
         factors = self._factored(k, spare if self._is_halved else None)

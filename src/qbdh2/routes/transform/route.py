@@ -54,7 +54,7 @@ class TransformRoute(GrowingRoute):
     def _attempt(self, stage: Stage, rung: Rung) -> Attempt | None:
         solved = stage.solved
         assert isinstance(solved, SolvedFold)
-        if rung.is_sharp or self._solver.is_rough(solved):
+        if rung.is_sharp or (solved.cut.size and not solved.transform):
             return None
         if solved.transform is None:  # the levels that repeat are too rare to be listed
             return None if rung.effort else StateAttempt(self._table, solved.unfolded, stage.far)

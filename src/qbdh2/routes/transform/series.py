@@ -11,8 +11,7 @@ from scipy.linalg import eigvals, lstsq, svd
 from ..._types import Floats, Indices
 from ..law import Complexes
 
-# A fit ends at this relative error, or at so many poles.
-_EXACT, _MOST_POLES = 1e-14, 70
+_MOST_POLES = 70
 # More points than this are thinned out for a fit, and fewer functions than the second decide it.
 _MOST_POINTS, _MOST_FUNCTIONS = 200, 24
 
@@ -22,6 +21,9 @@ class Series(NamedTuple):
 
     log_ratios: Complexes
     terms: Complexes
+
+    def mixed(self, weights: Floats) -> Series:
+        return Series(self.log_ratios, self.terms @ weights)
 
     def items(self, n: Indices) -> Floats:
         return np.asarray((np.exp(np.outer(n, self.log_ratios)) @ self.terms).real)
@@ -51,35 +53,53 @@ def by_quadrature(log_z: Complexes, weights: Floats, values: Complexes) -> Serie
     return Series(-log_z, weights[:, np.newaxis] * values)
 
 
-def by_poles(log_z: Complexes, values: Complexes) -> Series:
+class Fit:
     """From item 1 on. It stays right far out, since a tail is made by the nearest poles.
 
     The poles are those of the AAA fit of Nakatsukasa, Sete and Trefethen, with one denominator for
-    all columns. Any within the circle come from errors in the lowest tiers, and are dropped.
+    all columns. It ends at the relative error `noise`, and `error` is the one that it reached.
     """
+
+    def __init__(self, log_z: Complexes, values: Complexes, noise: float) -> None:
+        t, both, sizes = _with_conjugates(log_z, values)
+        self._poles, error = _poles(t, both[:, :_MOST_FUNCTIONS], sizes, noise)
+        self.error, self.series = max(error, noise), self._series(self._poles, log_z, values, 1e-15)
+
+    def of_change(self, log_z: Complexes, values: Complexes) -> Series:
+        """Roughly, for a small change that has the same poles and one at z = 1."""
+        return self._series(np.r_[self._poles, 0], log_z, values, 1e-5)
+
+    @staticmethod
+    def _series(poles: Complexes, log_z: Complexes, values: Complexes, cutoff: float) -> Series:
+        """Poles within the circle come from errors in the lowest tiers, and are dropped."""
+        t, values, sizes = _with_conjugates(log_z, values)
+        basis = (
+            np.column_stack([1 / (t[:, np.newaxis] - poles), np.ones(len(t))])
+            / sizes[:, np.newaxis]
+        )
+        scales = np.linalg.norm(basis, axis=0)
+        residues = (
+            lstsq(basis / scales, values / sizes[:, np.newaxis], cutoff)[0] / scales[:, np.newaxis]
+        )
+        # NumPy's log1p loses the digits of a small complex number.
+        logs = np.log1p(2 * poles.real + np.abs(poles) ** 2) / 2 + 1j * np.angle(1 + poles)
+        outer = logs.real > log_z[0].real
+        return Series(-logs[outer], -residues[:-1][outer] / (1 + poles[outer, np.newaxis]))
+
+
+def _with_conjugates(log_z: Complexes, values: Complexes) -> tuple[Complexes, Complexes, Floats]:
+    """z - 1, the values, and their sizes."""
     log_z, values = log_z[:: (step := 1 + len(log_z) // _MOST_POINTS)], values[::step]
-    is_complex = np.abs(np.sin(log_z.imag)) > 1e-3 * log_z.real
+    is_complex = np.abs(np.sin(log_z.imag)) > 1e-3 * min(log_z[0].real, 1e-3)
     t, values = (
         np.expm1(np.r_[log_z, log_z[is_complex].conj()]),
         np.r_[values, values[is_complex].conj()],
     )
-    if not (sizes := np.linalg.norm(values, axis=1)).min() > 0:
-        sizes = np.ones(len(t))
-    poles = _poles(t, values[:, :_MOST_FUNCTIONS], sizes)
-    basis = (
-        np.column_stack([1 / (t[:, np.newaxis] - poles), np.ones(len(t))]) / sizes[:, np.newaxis]
-    )
-    scales = np.linalg.norm(basis, axis=0)
-    residues = (
-        lstsq(basis / scales, values / sizes[:, np.newaxis], 1e-15)[0] / scales[:, np.newaxis]
-    )
-    # NumPy's log1p loses the digits of a small complex number.
-    logs = np.log1p(2 * poles.real + np.abs(poles) ** 2) / 2 + 1j * np.angle(1 + poles)
-    outer = logs.real > log_z[0].real
-    return Series(-logs[outer], -residues[:-1][outer] / (1 + poles[outer, np.newaxis]))
+    sizes = np.linalg.norm(values, axis=1)
+    return t, values, sizes if sizes.min() > 0 else np.ones(len(t))
 
 
-def _poles(t: Complexes, values: Complexes, sizes: Floats) -> Complexes:
+def _poles(t: Complexes, values: Complexes, sizes: Floats, noise: float) -> tuple[Complexes, float]:
     is_free, errors = np.ones(len(t), bool), np.abs(t)
     least, best = math.inf, (t[:0], t[:0])
     # There must be more equations than weights, with some to spare.
@@ -105,15 +125,15 @@ def _poles(t: Complexes, values: Complexes, sizes: Floats) -> Complexes:
         # A further pole that gains little is fitted to rounding errors.
         if errors.max() < least / 2:
             least, best = errors.max(), (t[~is_free], weights / np.abs(weights).max())
-        if least < _EXACT:
+        if least < noise:
             break
     support, weights = best
     if len(support) < 2:
-        return t[:0]
+        return t[:0], least
     arrow = np.diag(np.r_[0, support])
     arrow[0, 1:], arrow[1:, 0] = (
         weights / np.sqrt(np.abs(weights) + 1e-300),
         np.sqrt(np.abs(weights) + 1e-300),
     )
     poles = eigvals(arrow, np.diag(np.r_[0, np.ones(len(support))]))
-    return np.asarray(poles[np.abs(poles) < 1e12])
+    return poles[np.abs(poles) < 1e12], least

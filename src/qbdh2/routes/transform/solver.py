@@ -45,12 +45,14 @@ _DEPTH = 35
 class SolvedFold(SolvedSet):
     """With no `transform`, the cut is too small to be stable, or has no state in the fold.
 
-    `gain` is the one that the last check of a rule found.
+    `gain` is the one that the last check of a rule found. Only a set that `follows_one` with a
+    transform is rid of the phases that are very rare.
     """
 
     cut: Cut
     transform: Transform | None
     gain: float
+    follows_one: bool
 
     def _way_backs(self) -> Floats:
         """A move that is dropped may also add to the level, which takes long to undo."""
@@ -73,17 +75,17 @@ class SolvedFold(SolvedSet):
 class _FoldScouts(Scouts):
     """They look at the true moves, and along the level only where that does not reach the fold."""
 
-    _is_folded = False
+    def _seen(self, solved: SolvedSet) -> SolvedSet:
+        if not isinstance(solved, SolvedFold):
+            return solved
+        self.sees_level = not solved.cut.size
+        return solved.unfolded
 
     def _rays(self, solved: SolvedSet) -> list[Ray]:
-        if isinstance(solved, SolvedFold):
-            self._is_folded, solved = solved.cut.size > 0, solved.unfolded
-        return [ray for ray in super()._rays(solved) if ray.column or not self._is_folded]
+        return super()._rays(self._seen(solved))
 
     def beyond(self, solved: SolvedSet) -> Far:
-        assert isinstance(solved, SolvedFold)
-        self._is_folded = solved.cut.size > 0
-        return super().beyond(solved.unfolded)
+        return super().beyond(self._seen(solved))
 
 
 class FoldSolver(Solver):
@@ -111,7 +113,7 @@ class FoldSolver(Solver):
 
     def is_rough(self, solved: SolvedSet) -> bool:
         assert isinstance(solved, SolvedFold)
-        return solved.cut.size > 0 and solved.transform is None
+        return solved.cut.size > 0 and not (solved.transform and solved.follows_one)
 
     def solve(
         self, flood: Flood, anchor: int, before: SolvedSet | None, tick: Tick, *, in_earnest: bool
@@ -153,9 +155,11 @@ class FoldSolver(Solver):
         tolerance = (
             self.tolerance if in_earnest and not cut.size else _OF_EDGE if is_checked else None
         )
-        balance = self.balancer.balance(members.chain, weights * members.rates + 1e-300, tolerance)
-        solved = SolvedFold(members, balance, cut, transform, gain)
-        if before and self.is_rough(solved) and solved.left_out < self.nothing**0.5:
+        balance = self.balancer.balance(
+            members.chain, weights * members.rates + 1e-300, tolerance, before and before.balance
+        )
+        solved = SolvedFold(members, balance, cut, transform, gain, last is not None)
+        if before and cut.size and not transform and solved.left_out < self.nothing**0.5:
             raise UnstableError(
                 "the level does not drift downwards in the levels that repeat; a stationary distribution needs a negative drift"
             )
