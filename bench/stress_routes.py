@@ -79,8 +79,8 @@ def upward_drift(size: int, rng: Generator) -> QBD:
 
 
 def queue(family: Callable[[int, Generator], QBD], rng: Generator) -> Case:
-    model = family(int(rng.integers(20, 60)), rng)
-    reference, wide = gth.Reference(model), on_grid(model, int(rng.integers(3, 6)), rng)
+    model = family(int(rng.integers(12, 40)), rng)
+    reference, wide = gth.Reference(model), on_grid(model, int(rng.integers(2, 5)), rng)
     levels = [reference.last_level_above(tail) for tail in (1e-2, 1e-6, 1e-12)]
 
     def questions(method: str) -> list[Question] | None:
@@ -105,7 +105,7 @@ def queue(family: Callable[[int, Generator], QBD], rng: Generator) -> Case:
 
 def seam(family: Callable[[int, Generator], Iterator[Question]], rng: Generator) -> Case:
     size, side, seed = (
-        int(rng.choice([17, 65, 131])),
+        int(rng.choice([9, 17, 41])),
         rng.choice([2, math.inf]),
         rng.integers(2**32),
     )

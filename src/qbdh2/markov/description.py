@@ -17,7 +17,7 @@ from .._lazy import lazy
 from .._types import Floats, Indices
 from ..blocks.operations import Block, triplets
 from ..errors import InvalidInputError, QbdError
-from ..native.states import MOVE, NO_NAME, Records, moves_from
+from ..native.states import MOVE, NO_NAME, Records, joined, moves_from
 from .listed import ListedMoves, same_entries
 
 _NAMES = {-1: "down", 0: "local", 1: "up"}
@@ -27,6 +27,7 @@ _NAMES = {-1: "down", 0: "local", 1: "up"}
 LONGEST_JUMP = 200_000
 # The most levels that are given one by one, by a rule or a function.
 MOST_LEVELS = 100_000
+_WIDE = 50_000
 
 
 def block_name(step: int) -> str:
@@ -127,6 +128,16 @@ class Description:
         size, count = counts.most_common(1)[0]
         return size if 2 * count >= self.top + 1 else 0
 
+    @lazy
+    def phase_count(self) -> int:
+        """Of all levels together."""
+        return len(self.labels or ()) or max(stretch.size for stretch in self.stretches)
+
+    def is_wide(self, stretch: Stretch) -> bool:
+        """Whether its moves are too many to be listed, and are best read from its sparse blocks."""
+        is_large = self.labels is None and stretch.size > _WIDE
+        return is_large and all(isinstance(block, csr_array) for block in stretch.moves.values())
+
     def phases_at(self, level: int | None) -> list[Hashable]:
         """The names of a level's phases, or for None those of the marginal."""
         if level is not None:
@@ -152,7 +163,7 @@ class Description:
             targets = cols if self.labels is None else self.stretch_at(level + step).phases[cols]
             kept = (rates > 0) & ((step != 0) | (rows != cols))
             parts.append(moves_from(rows[kept], step, targets[kept], NO_NAME, rates[kept]))
-        return np.concatenate(parts)
+        return joined(parts)
 
     def is_in_marginal(self, stretch: Stretch) -> bool:
         return self.labels is not None or stretch.size == self.marginal_size

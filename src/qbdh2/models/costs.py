@@ -103,7 +103,7 @@ class Bids:
         seconds = each * max(needed, len(solved) / _PATIENCE)
         if self._has_transform:
             self._transform = _by_transform(table, solved, needed)
-        if seconds > self._transform:
+        if seconds > self._transform + each * len(solved):
             return True
         own = self._description
         return bool(own and seconds > _by_levels(own, 1) and seconds > self._levels)
@@ -149,4 +149,4 @@ def _by_transform(table: Table, solved: SolvedSet, needed: float) -> float:
     seconds = (
         _OF_AN_OPERATION * operations + _OF_A_VALUE * values + _OF_A_PHASE * growth * len(phases)
     )
-    return float(_SEARCH + seconds * max(reach / 4, 1))
+    return float(2 * _SEARCH + seconds * max(reach / 4, 1))

@@ -69,6 +69,7 @@ class Routing:
         """A chain that `is_sound` has no cut, and no fault that a first attempt could show."""
         self._source, self._settings, self._rtol = source, by_levels.settings, rtol
         self._guard, self._by_levels, self._client = Guard(), by_levels, client
+        self._shared: Space | None = None
         self._levels: Opening[Attempt] = Opening(
             partial(Ladder, by_levels, rtol, NOISE * self._settings.eps, 0, self._guard)
             if is_sound
@@ -130,11 +131,20 @@ class Routing:
             return source.firsts[-1] - source.cycle, source.cycle, source.time, False
         return None
 
-    def _ladder(self, route: Callable[[Space, Aims], Route[Attempt]]) -> Ladder[Attempt]:
-        space, rtol = space_of(self._source), self._rtol
-        with quiet_arithmetic():
+    def _space(self) -> Space:
+        """That of blocks is only a store of their moves, so the routes may share it."""
+        space = self._shared or space_of(self._source)
+        if space is not self._shared:
+            if isinstance(self._source, Unending):
+                self._source.require_stable()
             space.require_stationary(self._settings.workers)
-            made = route(space, Aims(_LEFT_OUT * rtol, _SOLVE * rtol))
+        self._shared = space if isinstance(self._source, Description) else None
+        return space
+
+    def _ladder(self, route: Callable[[Space, Aims], Route[Attempt]]) -> Ladder[Attempt]:
+        rtol = self._rtol
+        with quiet_arithmetic():
+            made = route(self._space(), Aims(_LEFT_OUT * rtol, _SOLVE * rtol))
         return Ladder(made, rtol, rtol, guard=self._guard)
 
     def _states(self, rival: Rival | None = None) -> Ladder[Attempt]:

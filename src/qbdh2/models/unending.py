@@ -106,14 +106,18 @@ class Unending(ABC):
         steepness = next((t.steepness for t in trends.values() if t.down), _USUAL_STEEPNESS)
         return min(top + _FIRST_CUT + int(_SCANNED_DEPTH / max(steepness, 1e-9)), self._limit)
 
-    def cut(self, number: int) -> Description | None:
-        """None beyond the limit of levels."""
+    def require_stable(self) -> int:
+        """Returns the height of the first cut."""
         if self._first_cut is None:
             raise UnstableError(
                 f"the chain still drifts upwards at level {self._limit:,}, the limit for levels "
                 "that are given one by one; a stationary distribution needs a negative drift"
             )
-        return self._cut_from(self._first_cut, number, is_stationary=True)
+        return self._first_cut
+
+    def cut(self, number: int) -> Description | None:
+        """None beyond the limit of levels."""
+        return self._cut_from(self.require_stable(), number, is_stationary=True)
 
     @property
     def is_stable(self) -> bool:

@@ -56,6 +56,11 @@ def moves_from(*fields: ArrayLike) -> Records:
     return moves
 
 
+def joined(moves: list[Records]) -> Records:
+    """As plain bytes, which NumPy joins far more quickly than records."""
+    return np.concatenate([part.view(np.uint8) for part in moves]).view(MOVE)
+
+
 def sorted_table(table: Table, places: ArrayLike) -> Sorted:
     order, starts, moves, classes = table.sort(ints(places))
     indices = [np.frombuffer(part, np.int32) for part in (order, starts, classes)]

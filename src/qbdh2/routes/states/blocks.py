@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from ..._lazy import lazy
 from ..._types import Floats, Indices, Mask
 from ...markov.description import Description
 from ...markov.labels import Coordinates
-from ...native.states import MOVE, Mirror, Records, moves_from
+from ...native.states import MOVE, NO_NAME, Mirror, Records, joined, moves_from
+from ...sparse.graph import entries_of
 from .settling import recurrent_state, require_negative_drift
 from .space import Numbers
 
@@ -29,8 +31,11 @@ class BlockSpace:
         self.top = np.inf if beyond else description.top
         is_finite = self.top < np.inf
         self.state_count = sum(s.size * s.length for s in stretches) if is_finite else np.inf
-        self.phase_count = len(description.labels or ()) or max(s.size for s in stretches)
+        self.phase_count = description.phase_count
         self.move_names, self._firsts = description.move_names, np.array(description.firsts)
+        self._wide = (
+            [] if beyond else [i for i, own in enumerate(stretches) if description.is_wide(own)]
+        )
         self._slots: dict[int, int] = {}
         self._moves, self._keys = Mirror(MOVE), Mirror(np.dtype(np.int64))
 
@@ -62,9 +67,23 @@ class BlockSpace:
         return self._slots[key]
 
     def moves(self, levels: Numbers, phases: Numbers) -> Records:
-        distinct, which = np.unique(
-            levels if self._beyond else self._indices(levels), return_inverse=True
-        )
+        indices = levels if self._beyond else self._indices(levels)
+        if not self._wide:
+            return self._listed(indices, phases)
+        (rest,) = np.isin(indices, self._wide, invert=True).nonzero()
+        parts = [self._listed(indices[rest], phases[rest])]
+        parts[0]["source"] = rest[parts[0]["source"]]
+        for index in set(self._wide) & set(np.unique(indices).tolist()):
+            stretch: Any = self.description.stretches[index]
+            (own,) = ((indices == index) & (phases < stretch.size)).nonzero()
+            for step, block in stretch.moves.items():
+                rows, cols, rates = entries_of(block[phases[own]])
+                kept = (rates > 0) & ((step != 0) | (cols != phases[own][rows]))
+                parts.append(moves_from(own[rows[kept]], step, cols[kept], NO_NAME, rates[kept]))
+        return joined(parts)
+
+    def _listed(self, indices: Numbers, phases: Numbers) -> Records:
+        distinct, which = np.unique(indices, return_inverse=True)
         keys = (
             np.array([self._slot(key) for key in distinct.tolist()], np.int64)[which] << 32
         ) + phases

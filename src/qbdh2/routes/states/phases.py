@@ -1,6 +1,6 @@
 """The time spent in the phases that are not listed, from the phases' own balance.
 
-Each phase gets the mean of its moves over a few levels, weighted as the levels are at the edge.
+Each phase gets the mean of its moves over a few levels, weighted as they are near the edge.
 The time to come back from a phase is then found without subtraction, however long it is.
 """
 
@@ -19,7 +19,7 @@ from .solved import SolvedSet
 from .space import Numbers
 from .table import Table
 
-_LEVELS, _KEPT = 4, 300
+_LEVELS, _MANY, _KEPT = 4, 100_000, 300
 # The levels gained before the chain comes back may be this many times their mean.
 _SPREAD = 20
 _CHEAP, _AFFORDABLE, _MOST_ITERATIONS = 3e9, 1e12, 3000
@@ -40,7 +40,14 @@ def rare_phases(
     sources, reached = edge[sources[leaves]], reached[leaves]
     flows = np.maximum(solved.probabilities[sources] * listing.rates[moves[leaves]], 1e-300)
     inflow = np.bincount(places[listing.phases[reached]], flows, len(others)).astype(float)
-    levels, shares = _typical(listing.levels[members[sources]], solved.probabilities[sources])
+    # The levels of the rarer phases as a whole, since those of the edge itself are lopsided.
+    marginal = np.bincount(listing.phases[members], solved.probabilities)[listing.phases[members]]
+    highest = marginal[sources].max()
+    is_outer = marginal <= np.sqrt(highest) * np.sqrt(marginal.max())
+    count = _LEVELS if len(others) < _MANY else 2
+    levels, shares = _typical(
+        listing.levels[members[is_outer]], solved.probabilities[is_outer], count
+    )
     masses, gains = _masses(*_mixed(table, others, inflow, levels, shares), inflow, workers)
     # The likeliest, and others ever further down, stand for those after them.
     order = np.argsort(-masses)[: np.count_nonzero(masses)]
@@ -54,16 +61,16 @@ def rare_phases(
     return states, np.add.reduceat(masses[order], firsts) if len(order) else np.empty(0)
 
 
-def _typical(levels: Indices, weights: Floats) -> tuple[Indices, Floats]:
+def _typical(levels: Indices, weights: Floats, count: int) -> tuple[Indices, Floats]:
     """The lowest level, which is often special, and the quantiles of the others."""
     distinct, which = np.unique(levels, return_inverse=True)
     shares = np.bincount(which, np.maximum(weights / weights.max(), 1e-300))
-    if len(distinct) > _LEVELS:
-        middles = (np.arange(_LEVELS - 1) + 0.5) / (_LEVELS - 1) * shares[1:].sum()
+    if len(distinct) > count:
+        middles = (np.arange(count - 1) + 0.5) / (count - 1) * shares[1:].sum()
         chosen = np.r_[0, 1 + shares[1:].cumsum().searchsorted(middles)]
         distinct, shares = (
             distinct[chosen],
-            np.r_[shares[0], np.full(_LEVELS - 1, shares[1:].sum() / (_LEVELS - 1))],
+            np.r_[shares[0], np.full(count - 1, shares[1:].sum() / (count - 1))],
         )
     distinct, which = np.unique(distinct, return_inverse=True)
     return distinct, np.bincount(which, shares) / shares.sum()
@@ -80,9 +87,8 @@ def _mixed(
     rises, falls = (
         np.bincount(each[-1]["source"], np.maximum(s * flows, 0), size) for s in (1, -1)
     )
-    tilts = np.nan_to_num(np.log(rises / falls) - np.log((inflow @ rises) / (inflow @ falls))).clip(
-        -5, 5
-    )
+    at_edge = np.log((inflow @ rises) / (inflow @ falls))
+    tilts = np.nan_to_num(np.log(rises / falls) - at_edge).clip(-5, 5)
     weights = np.exp(np.outer(np.minimum(levels - levels[0], 20), tilts)) * shares[:, np.newaxis]
     weights *= [np.bincount(own["source"], minlength=size) > 0 for own in each]
     is_absent = ~weights.any(axis=0)
@@ -91,8 +97,9 @@ def _mixed(
     places[others] = np.arange(size)
     total = csr_array((size, size + 1))
     for own, weight in zip(each, weights, strict=True):
-        own = own[own["target"] != others[own["source"]]]
-        entries = own["rate"] * weight[own["source"]], (own["source"], places[own["target"]])
+        rows, cols = np.ascontiguousarray(own["source"]), places[own["target"]]
+        kept = rows != cols
+        entries = (own["rate"] * weight[rows])[kept], (rows[kept], cols[kept])
         total += csr_array(entries, total.shape)
     # A phase that none of these levels has is a matter for the look along the level.
     return (

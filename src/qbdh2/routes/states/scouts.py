@@ -53,21 +53,32 @@ class Scouts:
     def require_decay(self, solved: SolvedSet) -> None:
         """Of a set that is still growing."""
         if solved.left_out > _CROWDED and solved.members.distances[-1] > _NEAR:
-            least = _NEAR if len(solved) > _MANY else _FAR
-            self._refuse([ray for ray in self._rays(solved) if ray.travel > least and ray.climbs])
+            least, climbing = _NEAR if len(solved) > _MANY else _FAR, self._suspects(solved)
+            climbing = [ray for ray in climbing if ray.climbs]
+            # A counter that is still on its way to its usual values may yet slow the others down.
+            if any(ray.travel > least for ray in climbing) and None not in map(
+                Ray.climbs_for_ever, climbing
+            ):
+                _refuse(climbing)
 
     def require_return(self, solved: SolvedSet) -> None:
         """Of a set that can grow no further."""
-        self._refuse(self._rays(solved) if solved.is_at_edge.any() else [])
+        _refuse(self._suspects(solved))
 
-    def _refuse(self, suspects: list[Ray]) -> None:
-        for ray in sorted(suspects, key=lambda ray: ray.steepness):
-            if (start := ray.climbs_for_ever()) is not None:
-                raise UnstableError(
-                    f"{ray.name} drifts {'upwards' if ray.sign > 0 else 'downwards'} without end "
-                    f"beyond {start:,}; a stationary distribution needs every counter to come back"
-                )
+    def _suspects(self, solved: SolvedSet) -> list[Ray]:
+        """Where all phases are known, so is the drift of the level."""
+        is_open = solved.is_at_edge.any() and self._table.space.all_phases() is None
+        return self._rays(solved) if is_open else []
 
     def widest(self, solved: SolvedSet) -> str:
         found = self._rays(solved)
         return max(found, key=lambda ray: ray.span).name if found else "the phase"
+
+
+def _refuse(suspects: list[Ray]) -> None:
+    for ray in sorted(suspects, key=lambda ray: ray.steepness):
+        if (start := ray.climbs_for_ever()) is not None:
+            raise UnstableError(
+                f"{ray.name} drifts {'upwards' if ray.sign > 0 else 'downwards'} without end "
+                f"beyond {start:,}; a stationary distribution needs every counter to come back"
+            )

@@ -11,7 +11,7 @@ from ...errors import InvalidInputError
 from ...markov.description import MOST_LEVELS
 from ...markov.naming import state_name
 from ...native.listing import States
-from ...native.states import NO_NAME, Records, moves_from
+from ...native.states import NO_NAME, Records, joined, moves_from
 from ..states.space import Numbers
 from ..states.table import Table
 
@@ -52,7 +52,7 @@ class Fold:
         leaving = np.arange(len(falls)).repeat(falls)
         tiers = np.arange(len(leaving)) - (falls.cumsum() - falls)[leaving]
         below = (reached - lows)[leaving] + self.period * tiers
-        return np.concatenate(
+        return joined(
             [
                 moves_from(sources, within, phases, NO_NAME - 2 * falls, rates),
                 moves_from(
