@@ -79,14 +79,14 @@ def storm_mean(queues: int, load: float, feedback: float) -> float:
     total, last = total_for(queues, load), queues - 1
     count = "+".join(f"q{i}" for i in range(queues))
     lines = [f"q{i} : [0..{total}];" for i in range(queues)]
-    lines.append(f"[] {count}<{total} -> {load * (1 - feedback)} : (q0'=q0+1);")
-    lines += [f"[] q{i}>0 -> 1 : (q{i}'=q{i}-1)&(q{i + 1}'=q{i + 1}+1);" for i in range(last)]
-    lines.append(f"[] q{last}>0 -> {1 - feedback} : (q{last}'=q{last}-1);")
-    lines += [f"[] q{last}>0 -> {feedback} : (q{last}'=q{last}-1)&(q0'=q0+1);"] * bool(feedback)
+    lines.append(f"<> {count}<{total} -> {load * (1 - feedback)} : (q0'=q0+1);")
+    lines += [f"<> q{i}>0 -> 1 : (q{i}'=q{i}-1)&(q{i + 1}'=q{i + 1}+1);" for i in range(last)]
+    lines.append(f"<> q{last}>0 -> {1 - feedback} : (q{last}'=q{last}-1);")
+    lines += [f"<> q{last}>0 -> {feedback} : (q{last}'=q{last}-1)&(q0'=q0+1);"] * bool(feedback)
     text = "\n".join(["ctmc module line", *lines, 'endmodule rewards "n" true : q0; endrewards'])
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "line.sm")).write_text(text)
-        program = stormpy.parse_prism_program(str(path), True)
+        program = stormpy.parse_prism_program(path)
     formulas = stormpy.parse_properties('R{"n"}=? [LRA]', program)
     model = stormpy.build_model(program, formulas)
     return float(stormpy.model_checking(model, formulas[0]).at(model.initial_states[0]))

@@ -63,7 +63,8 @@ class Way(NamedTuple):
     side: float = 0
 
 
-WAY = ContextVar("WAY", default=Way())
+_USUAL = Way()
+WAY = ContextVar("WAY", default=_USUAL)
 
 
 def _stationary(

@@ -121,7 +121,7 @@ def seam(family: Callable[[int, Generator], Iterator[Question]], rng: Generator)
 
 
 def wells_on_a_plane(rng: Generator) -> Case:
-    """The second lies along no axis from the first. The chain is reversible, so its answer is known."""
+    """The second lies along no axis from the first. The chain is reversible, and so known."""
     side, loads, places = int(rng.integers(30, 70)), rng.uniform(0.1, 0.6, 2), np.arange(4.0)
     centre, depth = rng.uniform(0.6, 0.95, 2) * side, rng.uniform(-3, 25)
     x, y = np.indices((side + 2,) * 2) - 1

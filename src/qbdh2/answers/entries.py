@@ -100,7 +100,9 @@ class Vectors:
             excess = np.array(estimate(entries.evidence)[2:]) / [self._rtol, least, least]
         for key in keys if entries.evidence is None else ():
             if (attempt, key) not in self._probed:
-                probe = self._on_phases(values) if key is None else self._on_levels(attempt, key)
+                probe = (
+                    self._on_phases(entries.own) if key is None else self._on_levels(attempt, key)
+                )
                 self._probed[attempt, key] = np.array(estimate(attempt.evidence(probe))[2:])
             if (excess := np.maximum(excess, self._probed[attempt, key])).sum() > 1:
                 break
@@ -123,7 +125,7 @@ class Vectors:
             if not (levels := description.levels_of(index, start, stop)):
                 return np.zeros(1)
             scales = rates(description, index) / probe.total if rates else np.ones(1)
-            least = scales * np.min([attempt.level(n).values for n in {levels[0], levels[-1]}], 0)
+            least = scales * np.min([attempt.level(n).own for n in {levels[0], levels[-1]}], 0)
             return scales * self._weights(least if probe.by_phase else least.sum(keepdims=True))
 
         return Reward(0, start, stop, weights)

@@ -74,6 +74,10 @@ class Opening(Generic[Made]):
         except SHORTFALLS as error:
             return error
 
+    @property
+    def is_open(self) -> bool:
+        return isinstance(self._made, Ladder)
+
     def __call__(self) -> Ladder[Made] | None:
         if isinstance(self._made, QbdError):
             raise self._made.with_traceback(None)

@@ -30,7 +30,7 @@ _SEARCH, _PATIENCE, _FORESIGHT = 0.1, 0.3, 60
 # For all points of a transform, by what one real elimination takes.
 _OF_AN_OPERATION, _OF_A_VALUE, _OF_A_PHASE, _MOST_OPERATIONS = 6e-9, 1.5e-6, 5e-5, 1e11
 # A route that has lost is still tried for a question that the winner cannot answer, up to this.
-_AFFORDABLE = 300
+_AFFORDABLE = 120
 
 
 def _by_levels(description: Description, rank: float) -> float:
@@ -89,7 +89,7 @@ class Bids:
 
     def __init__(self, description: Description | None, *, has_transform: bool) -> None:
         self._description, self._has_transform = description, has_transform
-        self._transform = math.inf
+        self._states, self._transform = 0.0, math.inf
 
     @lazy
     def _levels(self) -> float:
@@ -98,6 +98,7 @@ class Bids:
 
     def states_lose(self, table: Table, solved: SolvedSet, needed: float) -> bool:
         each = _OF_A_STATE + _OF_A_MOVE * len(solved.members.chain.sources) / len(solved)
+        self._states = each * needed
         # A forecast is believed only as far as a set of this size can see.
         needed = min(needed, _FORESIGHT * len(solved))
         seconds = each * max(needed, len(solved) / _PATIENCE)
@@ -107,6 +108,9 @@ class Bids:
             return True
         own = self._description
         return bool(own and seconds > _by_levels(own, 1) and seconds > self._levels)
+
+    def states_may_try(self) -> bool:
+        return self._states < _AFFORDABLE
 
     def transform_wins(self) -> bool:
         return self._transform < self._levels

@@ -107,13 +107,19 @@ class Routing:
             Opening(self._transform),
         )
         trial = Opening(partial(self._states_unless, bids.states_lose))
-        return [
-            trial,
+        others = [
             _provided(bids.transform_wins, transform),
             _provided(bids.levels_may_try, self._levels),
             _provided(lambda: bids.transform_may_try() and not bids.transform_wins(), transform),
-            _provided(lambda: trial() is None, Opening(self._states)),
         ]
+
+        def states_may_try() -> bool:
+            is_needed = not any(own.is_open for own in others) and (
+                with_levels or not self._levels.is_open
+            )
+            return trial() is None and (is_needed or bids.states_may_try())
+
+        return [trial, *others, _provided(states_may_try, Opening(self._states))]
 
     def _after_levels(self) -> Ladder[Attempt] | None:
         """No other route does better than dense arithmetic."""
@@ -164,7 +170,8 @@ class Routing:
         if (levels := self._repeating) is None:
             raise InvalidInputError(
                 'method="transform" needs levels that repeat without end',
-                'give a rule its repeats_from, end a list with repeat=math.inf, or use method="auto"',
+                "give a rule its repeats_from, or end a list with repeat=math.inf",
+                'or use method="auto"',
             )
         options = Repeating(*levels), self._settings
         return self._ladder(lambda space, aims: TransformRoute(space, *options, aims, self._client))

@@ -27,7 +27,7 @@ class Settings(NamedTuple):
 
 
 class Aims(NamedTuple):
-    """For a first attempt: the share of the time that it may leave out, and the error of a solve."""
+    """The share of the time that a first attempt may leave out, and the error of a solve."""
 
     left_out: float
     solve: float
@@ -74,11 +74,17 @@ def _times(error: float, factor: float) -> float:
 class Entries(NamedTuple):
     """Probabilities, with evidence that holds for each of them if the attempt has such.
 
-    Its imbalance is then relative to the entry.
+    Its imbalance is then relative to the entry. `described` has the values for the phases of the
+    attempt's description, if those are not the user's.
     """
 
     values: Floats
     evidence: Evidence | None = None
+    described: Floats | None = None
+
+    @property
+    def own(self) -> Floats:
+        return self.values if self.described is None else self.described
 
 
 class Levels(NamedTuple):

@@ -160,7 +160,7 @@ class Ray:
 
     @lazy
     def _course(self) -> tuple[Indices, Indices, Floats, Floats]:
-        """The shifts from 0; at each the likeliest of the slice, the slope, and the rate of falls."""
+        """The shifts from 0; at each the likeliest state, the slope, and the rate of falls."""
         shifts, slice_ = self._shifts(), self._slice
         for turn in range(_TURNS + 1):
             if (shifts := self._askable(shifts, slice_)).max(initial=0) < 1:
@@ -192,7 +192,7 @@ class Ray:
         )
 
     def _calibrated(self, slopes: Floats, expected: float) -> Floats:
-        """A slope is the fall of the flow's logarithm. The slice `expected` one that was measured."""
+        """A slope is the fall of the flow's logarithm. `expected` is for the measured range."""
         if expected > self.steepness > 0:
             return np.where(slopes > 0, slopes * min(self.steepness / min(expected, 50), 1), slopes)
         shift = float(np.nan_to_num(self.steepness - expected))

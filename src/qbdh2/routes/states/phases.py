@@ -28,7 +28,7 @@ _CHEAP, _AFFORDABLE, _MOST_ITERATIONS = 3e9, 1e12, 3000
 def rare_phases(
     table: Table, solved: SolvedSet, phases: Numbers, workers: int
 ) -> tuple[States, Floats]:
-    """Some of them at a level that they may reach, and the share of the time that each stands for."""
+    """Some of them at a level that they may reach, and the share of the time for each."""
     listing, members = table.listing, solved.members.states
     is_listed = np.bincount(listing.phases[members], minlength=table.space.phase_count) > 0
     others, edge = phases[~is_listed[phases]], np.flatnonzero(solved.is_at_edge)

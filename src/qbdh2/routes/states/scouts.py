@@ -15,9 +15,9 @@ from .solved import SolvedSet
 from .surges import surges
 from .table import Table
 
-# A counter that climbs is unstable once it has passed the first figure, or the second in a set
-# with the third figure of states.
-_FAR, _NEAR, _MANY = 600, 60, 150_000
+# A counter that climbs is unstable once it has passed the first figure. The second suffices in a
+# set with the third figure of states, or where all others have fallen to exp of minus the fourth.
+_FAR, _NEAR, _MANY, _DECAYED = 600, 60, 150_000, 10
 # Only an edge that leaves out this much can be that of a counter that climbs.
 _CROWDED = 1e-2
 
@@ -52,14 +52,18 @@ class Scouts:
 
     def require_decay(self, solved: SolvedSet) -> None:
         """Of a set that is still growing."""
-        if solved.left_out > _CROWDED and solved.members.distances[-1] > _NEAR:
-            least, climbing = _NEAR if len(solved) > _MANY else _FAR, self._suspects(solved)
-            climbing = [ray for ray in climbing if ray.climbs]
-            # A counter that is still on its way to its usual values may yet slow the others down.
-            if any(ray.travel > least for ray in climbing) and None not in map(
-                Ray.climbs_for_ever, climbing
-            ):
-                _refuse(climbing)
+        if solved.left_out <= _CROWDED or solved.members.distances[-1] <= _NEAR:
+            return
+        every = self._suspects(solved)
+        climbing = [ray for ray in every if ray.climbs]
+        # An edge that the chain often meets could block a queue that is stable.
+        is_free = all(ray.climbs or ray.steepness * ray.span > _DECAYED for ray in every)
+        least = _NEAR if is_free or len(solved) > _MANY else _FAR
+        # A counter that is still on its way to its usual values may yet slow the others down.
+        if any(ray.travel > least for ray in climbing) and None not in map(
+            Ray.climbs_for_ever, climbing
+        ):
+            _refuse(climbing)
 
     def require_return(self, solved: SolvedSet) -> None:
         """Of a set that can grow no further."""

@@ -51,7 +51,10 @@ def surges(table: Table, solved: SolvedSet, *, of_level: bool) -> Iterator[tuple
             (high,) = (gains > np.maximum(_LOW, _SHARE * abs(points[:, column]))).nonzero()
             # With little drift the mass is spread over many states below the edge.
             layers = np.minimum(gross / np.maximum(drifts, 1e-300), 1 + abs(points[:, column]))
-            masses = (solved.weights[edge] * layers)[high]
+            # A state that restarts holds nothing back, and is one of as many as the surge is high.
+            masses = (
+                solved.weights[edge] * np.where(solved.members.restarts[edge], gains, layers)
+            )[high]
             for part in np.array_split(np.argsort(gains[high]), _KEPT):
                 if len(part):
                     far = np.tile(points[high[part[-1]]], (len(_HEIGHTS), 1))

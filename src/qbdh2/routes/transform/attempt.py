@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from ..protocol import Entries, Evidence, Levels, Unresolved
 from ..rewards import TOTAL, Reward, StateWeights
 from ..states.attempt import sizes_beyond
 from ..states.scouts import Far
+from ..states.space import Numbers
 from ..states.table import Sites
 from .description import CutDescription, described
-from .solver import SolvedFold
+from .solved import SolvedFold
 from .tiers import MARGIN, Tiers
 
 _ROWS_AT_ONCE = 1 << 21
@@ -39,8 +40,8 @@ class TransformAttempt(Described):
         lifted = tier + fold.period * np.arange(cut.depth)[:, np.newaxis]
         self._head_levels = np.r_[cut.levels[: cut.lower], lifted.ravel()]
         self._first_series = fold.first + cut.depth * fold.period
-        self._tiers = Tiers(cut, solved.transform)
-        self._tilted: dict[int, float] = {}
+        self._tiers, self._space = Tiers(cut, solved.transform), fold.true.space
+        self._tilted: dict[int, Floats] = {}
         self._known: dict[Reward, Evidence] = {}
 
     @lazy
@@ -49,7 +50,7 @@ class TransformAttempt(Described):
 
     @lazy
     def move_names(self) -> tuple[str, ...]:
-        return self._fold.true.space.move_names
+        return self._space.move_names
 
     def _weights(self, reward: Reward) -> tuple[Floats, Floats]:
         """Of the head, and of any tier above it."""
@@ -67,30 +68,21 @@ class TransformAttempt(Described):
         values = np.concatenate(parts).astype(float)
         return values[: -cut.size], values[-cut.size :]
 
-    def _sum(self, reward: Reward) -> tuple[Evidence, float]:
-        """Not yet divided by the total time; and the largest weight."""
-        (of_head, weights), head = self._weights(reward), self._found.head
-        factors, above = (
-            reward.of_levels(self._head_levels) * of_head,
-            self._tiers.sum(reward, weights),
-        )
+    def _sum(self, reward: Reward, of_head: Floats, weights: Floats) -> Evidence:
+        """Not yet divided by the total time."""
+        head, factors = self._found.head, reward.of_levels(self._head_levels) * of_head
+        above = self._tiers.sum(reward, weights)
         size = abs((self._tiers.sum(reward, np.abs(weights)) if weights.min() < 0 else above).value)
-        error = above.error + (
-            MARGIN * np.abs(self._head_change) + self._found.rounding * np.abs(head)
-        ) @ np.abs(factors)
-        found = Evidence(
-            float(above.value + head @ factors),
-            float(size + np.abs(head) @ np.abs(factors)),
-            float(error),
-        )
-        return found, float(max(np.abs(of_head).max(), np.abs(weights).max()))
+        errors = MARGIN * np.abs(self._head_change) + self._found.rounding * np.abs(head)
+        error, size = above.error + errors @ np.abs(factors), size + np.abs(head) @ np.abs(factors)
+        return Evidence(float(above.value + head @ factors), float(size), float(error))
 
     @lazy
     def _total(self) -> Evidence:
-        return self._sum(TOTAL)[0]
+        return self._sum(TOTAL, *self._weights(TOTAL))
 
     def mean(self, reward: Reward) -> float:
-        return self._sum(reward)[0].value / self._total.value
+        return self._sum(reward, *self._weights(reward)).value / self._total.value
 
     def evidence(self, reward: Reward) -> Evidence:
         if reward.weights is not None:
@@ -100,57 +92,66 @@ class TransformAttempt(Described):
         return self._known[reward]
 
     def _evidence(self, reward: Reward) -> Evidence:
-        (found, largest), total = self._sum(reward), self._total.value
-        found = Evidence(
-            found.value / total, found.size / total, found.imbalance / total
-        ).plus_relative_errors(self._total)
-        if not self._solved.is_at_edge.any():
-            return found
-        # The phases that are left out may have the largest weight, and the reward's own levels.
+        weights, total, solved = self._weights(reward), self._total.value, self._solved
+        value, size, error, _ = self._sum(reward, *weights)
+        found = Evidence(value / total, size / total, error / total).plus_relative_errors(
+            self._total
+        )
+        largest = max(float(np.abs(own).max()) for own in weights)
+        # A phase that is left out may have the largest weight at the reward's levels.
         plain = (
             found.size if reward.weights is None else abs(self.mean(reward._replace(weights=None)))
         )
         tail = max(abs(self.mean(Reward(start=reward.start))), UNDERFLOW) if reward.start else 1.0
-        share, far = self._left_out(reward.start, tail), self._far
-        of_far = (
-            reward
-            if reward.weights is None or isinstance(reward.weights, StateWeights)
-            else reward._replace(weights=None)
-        )
-        sizes = sizes_beyond(of_far, Sites(self._fold.true, far.states), 1.0) * (
-            1 if of_far is reward else largest
-        )
-        beyond = (
-            float(far.masses[sizes > 0] @ sizes[sizes > 0]) + float(far.masses.sum()) * found.size
-        )
-        # A change of the rates by this share changes a tail in proportion to its logarithm.
-        hidden = (1 + reward.power - math.log(min(tail, 1))) * _SENSITIVITY * plain * (largest or 1)
-        return found._replace(
-            unresolved=(Unresolved(share, 1.0, hidden, True), Unresolved(beyond, 1.0, 1.0, True))
+        if not solved.is_at_edge.any() and not solved.doubts.any():
+            return found
+        shares = self._shares(reward, tail)
+        # A change of the rates by some share changes a tail in proportion to its logarithm.
+        times = _SENSITIVITY * (1 + reward.power - math.log(min(tail, 1)))
+        left_out = max(float(shares @ solved.edge_factors[self._cut.order]), solved.left_out)
+        of_states = np.abs(np.r_[weights[0][: self._cut.lower], weights[1]])
+        imbalance = found.imbalance + plain * float(shares @ (solved.doubts * of_states))
+        edge = Unresolved(left_out * times, 1.0, plain * (largest or 1), True)
+        return Evidence(
+            found.value, found.size, imbalance, (edge, self._beyond(reward, largest, found.size))
         )
 
-    def _left_out(self, level: int, tail: float) -> float:
-        """The share of the edge on the way up to a level, which may be far above its usual one.
+    def _beyond(self, reward: Reward, largest: float, size: float) -> Unresolved:
+        states, masses = self._far
+        if reward.weights is None or isinstance(reward.weights, StateWeights):
+            sizes = sizes_beyond(reward, Sites(self._fold.true, states), 1.0)
+        else:
+            sizes = largest * reward.of_levels(self._fold.true.listing.levels[states])
+        return Unresolved(
+            float(masses[sizes > 0] @ sizes[sizes > 0] + masses.sum() * size), 1.0, 1.0, True
+        )
+
+    def _shares(self, reward: Reward, tail: float) -> Floats:
+        """Those of the cut's states in a reward, which for a far tail are those on the way up.
 
         That way is the chain tilted by a real z near the first pole.
         """
-        solved, tiers = self._solved, (level - self._fold.first) / self._fold.period
-        if tail > _FAR_TAIL or tiers < 1:
-            return solved.left_out
-        digits = math.ceil(math.log2(-math.log(tail)))
-        if digits not in self._tilted:
-            log_z = self._tiers.steepness
-            self._tilted[digits] = self._tilted_share(log_z * (1 - 2.0**-digits))
-        return max(self._tilted[digits], solved.left_out)
+        cut = self._cut
+        if tail > _FAR_TAIL or reward.start < self._first_series:
+            shares = np.r_[np.zeros(cut.lower), np.abs(self._tiers.marginal(reward.power))]
+            places = np.r_[: cut.lower, np.tile(np.arange(cut.lower, len(shares)), cut.depth)]
+            shares += np.bincount(
+                places, np.abs(self._found.head) * Reward(reward.power).of_levels(self._head_levels)
+            )
+        else:
+            digits = math.ceil(math.log2(-math.log(tail)))
+            if digits not in self._tilted:
+                self._tilted[digits] = self._on_the_way(self._tiers.steepness * (1 - 2.0**-digits))
+            shares = np.r_[np.zeros(cut.lower), self._tilted[digits]]
+        return np.asarray(shares / max(shares.sum(), UNDERFLOW))
 
-    def _tilted_share(self, log_z: float) -> float:
-        cut, solved, inner = self._cut, self._solved, self._found.circle.log_radius
+    def _on_the_way(self, log_z: float) -> Floats:
+        cut, inner = self._cut, self._found.circle.log_radius
         log_z = max(log_z, inner)
         while (tilted := cut.pencil.tilted(log_z, self._workers)) is None:
             log_z = inner + (log_z - inner) * 0.8
         lowest = np.abs(self._found.head[cut.lower :][: cut.size]) * cut.rates
-        shares = tilted[0].solve(lowest, from_left=True) * tilted[1] / cut.rates
-        return float(shares @ solved.edge_factors[cut.order][cut.lower :] / shares.sum())
+        return np.asarray(tilted[0].solve(lowest, from_left=True) * tilted[1] / cut.rates)
 
     def states(self, start: int, stop: int) -> Iterator[Levels]:
         levels, period, first = self._head_levels, self._fold.period, self._fold.first
@@ -174,34 +175,32 @@ class TransformAttempt(Described):
                     self._tiers.rows(tiers, k) / self._total.value,
                 )
 
-    def _spread(self, n: int | None) -> tuple[Sequence[Hashable], Floats]:
-        cut, space = self._cut, self._fold.true.space
+    def _own(self, n: int | None) -> tuple[Numbers, Floats]:
+        """The phases of a level or of the marginal, in the description's order, and their values."""
+        cut, head = self._cut, self._found.head
         if n is None:
-            above = self._tiers.marginal()
-            tiers = self._found.head[cut.lower :].reshape(cut.depth, -1).sum(axis=0) + above
-            times = np.maximum(np.r_[self._found.head[: cut.lower], tiers], 0) / self._total.value
+            tiers = head[cut.lower :].reshape(cut.depth, -1).sum(axis=0) + self._tiers.marginal(0)
+            times = np.maximum(np.r_[head[: cut.lower], tiers], 0) / self._total.value
             phases, which = np.unique(cut.phases, return_inverse=True)
-            return space.spread(
-                None,
-                phases,
-                np.bincount(which, times * space.is_in_marginal(cut.levels)).astype(float),
-            )
-        folded = (
-            self._fold.first + (n - self._fold.first) % self._fold.period
-            if n >= self._fold.first
-            else n
-        )
-        phases, found = cut.phases[cut.levels == folded], next(self.states(n, n + 1), None)
-        return space.spread(n, phases, found.probabilities[0] if found else np.zeros(len(phases)))
+            return phases, np.bincount(
+                which, times * self._space.is_in_marginal(cut.levels)
+            ).astype(float)
+        first, found = self._fold.first, next(self.states(n, n + 1), None)
+        phases = cut.phases[cut.levels == min(n, first + (n - first) % self._fold.period)]
+        return phases, found.probabilities[0] if found else np.zeros(len(phases))
+
+    def _entries(self, n: int | None) -> Entries:
+        phases, values = self._own(n)
+        return Entries(self._space.spread(n, phases, values)[1], described=values)
 
     def phases(self, n: int | None) -> list[Hashable]:
-        return list(self._spread(n)[0])
+        return list(self._space.spread(n, *self._own(n))[0])
 
     def level(self, n: int) -> Entries:
-        return Entries(self._spread(n)[1])
+        return self._entries(n)
 
     def phase_marginal(self) -> Entries:
-        return Entries(self._spread(None)[1])
+        return self._entries(None)
 
     def level_probabilities(self, count: int) -> Entries:
         masses = np.zeros(count)

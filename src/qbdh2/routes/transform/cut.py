@@ -138,7 +138,7 @@ class Cut:
 
     @lazy
     def _falling(self) -> tuple[csr_array, csr_array]:
-        """From the visits of those tiers: the flows to the tiers below 0, and to the lower states."""
+        """From the visits of those tiers: the flows to the tiers below 0, and to lower states."""
         own, falls, size = self._repeating, np.maximum(-self.pencil.steps, 0), self.size
         each = np.arange(len(falls)).repeat(falls)
         tiers = np.arange(len(each)) - (falls.cumsum() - falls)[each]

@@ -16,8 +16,10 @@ from ...errors import ConvergenceError
 from ...passage.contour.circle import Circle
 from ..law import Complexes
 from .cut import Cut
-from .points import Points, Rule, coefficients
+from .points import Points, Rule, coefficients, is_halved
 
+# The error of a transform that is not checked.
+ROUGH = 3e-3
 # The second rule's correction only measures an error, and needs no more accuracy than this.
 _OF_CORRECTION = 0.03
 _MOST_ITERATIONS, _RAREST = 150, 1e-20
@@ -31,7 +33,7 @@ class Transform:
 
     `values` has the generating function of all tiers, first at the `count` points of one rule and
     then at those of the other. `change` is what the second rule would change in the head and at the
-    first points, by solving the fixed point anew.
+    first points, by solving the fixed point anew. `rounding` is the relative noise of the values.
     """
 
     circle: Circle
@@ -39,7 +41,13 @@ class Transform:
     rule: Rule
     head: Floats
     values: Complexes
+    rounding: float
     change: tuple[Floats, Complexes] | None = None
+    # By how much the logarithm of its error fell for each point on a unit of the circle's length.
+    gain: float = 0.0
+
+    def is_within(self, tolerance: float) -> bool:
+        return self.error <= max(tolerance, 2 * self.rounding)
 
     def sums(self, values: Complexes) -> Floats:
         """Over all tiers, by the first rule."""
@@ -55,11 +63,6 @@ class Transform:
         shifts = np.abs(values).sum(axis=1) / np.abs(self.values[: self.count]).sum(axis=1)
         found = max(float(shifts.max()), float(np.abs(head).sum() / np.abs(self.head).sum()))
         return found + self.rounding if found < math.inf else math.inf
-
-    @property
-    def rounding(self) -> float:
-        """The sources cancel near z = 1."""
-        return 10 * ROUNDOFF * (1 + 1 / self.circle.margin)
 
 
 def solve(
@@ -107,7 +110,13 @@ def solve(
 
     visits = solved(guess, tolerance)
     sources = cut.sources(visits)
-    found = Transform(circle, count, rule, cut.times(visits), points.values(sources) / cut.rates)
+    # The sources cancel near z = 1, and so does the residual of a solve that is refined.
+    rounding = (
+        ROUNDOFF * (1 + 1 / circle.margin) * (200 if is_halved(cut.pencil.plan, count) else 10)
+    )
+    found = Transform(
+        circle, count, rule, cut.times(visits), points.values(sources) / cut.rates, rounding
+    )
     if not checked:
         return found
     other = Rule.on(circle, count, with_ends=True)

@@ -19,7 +19,7 @@ from .pencil import Pencil
 # Below this many stored numbers, a thread costs more than a solve.
 _THREADED = 50_000
 # Above this many bytes, factors are worth halving, though each solve must then be refined.
-_LARGE = 3_000_000_000
+_LARGE, _MOST_REFINEMENTS = 3_000_000_000, 10
 
 
 class Rule(NamedTuple):
@@ -58,10 +58,9 @@ def coefficients(rule: Rule, values: Complexes, count: int) -> Floats:
     return np.asarray((kernel @ values).real)
 
 
-def factor_bytes(plan: Plan, count: int) -> int:
-    """Of those that are kept for so many points. Large ones are in single precision."""
-    whole = 16 * count * plan.values
-    return whole // 2 if whole > _LARGE else whole
+def is_halved(plan: Plan, count: int) -> bool:
+    """Whether the factors for so many points are kept in single precision."""
+    return 16 * count * plan.values > _LARGE
 
 
 class LocalPoints:
@@ -72,9 +71,7 @@ class LocalPoints:
     ) -> None:
         self._pencil, self._rule, self._tick, plan = pencil, rule, tick, pencil.plan
         self._workers = workers if plan.values > _THREADED else 1
-        self._is_halved = (
-            kept and factor_bytes(plan, len(rule.log_z)) < 16 * len(rule.log_z) * plan.values
-        )
+        self._is_halved = kept and is_halved(plan, len(rule.log_z))
         self._factors = self._each(self._kept) if kept else None
 
     def __sizeof__(self) -> int:
@@ -107,7 +104,7 @@ class LocalPoints:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _solved(self, sources: Sources, refinements: int) -> Complexes:
+    def _solved(self, sources: Sources, accuracy: float) -> Complexes:
         values = np.empty((len(self._rule.log_z), self._pencil.plan.size), complex)
 
         def solve(k: int, spare: local) -> None:
@@ -115,17 +112,23 @@ class LocalPoints:
                 self._factors[k] if self._factors else self._factored(k, spare),
                 self._rule.log_z[k],
             )
-            values[k] = factors.solve(b := sources.at(log_z), from_left=True)
-            for _ in range(refinements * self._is_halved):
-                values[k] += factors.solve(
-                    b - self._pencil.left_times(values[k], log_z), from_left=True
+            values[k], error = factors.solve(b := sources.at(log_z), from_left=True), 1.0
+            for turn in range(_MOST_REFINEMENTS * self._is_halved):
+                values[k] += (
+                    change := factors.solve(
+                        b - self._pencil.left_times(values[k], log_z), from_left=True
+                    )
                 )
+                # Each refinement gains about as much as the first.
+                error = error if turn else float(np.abs(change).sum() / np.abs(values[k]).sum())
+                if not error ** (turn + 2) > accuracy:
+                    break
 
         self._each(solve)
         return values
 
     def values(self, sources: Sources) -> Complexes:
-        return self._solved(sources, 2)
+        return self._solved(sources, 1e-16)
 
     def lowest_tiers(self, sources: Sources) -> Floats:
-        return coefficients(self._rule, self._solved(sources, 1), -sources.lowest)
+        return coefficients(self._rule, self._solved(sources, 1e-10), -sources.lowest)

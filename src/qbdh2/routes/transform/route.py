@@ -13,7 +13,8 @@ from ..states.table import Table
 from .attempt import TransformAttempt
 from .cut import LongerPeriodError
 from .fold import Fold
-from .solver import FoldSolver, SolvedFold
+from .solved import SolvedFold
+from .solver import FoldSolver
 
 _LONGEST_PERIOD = 1000
 # Each effort solves this much more closely than the one before.
@@ -21,7 +22,7 @@ _FINER = 1e-3
 
 
 class Repeating(NamedTuple):
-    """The levels recur every `period` from `first` on. If that `is_claimed`, it is still untested."""
+    """The levels recur every `period` from `first` on. If that `is_claimed`, it is untested."""
 
     first: int
     period: int
@@ -43,7 +44,7 @@ class TransformRoute(GrowingRoute):
         )
         while period <= _LONGEST_PERIOD:
             fold = Fold(self._table, levels.first, period, is_claimed=levels.is_claimed)
-            self._solver = FoldSolver(fold, aims.solve, settings, client)
+            self._solver = FoldSolver(fold, aims.solve, settings.workers, client)
             try:
                 super().__init__(self._solver, aims.left_out, None, progress=settings.progress)
                 return

@@ -1,75 +1,39 @@
-"""A set of a fold's states, solved by transform. Their balance as a chain then judges the edge."""
+"""How a set of a fold's states is solved: by transform, and then as a chain, for its edge."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
-from ..._machine import memory_bytes
 from ..._types import Floats
-from ...errors import ConvergenceError, TooLargeError, UnstableError
+from ...errors import UnstableError
 from ...native.listing import Flood, Members
 from ...passage.contour.circle import Circle
-from ..protocol import Settings
+from ...sparse.balance import Balance
 from ..states.counters import Ray
 from ..states.flooding import Tick
 from ..states.scouts import Far, Scouts
 from ..states.solved import SolvedSet
-from ..states.solver import SHARE_OF_MEMORY, Solver
+from ..states.solver import Solver
 from ..states.table import Table
-from . import fixed_point
-from .cluster import SpreadPoints, memory_of
 from .cut import Cut
-from .fixed_point import Transform
 from .fold import Fold
-from .points import LocalPoints, Points, Rule, factor_bytes
+from .integration import Integration, point_count
+from .solved import SolvedFold, by_member
 
-# The logarithm of the error falls by this much for each point on a unit of the circle's length.
-_USUAL_GAIN = 7.8
-_ROUGH, _OF_EDGE, _FEWEST_POINTS = 3e-3, 1e-2, 4
-# The points are limited to this many, or to more for few phases.
-_MOST_POINTS, _MOST_WORK, _MOST_FOR_FEW = 128, 2_000_000, 4096
-# The fixed point's residual is this share of the tolerance, or at least the second figure.
-_OF_ITERATION, _FINEST = 1 / 50, 1e-14
+# A balance that only judges the edge may be this rough.
+_OF_EDGE = 1e-2
+# The two treat the edge differently, so the transform and the balance may differ by this many times
+# what is left out. Beyond that the transform starts again from the balance, up to so many times.
+_OF_MISMATCH, _MOST_TURNS = 30, 4
 _RARELY = 1e-9
 # The levels whose moves are compared reach this many times 1 over the circle's margin.
 _DEPTH = 35
-
-
-@dataclass(eq=False)
-class SolvedFold(SolvedSet):
-    """With no `transform`, the cut is too small to be stable, or has no state in the fold.
-
-    `gain` is the one that the last check of a rule found. Only a set that `follows_one` with a
-    transform is rid of the phases that are very rare.
-    """
-
-    cut: Cut
-    transform: Transform | None
-    gain: float
-    follows_one: bool
-
-    def _way_backs(self) -> Floats:
-        """A move that is dropped may also add to the level, which takes long to undo."""
-        usual = super()._way_backs()
-        if self.transform is None or not len(usual):
-            return usual
-        return np.maximum(usual, self.cut.pencil.coupling(self.transform.circle, self._in_fold))
-
-    @property
-    def _in_fold(self) -> Floats:
-        return self.weights[self.cut.order][self.cut.lower :]
-
-    @property
-    def unfolded(self) -> SolvedSet:
-        """Of the true table, as if a phase were always in the lowest tier."""
-        states = self.cut.states[np.argsort(self.cut.order)]
-        return SolvedSet(self.members._replace(states=states), self.balance)
 
 
 class _FoldScouts(Scouts):
@@ -93,22 +57,20 @@ class FoldSolver(Solver):
     nothing = 1e-13
     growth, most_for_rare, factor_for_rare = 1.5, 100_000, 3.5
 
-    def __init__(self, fold: Fold, tolerance: float, settings: Settings, client: Any) -> None:
-        super().__init__(Table(fold), tolerance, settings.workers)
-        self._fold, self._workers, self._client = fold, settings.workers, client
-        self.scouts = _FoldScouts(fold.true, settings.workers)
-
-    @property
-    def _memory(self) -> float:
-        is_spread = self._client is not None and self._client.status == "running"
-        return SHARE_OF_MEMORY * ((is_spread and memory_of(self._client)) or memory_bytes())
+    def __init__(self, fold: Fold, tolerance: float, workers: int, client: Any) -> None:
+        super().__init__(Table(fold), tolerance, workers)
+        self._fold, self._workers, self._integration = fold, workers, Integration(workers, client)
+        self.scouts = _FoldScouts(fold.true, workers)
 
     def room(self, solved: SolvedSet | None) -> int:
         room = super().room(solved) // 3
-        if isinstance(solved, SolvedFold) and solved.transform:
-            count = self._count(solved.transform.circle, solved.gain, self.tolerance)
+        if isinstance(solved, SolvedFold) and (known := solved.transform):
+            count = point_count(known.circle, known.gain, self.tolerance)
             # The factors grow a little faster than the phases.
-            room = min(room, int(len(solved) * (self._memory / _bytes(solved.cut, count)) ** 0.88))
+            return min(
+                room,
+                int(len(solved) / self._integration.share_of_memory(solved.cut, count) ** 0.88),
+            )
         return room
 
     def is_rough(self, solved: SolvedSet) -> bool:
@@ -118,145 +80,94 @@ class FoldSolver(Solver):
     def solve(
         self, flood: Flood, anchor: int, before: SolvedSet | None, tick: Tick, *, in_earnest: bool
     ) -> SolvedSet:
-        self.balancer.tick = lambda: tick(0, 0)
-        members = _without_restarts(flood, anchor)
-        listing, fold = self.table.listing, self._fold
-        cut = Cut(
-            fold,
-            fold.true.listing.find(listing.levels[members.states], listing.phases[members.states]),
+        assert before is None or isinstance(before, SolvedFold)
+        self.balancer.tick = self._integration.tick = lambda: tick(0, 0)
+        members, listing = _without_restarts(flood, anchor), self.table.listing
+        states = listing.levels[members.states], listing.phases[members.states]
+        cut, scores = (
+            Cut(self._fold, self._fold.true.listing.find(*states)),
+            flood.scores[members.states],
         )
-        last, gain = (
-            (before.transform, before.gain)
-            if isinstance(before, SolvedFold)
-            else (None, _USUAL_GAIN)
-        )
-        weights = np.exp(
-            flood.scores[members.states].astype(float) - flood.scores[members.states].max()
-        )
-        shares, transform = (
-            np.full((len(weights), max(cut.depth, 1)), 0.5 / max(cut.depth, 1)),
-            None,
-        )
+        weights, depth = np.exp(scores.astype(float) - scores.max()), max(cut.depth, 1)
+        last, hint = (before.transform, before.balance) if before else (None, None)
+
         # The first set may hold very rare phases, so it serves only to find the likely ones.
-        if before and cut.size and not members.restarts.any():
-            is_open = cut.lower and cut.depth and cut.rates.all()
-            if is_open and (circle := cut.pencil.circle(last and last.circle, self._workers)):
-                guess = (
-                    np.tile(weights[cut.order][cut.lower :] * cut.rates, (cut.depth, 1)) + 1e-300
-                )
-                # Until a transform has been solved, the forecast is not to be believed.
-                tolerance = self.tolerance if in_earnest and last else None
-                transform, gain = self.transformed(cut, circle, gain, guess, tolerance)
-                weights, shares = _by_member(cut, transform)
-            else:
-                shares *= _RARELY
-        members = self._reweighted(flood, members, shares)
-        is_checked = transform and transform.change
-        tolerance = (
-            self.tolerance if in_earnest and not cut.size else _OF_EDGE if is_checked else None
-        )
-        balance = self.balancer.balance(
-            members.chain, weights * members.rates + 1e-300, tolerance, before and before.balance
-        )
-        solved = SolvedFold(members, balance, cut, transform, gain, last is not None)
-        if before and cut.size and not transform and solved.left_out < self.nothing**0.5:
+        is_due = bool(before and cut.size) and not members.restarts.any()
+        may_fall = is_due and cut.lower and cut.depth and cut.rates.all()
+        if may_fall and (circle := cut.pencil.circle(last and last.circle, self._workers)):
+            guess = np.tile(weights[cut.order][cut.lower :] * cut.rates, (depth, 1))
+            # Until a transform has been solved, the forecast is not to be believed.
+            tolerance = self.tolerance if in_earnest and last else None
+            assert before is not None
+            like = SolvedFold(members, before.balance, cut, last, last is not None)
+            return self._transformed(like, circle, guess, tolerance)
+        shares = np.full((len(weights), depth), _RARELY if is_due else 0.5 / depth)
+        solved = SolvedFold(*self._as_chain(members, weights, shares, hint, None), cut, None, False)
+        if is_due and solved.left_out < self.nothing**0.5:
             raise UnstableError(
-                "the level does not drift downwards in the levels that repeat; a stationary distribution needs a negative drift"
+                "the level does not drift downwards in the levels that repeat; a stationary "
+                "distribution needs a negative drift"
             )
         return solved
 
-    def _reweighted(self, flood: Flood, members: Members, shares: Floats) -> Members:
+    def _transformed(
+        self, like: SolvedFold, circle: Circle, guess: Floats, tolerance: float | None
+    ) -> SolvedFold:
+        """For the states of another solve, whose balance and transform serve as hints."""
+        cut, solved = like.cut, like
+        for _ in range(_MOST_TURNS):
+            transform = self._integration.transform(cut, circle, solved.transform, guess, tolerance)
+            members, balance = self._as_chain(
+                like.members, *by_member(cut, transform), like.balance, tolerance and _OF_EDGE
+            )
+            solved = replace(like, members=members, balance=balance, transform=transform)
+            if not tolerance:
+                return solved
+            solved = self._balanced(solved, tolerance)
+            if solved.mismatch <= tolerance + _OF_MISMATCH * solved.left_out:
+                break
+            guess = solved.lowest_visits
+        if self._fold.is_claimed:
+            self._fold.require_repeats(cut.states[cut.lower :], math.ceil(_DEPTH / circle.margin))
+        return solved
+
+    def _as_chain(
+        self,
+        members: Members,
+        weights: Floats,
+        shares: Floats,
+        hint: Balance | None,
+        tolerance: float | None,
+    ) -> tuple[Members, Balance]:
         """The same states in the same order, with each move as often as its tiers are visited."""
-        listing = self.table.listing
-        rows, moves = listing.moves_of(members.states)
-        rates = listing.rates[moves]
-        deepest = -int(listing.names[moves].min(initial=0)) // 2
+        listing, states = self.table.listing, members.states
+        rows, moves = listing.moves_of(states)
+        rates, deepest = listing.rates[moves], -int(listing.names[moves].min(initial=0)) // 2
         shares = np.pad(shares, ((0, 0), (0, max(deepest - shares.shape[1], 0))))
         try:
             listing.rates[moves] *= Fold.chances(listing.names[moves], rows, shares).clip(
                 _RARELY**2, 1
             )
-            return flood.members(int(members.states[0]))
+            own = Flood(listing, states, weights, np.ones(len(states), bool)).members(
+                int(states[0])
+            )
         finally:
             listing.rates[moves] = rates
+        return own, self.balancer.balance(own.chain, weights * own.rates + 1e-300, tolerance, hint)
+
+    def _balanced(self, solved: SolvedFold, tolerance: float) -> SolvedFold:
+        wanted = tolerance if solved.is_slow or not solved.cut.size else _OF_EDGE
+        balance = self.balancer.sharpened(solved.members.chain, solved.balance, wanted)
+        return solved if balance is solved.balance else replace(solved, balance=balance)
 
     def sharpened(self, solved: SolvedSet, *, everywhere: bool = False) -> SolvedSet:
         assert isinstance(solved, SolvedFold)
-        is_folded, chain = solved.cut.size > 0, solved.members.chain
-        tolerance = _OF_EDGE if is_folded else self.tolerance
-        balance = self.balancer.sharpened(chain, solved.balance, tolerance, everywhere=everywhere)
-        solved = solved if balance is solved.balance else replace(solved, balance=balance)
         return self.refined(solved, self.tolerance)
 
     def refined(self, solved: SolvedFold, tolerance: float) -> SolvedFold:
-        cut, known = solved.cut, solved.transform
-        if known is None or known.error <= max(tolerance, 2 * known.rounding):
-            return solved
-        guess = np.abs(known.head[cut.lower :]).reshape(cut.depth, -1) * cut.rates
-        transform, gain = self.transformed(cut, known.circle, solved.gain, guess, tolerance)
-        return replace(solved, transform=transform, gain=gain)
-
-    def _count(self, circle: Circle, gain: float, error: float) -> int:
-        return max(math.ceil(circle.length * -math.log(error) / gain), _FEWEST_POINTS)
-
-    def transformed(
-        self, cut: Cut, circle: Circle, gain: float, guess: Floats, tolerance: float | None
-    ) -> tuple[Transform, float]:
-        """With as many points as the check asks for. With no tolerance it is rough and unchecked."""
-        most = min(max(_MOST_POINTS, _MOST_WORK // cut.pencil.plan.values), _MOST_FOR_FEW)
-
-        def points_of(rule: Rule, kept: bool) -> Points:
-            if self._client is not None and tolerance and self._client.status == "running":
-                return SpreadPoints(self._client, cut.pencil, rule, kept)
-            return LocalPoints(cut.pencil, rule, self._workers, kept, self.balancer.tick)
-
-        cut.prepare(self._workers)
-        # A jump of many tiers makes as many ripples.
-        gain = min(gain, 2 * _USUAL_GAIN * circle.length / np.abs(cut.pencil.steps).max())
-        count = min(self._count(circle, gain, tolerance or _ROUGH), most)
-        accuracy = max(_OF_ITERATION * tolerance if tolerance else _ROUGH / 10, _FINEST)
-        while True:
-            if _bytes(cut, count) > self._memory:
-                raise TooLargeError(
-                    f"the factors of {cut.size:,} phases at {count} points need {_bytes(cut, count) / 1e9:,.1f} GB, but there are {self._memory / 1e9:,.1f} GB",
-                    "spread them over a Dask cluster with client=",
-                )
-            found = fixed_point.solve(
-                cut, circle, count, points_of, guess, accuracy, checked=bool(tolerance)
-            )
-            if not tolerance or found.error <= max(tolerance, 2 * found.rounding):
-                break
-            if count >= most:
-                raise ConvergenceError(
-                    f"two rules of {count} points on the circle still differ by {found.error:.1e}",
-                    None,
-                    'use method="auto"',
-                )
-            accuracy = max(_OF_ITERATION * accuracy, _FINEST)
-            gain = max(circle.length * -math.log(min(found.error, 0.5)) / count / 1.1, gain / 2)
-            count = min(max(self._count(circle, gain, tolerance), math.ceil(1.2 * count)), most)
-        cut.release()
-        if tolerance and self._fold.is_claimed:
-            self._fold.require_repeats(cut.states[cut.lower :], math.ceil(_DEPTH / circle.margin))
-        return found, gain
-
-
-def _bytes(cut: Cut, count: int) -> float:
-    plan = cut.pencil.plan
-    return factor_bytes(plan, count) + 16.0 * (2 * plan.values + 8 * count * cut.size)
-
-
-def _by_member(cut: Cut, transform: Transform) -> tuple[Floats, Floats]:
-    """The probabilities, and the shares that the lowest tiers have of each."""
-    head, back = np.abs(transform.head), np.argsort(cut.order)
-    totals = np.maximum(np.abs(transform.sums(transform.values)), 1e-300)
-    shares = np.r_[
-        np.zeros((cut.lower, cut.depth)),
-        head[cut.lower :].reshape(cut.depth, -1).T / totals[:, np.newaxis],
-    ]
-    shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1)
-    times = np.r_[head[: cut.lower], totals]
-    return (times / times.max())[back], shares[back]
+        if (known := solved.transform) is None or known.is_within(tolerance):
+            return self._balanced(solved, self.tolerance)
+        return self._transformed(solved, known.circle, solved.lowest_visits, tolerance)
 
 
 def _without_restarts(flood: Flood, anchor: int) -> Members:

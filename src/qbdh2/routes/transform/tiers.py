@@ -143,11 +143,11 @@ class Tiers:
             checked = self._of_states[0].mixed(self._by_level(self._of_states[1], weights).real)
         return min([*found, self._judged(checked, reward, size)], key=lambda own: own.error)
 
-    def marginal(self) -> Floats:
-        log_z, weights = self._found.rule
-        return by_quadrature(log_z, weights / 2, self._found.values).total(
-            self._depth, math.inf, 0, 0, 1
-        )
+    def marginal(self, power: int) -> Floats:
+        """With each tier weighted by this power of its first level."""
+        (log_z, weights), fold = self._found.rule, self._fold
+        series = by_quadrature(log_z, weights / 2, self._found.values)
+        return series.total(self._depth, math.inf, power, fold.first, fold.period)
 
     def rows(self, tiers: Indices, k: int) -> Floats:
         """Of level k in each of these tiers."""
