@@ -89,4 +89,4 @@ def storm_mean(queues: int, load: float, feedback: float) -> float:
         program = stormpy.parse_prism_program(path)
     formulas = stormpy.parse_properties('R{"n"}=? [LRA]', program)
     model = stormpy.build_model(program, formulas)
-    return float(stormpy.model_checking(model, formulas[0]).at(model.initial_states[0]))
+    return float(stormpy.model_checking(model, formulas[0])[model.initial_states[0]])

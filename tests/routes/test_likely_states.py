@@ -157,6 +157,38 @@ def test_a_second_well_along_an_unbounded_counter(method):
     assert pi.moment(1) == close(bounded.average(lambda n, _: n))
 
 
+def test_a_trap_a_few_steep_steps_away():
+    def moves(n, phase):
+        j, other = phase
+        yield n + 1, phase, 0.5 * (n < 5)
+        yield n - 1, phase, 2 * (n > 0 and j < 4)
+        yield n, (j + 1, other), (1e-14 if j < 4 else 1) * (j < 8)
+        yield n, (j - 1, other), (1 if j < 4 else 1e-12) * (j > 0)
+        yield n, (j, other + 1), 0.01
+        yield n, (j, other - 1), other > 0
+
+    def alone(n, phase):
+        return (move for move in moves(n, phase) if move[1][1] == 0)
+
+    pi = Chain.from_rules(moves, (0, (0, 0))).stationary()
+    assert pi.moment(1) == close(Brute(alone, (0, (0, 0))).average(lambda n, _: n))
+
+
+def test_a_phase_that_appears_far_beyond_the_edge_and_lasts():
+    def moves(n, phase):
+        is_slow, other = phase
+        yield n + 1, (is_slow or n == 50, other), 1
+        yield n - 1, (is_slow and n > 20, other), (n > 0) * (0.25 if is_slow and n < 80 else 4)
+        yield n, (is_slow, other + 1), 0.01
+        yield n, (is_slow, other - 1), other > 0
+
+    def alone(n, phase):
+        return (move for move in moves(n, phase) if move[1][1] == 0)
+
+    pi = Chain.from_rules(moves, (0, (False, 0))).stationary(method="states")
+    assert pi.moment(1) == close(Brute(alone, (0, (False, 0)), 130).average(lambda n, _: n))
+
+
 def test_a_rare_outage_is_followed_beyond_the_edge():
     """It holds 1e-14 of the time, but the queue then reaches ten thousand."""
     model = hard.modulated(

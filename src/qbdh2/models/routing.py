@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -102,24 +103,29 @@ class Routing:
         known = self._known if with_levels else None
         if known is None and self._repeating is None:
             return [Opening(self._states)]
-        bids, transform = (
-            Bids(known, has_transform=self._repeating is not None),
-            Opening(self._transform),
-        )
+        bids, later = (Bids(known, has_transform=self._repeating is not None) for _ in range(2))
         trial = Opening(partial(self._states_unless, bids.states_lose))
+        transform = Opening(self._transform)
         others = [
             _provided(bids.transform_wins, transform),
             _provided(bids.levels_may_try, self._levels),
             _provided(lambda: bids.transform_may_try() and not bids.transform_wins(), transform),
         ]
 
-        def states_may_try() -> bool:
-            is_needed = not any(own.is_open for own in others) and (
-                with_levels or not self._levels.is_open
-            )
-            return trial() is None and (is_needed or bids.states_may_try())
+        def thrifty() -> Ladder[Attempt] | None:
+            from ..routes.states.route import StateRoute, Thrifty
 
-        return [trial, *others, _provided(states_may_try, Opening(self._states))]
+            if (ladder := trial()) is None:
+                return None
+            assert isinstance(ladder.route, StateRoute)
+            return replace(ladder, route=Thrifty(ladder.route, later.states_lose))
+
+        def at_any_cost() -> Ladder[Attempt] | None:
+            tried = others if with_levels else [*others, self._levels]
+            is_due = bids.states_may_try() or not any(own.is_open for own in tried)
+            return trial() or (self._states() if is_due else None)
+
+        return [Opening(thrifty), *others, Opening(at_any_cost)]
 
     def _after_levels(self) -> Ladder[Attempt] | None:
         """No other route does better than dense arithmetic."""

@@ -8,7 +8,6 @@ counter rises and falls there. Those make a birth-death chain, whose probabiliti
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from ..._lazy import lazy
 from ..._types import Floats, Indices
 from ...markov.description import MOST_LEVELS
 from ...native.listing import States
+from .slices import SliceMoves, drifts
 from .solved import SolvedSet
 from .table import Table
 
@@ -30,6 +30,8 @@ _INSIDE = 9
 _MOST_MOVES = 2_000_000
 # The estimate errs on the side of a second likely region.
 _CAUTION = 1.3
+# A slice is small, and may seem to climb at up to this slope where the whole set does not.
+_DISTORTED = 0.7
 
 
 def rays(table: Table, solved: SolvedSet) -> list[Ray]:
@@ -62,16 +64,6 @@ def _is_thin(values: Indices, weights: Floats, reached: Indices) -> bool:
     return bool(
         reached.max() > values.max() or weights[values == values.max()].sum() < 1e-4 * weights.sum()
     )
-
-
-class _Moves(NamedTuple):
-    """Of the slice's states at several shifts. A target is given as if the counter stood still."""
-
-    shifts: Indices
-    rows: Indices
-    steps: Indices
-    targets: Indices
-    rates: Floats
 
 
 class Ray:
@@ -150,13 +142,13 @@ class Ray:
             done, count = done + len(own), min(2 * count, 128)
         return shifts[:done]
 
-    def _moves(self, shifts: Indices, slice_: Indices) -> _Moves:
+    def _moves(self, shifts: Indices, slice_: Indices) -> SliceMoves:
         listing, states = self._table.listing, self._states(shifts, slice_)
         sources, moves = listing.moves_of(states)
         both = self._table.points(np.r_[states, listing.targets[moves]])[:, : slice_.shape[1]]
         targets, (places, rows) = both[len(states) :], np.divmod(sources, len(slice_))
         steps = self.sign * (targets[:, self.column] - both[sources, self.column])
-        return _Moves(places, rows, steps, self._unshifted(targets), listing.rates[moves])
+        return SliceMoves(places, rows, steps, self._unshifted(targets), listing.rates[moves])
 
     @lazy
     def _course(self) -> tuple[Indices, Indices, Floats, Floats]:
@@ -177,19 +169,23 @@ class Ray:
             if not len(new) or turn == _TURNS:
                 break
             slice_ = np.concatenate([slice_, distinct[new[:_NEW]]])
-        shares = _own_balance(moves, cols, len(shifts), len(slice_))
-        flows = shares[moves.shifts, moves.rows] * moves.rates * moves.steps
-        rises, falls = (
-            np.bincount(moves.shifts, np.maximum(s * flows, 0), len(shifts)) for s in (1, -1)
+        known, kept = len(self._slice), shifts >= 0
+        likeliest, slopes, falls = drifts(moves, cols, len(shifts), np.arange(len(slice_)) < 1)
+        raw, slopes = (
+            slopes,
+            self._calibrated(
+                slopes, float(slopes[(shifts <= 0) & (shifts >= min(1 - self._gap, 0))].mean())
+            ),
         )
-        slopes = np.log(np.maximum(falls, 1e-300) / np.maximum(rises, 1e-300)).clip(-700, 700)
-        slopes, kept = self._calibrated(slopes, float(slopes[shifts <= 0].mean())), shifts >= 0
-        return (
-            shifts[kept],
-            slice_[shares.argmax(axis=1)][kept],
-            slopes[kept],
-            falls[kept].astype(float),
-        )
+        if len(slice_) > known:
+            # States that are new out there may last, also on the way back, and drift otherwise.
+            others = drifts(moves, cols, len(shifts), np.arange(len(slice_)) >= known)
+            is_worse = others[1] < raw - 1e-9
+            likeliest, slopes, falls = (
+                np.where(is_worse, *own)
+                for own in zip(others, (likeliest, slopes, falls), strict=True)
+            )
+        return shifts[kept], slice_[likeliest[kept]], slopes[kept], falls[kept]
 
     def _calibrated(self, slopes: Floats, expected: float) -> Floats:
         """A slope is the fall of the flow's logarithm. `expected` is for the measured range."""
@@ -198,7 +194,12 @@ class Ray:
         shift = float(np.nan_to_num(self.steepness - expected))
         # Where the moves turn less favourable than those that were measured, nothing is made up.
         return np.asarray(
-            slopes + (shift if self.climbs else max(shift, 0) * (slopes >= expected - 1e-9))
+            slopes
+            + (
+                shift
+                if self.climbs
+                else max(shift, 0) * (slopes >= max(expected - 1e-9, -_DISTORTED))
+            )
         )
 
     def climbs_for_ever(self) -> int | None:
@@ -250,28 +251,3 @@ def distinct_rows(points: Indices) -> tuple[Indices, Indices]:
     factors = np.random.default_rng(0).integers(2**62, size=points.shape[1]) | 1
     _, firsts, which = np.unique(points @ factors, return_index=True, return_inverse=True)
     return points[firsts], which
-
-
-def _own_balance(moves: _Moves, cols: Indices, count: int, size: int) -> Floats:
-    """A row of shares for each shift, without subtraction. Moves out of the slice are dropped."""
-    inside = cols >= 0
-    places = (moves.shifts[inside] * size + moves.rows[inside]) * size + cols[inside]
-    rates = np.bincount(places, moves.rates[inside], count * size**2).reshape(count, size, size)
-    # The shifts whose moves repeat those before need no solve of their own.
-    is_new = np.r_[True, (rates[1:] != rates[:-1]).any(axis=(1, 2))]
-    rates, totals = (
-        rates[is_new].astype(float),
-        np.bincount(moves.shifts * size + moves.rows, moves.rates, count * size),
-    )
-    # A state with no way on within the slice goes back to the first, after its own holding time.
-    totals = np.maximum(totals.reshape(count, size)[is_new], 1e-100)
-    stuck = rates.sum(axis=2) <= rates[:, np.arange(size), np.arange(size)]
-    rates[:, :, 0] += totals * np.where(stuck, 1, 1e-30)
-    for k in range(size - 1, 0, -1):
-        rates[:, :k, k] /= rates[:, k, :k].sum(axis=1, keepdims=True)
-        rates[:, :k, :k] += rates[:, :k, k, np.newaxis] * rates[:, k, np.newaxis, :k]
-    shares = np.ones(rates.shape[:2])
-    for k in range(1, size):
-        shares[:, k] = (shares[:, :k] * rates[:, :k, k]).sum(axis=1)
-        shares[:, : k + 1] /= shares[:, : k + 1].sum(axis=1, keepdims=True)
-    return np.asarray(shares[is_new.cumsum() - 1])

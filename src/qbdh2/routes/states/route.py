@@ -60,11 +60,32 @@ class StateRoute(GrowingRoute):
         self._solver = Solver(Table(space), aims.solve, settings.workers)
         super().__init__(self._solver, aims.left_out, rival, progress=settings.progress)
 
+    def is_outbid(self, cut: int, rival: Rival) -> bool:
+        """For the set after this one."""
+        stage = self._stages[cut]
+        assert stage is not None
+        return bool(stage.solved.is_at_edge.any()) and rival(
+            self._solver.table, stage.solved, 2 * len(stage.solved)
+        )
+
     def _attempt(self, stage: Stage, rung: Rung) -> Attempt:
         solved = (
             self._solver.sharpened(stage.solved, everywhere=True) if rung.is_sharp else stage.solved
         )
         return StateAttempt(self._solver.table, solved, stage.far)
+
+
+class Thrifty:
+    """The same route, whose set grows only while that is quicker than a rival."""
+
+    def __init__(self, route: StateRoute, rival: Rival) -> None:
+        self.name, self.efforts, self.attempt = route.name, route.efforts, route.attempt
+        self._route, self._rival, self._may_grow = route, rival, dict[int, bool]()
+
+    def has_cut(self, cut: int) -> bool:
+        if cut not in self._may_grow:
+            self._may_grow[cut] = not self._route.is_outbid(cut - 1, self._rival)
+        return self._may_grow[cut] and self._route.has_cut(cut)
 
 
 class StateAttempt(ListedAttempt):

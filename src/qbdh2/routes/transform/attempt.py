@@ -176,7 +176,7 @@ class TransformAttempt(Described):
                 )
 
     def _own(self, n: int | None) -> tuple[Numbers, Floats]:
-        """The phases of a level or of the marginal, in the description's order, and their values."""
+        """The phases of a level or of the marginal, in the description's order, with values."""
         cut, head = self._cut, self._found.head
         if n is None:
             tiers = head[cut.lower :].reshape(cut.depth, -1).sum(axis=0) + self._tiers.marginal(0)
