@@ -144,6 +144,12 @@ class Flood:
         self.is_taken[states], self.taken[len(self) :][: len(states)] = True, states
         self.struct.taken_count += len(states)
 
+    def add(self, states: States, scores: Floats) -> None:
+        """Distinct states, which are taken with at least these scores."""
+        self._make_room()
+        self.scores[states] = np.fmax(self.scores[states], scores)
+        self._take(states[~self.is_taken[states]])
+
     def waiting_claims(self) -> NDArray[np.float32]:
         waiting = self.waiting[: self.struct.waiting_count]
         waiting = waiting[~self.is_taken[waiting]]

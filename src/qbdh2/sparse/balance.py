@@ -23,6 +23,8 @@ LEAK = 1e-290
 _CHEAP_FOR_A_MOVE, _CHEAP, _AFFORDABLE = 4000, 2e8, 3e12
 # Where the way back takes so many jumps, cycles are slow, and elimination may cost this much more.
 _STIFF, _FOR_STIFF = 1e7, 20
+# A region is apart if it is left once in so many returns to the likeliest state.
+_APART, _MOST_REGIONS = 1e8, 4
 # A guess serves as the scale of the equations once a cycle changes it by less than this factor.
 _SETTLED, _MOST_RELAXATIONS = 2.5, 40
 # A bound on the errors of a correction says nothing above this.
@@ -33,13 +35,18 @@ _ROUGH_CYCLES, _CYCLES, _MOST_CORRECTIONS = 10, 80, 6
 class Balance(NamedTuple):
     """The largest of the `visits` is 1, and `errors` bounds the relative error of each.
 
-    `jumps` counts those since the chain was last in a likely state.
+    `jumps` counts those since the chain was last in its likeliest state. An elimination also counts
+    them since it was last in the `nearest` likely region.
     """
 
     visits: Floats
     jumps: Floats
     errors: Floats
-    is_eliminated: bool = False
+    nearest: Floats | None = None
+
+    @property
+    def is_eliminated(self) -> bool:
+        return self.nearest is not None
 
     @property
     def error(self) -> float:
@@ -71,7 +78,10 @@ class Balancer:
         visits = self._relaxed(chain, guess)
         if tolerance is None:
             return self._corrected(chain, visits, 0.0, _ROUGH_CYCLES)
-        return self.sharpened(chain, self._corrected(chain, visits, tolerance, _CYCLES), tolerance)
+        found = self._corrected(chain, visits, tolerance, _CYCLES)
+        if math.isinf(found.error) and (plan := _plan(chain, _FOR_STIFF * cheap)):
+            return _eliminated(chain, found.visits, plan, self._workers)
+        return self.sharpened(chain, found, tolerance)
 
     def sharpened(
         self, chain: SparseChain, found: Balance, tolerance: float, *, everywhere: bool = False
@@ -134,15 +144,28 @@ def _plan(chain: SparseChain, operations: float) -> Plan | None:
 
 def _eliminated(chain: SparseChain, guess: Floats, plan: Plan, workers: int) -> Balance:
     """Between two visits to an anchor, which is moved if it turns out to be rare."""
+
+    def factored(anchor: np.intp) -> tuple[Factors, Floats]:
+        start = (np.arange(chain.size) == anchor).astype(float)
+        return Factors(plan, chain.chances, start + LEAK, workers), start
+
     visits = guess
     for _ in range(3):
-        start = (np.arange(chain.size) == visits.argmax()).astype(float)
-        factors = Factors(plan, chain.chances, start + LEAK, workers)
+        factors, start = factored(visits.argmax())
         if (visits := factors.solve(start, from_left=True)).max() < 1000:
             break
-    is_sound = LEAK * visits.sum() < ROUNDOFF
+    errors = np.full(chain.size, _rounding(chain) if LEAK * visits.sum() < ROUNDOFF else np.inf)
     visits = _normalized(visits)
-    jumps = factors.solve(visits, from_left=True) / visits
-    return Balance(
-        visits, jumps, np.full(chain.size, _rounding(chain) if is_sound else np.inf), True
-    )
+    nearest = jumps = factors.solve(visits, from_left=True) / visits
+    # In another likely region the jumps are so many that their differences are lost.
+    for _ in range(_MOST_REGIONS):
+        if not (is_apart := nearest > _APART * visits.sum()).any():
+            break
+        anchor = np.where(is_apart, visits, 0).argmax()
+        if (
+            visits[anchor]
+            < visits[chain.sources[chain.starts[anchor] : chain.starts[anchor + 1]]].max()
+        ):
+            break  # no region, but the top of a barrier
+        nearest = np.minimum(nearest, factored(anchor)[0].solve(visits, from_left=True) / visits)
+    return Balance(visits, jumps, errors, nearest)

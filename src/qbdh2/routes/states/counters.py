@@ -27,6 +27,7 @@ _DEPTH, _EACH, _RATIO = 300, 256, 1.08
 _NEW, _TURNS = 16, 3
 # So many values are looked at between the two windows that measure the decay, and from there on.
 _INSIDE = 9
+_LONGEST_CORRIDOR = 20_000
 _MOST_MOVES = 2_000_000
 # The estimate errs on the side of a second likely region.
 _CAUTION = 1.3
@@ -96,7 +97,12 @@ class Ray:
         self._gap = round(gap)
         self._origin, self._mass = round(sign * outer[column]), masses[0]
         distinct, which = distinct_rows(self._unshifted(points[windows[0]]))
-        self._slice = distinct[np.argsort(-np.bincount(which, weights[windows[0]]))[:_SLICE]]
+        shares = np.bincount(which, weights[windows[0]] / weights[windows[0]].max())
+        likeliest, self._centre = np.argsort(-shares)[:_SLICE], math.floor(centre)
+        self._slice, self._slice_scores = (
+            distinct[likeliest],
+            np.log(shares[likeliest] / shares.sum()),
+        )
 
     @property
     def climbs(self) -> bool:
@@ -216,6 +222,17 @@ class Ray:
             self._origin + shifts[np.flatnonzero(slopes > 0).max(initial=-1) + 1]
         )
 
+    def corridor(self, masses: Floats) -> tuple[States, Floats]:
+        """The slice at every value up to the heaviest far one, with scores as if it were likely."""
+        shifts = self._course[0]
+        last = shifts[shifts > self._edge - self._origin][
+            min(int(masses.argmax()) + 1, len(masses) - 1)
+        ]
+        own = np.arange(self._centre - self._origin, min(last + 1, _LONGEST_CORRIDOR))
+        states, firsts = np.unique(self._states(own, self._slice), return_index=True)
+        scores = np.resize(self._slice_scores, len(own) * len(self._slice))[firsts]
+        return (states, scores) if self._table.may_ask(states) else (states[:0], scores[:0])
+
     def far(self) -> tuple[States, Floats]:
         shifts, likeliest, slopes, falls = self._course
         if not len(shifts):
@@ -231,7 +248,7 @@ class Ray:
         ) * (gaps[1:] - 1)
         slower = np.log(max(falls[0], 1e-300) / np.maximum(falls[1:], 1e-300)) if falls[0] else 0.0
         masses = np.exp(np.minimum(math.log(self._mass) + flows + sums + slower, 700))
-        kept = is_beyond[1:] & (masses > 0)
+        kept = is_beyond[1:]
         points = (self._offsets(shifts) + likeliest)[1:]
         if self.column:  # in a second likely region the level may be anything
             points[np.logical_or.accumulate((slopes < 0) & is_beyond)[1:], 0] += MOST_LEVELS

@@ -30,7 +30,7 @@ class Forecast:
         self._space, self._of_counters = table.space, Mirror(np.dtype(float))
         self._of_phases: Floats | None = None
         self.per_level, self.per_move, self._slopes = 0.0, 0.0, np.zeros(0)
-        self.scores = solved.scores if solved else np.zeros(1)
+        self.scores = solved.importances if solved else np.zeros(1)
         if solved is None or len(solved) < 8:
             return
         # The likeliest states are unlike those to come, and the edge is disturbed.

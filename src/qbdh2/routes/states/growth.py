@@ -26,6 +26,8 @@ _FIRST, _SMALL = 1000, 4000
 _WARY, _BOLD, _GOOD_FORECAST = 2.5, 10, 0.7
 # A flood aims this much lower than it must.
 _SAFETY = 2
+# Far states with this many times the weight that the edge shows are a second likely region.
+_SURPRISE = 1000
 
 # Given a solved set and the states that it seems to need, whether another route would be quicker.
 Rival = Callable[[Table, SolvedSet, float], bool]
@@ -136,6 +138,8 @@ class Growth:
         before, goal = stage and stage.solved, 0.0 if least else self._goal(stage)
         forecast = Forecast(self._table, before)
         flood, anchor = self._seeded(before, forecast.scores, goal)
+        if stage and stage.far.masses.sum() > _SURPRISE * stage.solved.left_out:
+            flood.add(*self._scouts.corridor(stage.solved, _SURPRISE * stage.solved.left_out))
         room = self._solver.room(before)
         most = least or int(min(stage.factor * stage.largest if stage else _FIRST, room))
         is_enough = widen(self._table, flood, forecast, before, Reach(goal, most, room), tick)

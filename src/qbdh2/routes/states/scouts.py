@@ -48,7 +48,16 @@ class Scouts:
             parts += surges(self._table, solved, of_level=self.sees_level)
             if (phases := self._table.space.all_phases()) is not None:
                 parts.append(rare_phases(self._table, solved, phases, self._workers))
-        return Far(*map(np.concatenate, zip(*parts, strict=True)))
+        states, masses = map(np.concatenate, zip(*parts, strict=True))
+        return Far(states[masses > 0], masses[masses > 0])
+
+    def corridor(self, solved: SolvedSet, least: float) -> tuple[States, Floats]:
+        """A way to the heaviest region that a ray sees, if that has more than this share."""
+        found = [
+            (masses.sum(), ray, masses) for ray in self._rays(solved) for masses in ray.far()[1:]
+        ]
+        mass, ray, masses = max(found, key=lambda own: own[0], default=(0.0, None, np.empty(0)))
+        return ray.corridor(masses) if ray and mass > least else NOT_SCOUTED
 
     def require_decay(self, solved: SolvedSet) -> None:
         """Of a set that is still growing."""

@@ -13,7 +13,7 @@ from ...native.listing import Members
 from ...native.multigrid import mean_changes
 from ...sparse.balance import FEWEST_VISITS, Balance
 
-_MARGIN = 2
+_MARGIN, _DEEP = 2, 1000
 # A rough solve does not know the jumps, so its own figures are believed only up to this.
 _USUAL_WAY_BACK = 30
 
@@ -57,21 +57,47 @@ class SolvedSet:
 
     @lazy
     def edge_weight(self) -> float:
-        return float(self.weights[self.is_at_edge].sum())
+        return float(np.exp(self.importances[self.is_at_edge]).sum())
+
+    @property
+    def _jumps(self) -> Floats:
+        return self.balance.jumps if self.balance.nearest is None else self.balance.nearest
+
+    @lazy
+    def _on_the_way(self) -> Floats:
+        """The jumps for each move of the shortest way from the likely states."""
+        jumps = self._jumps
+        return np.asarray(
+            (jumps - np.average(jumps, weights=self.weights)) / (1 + self.members.distances)
+        )
+
+    @lazy
+    def is_deep(self) -> Mask:
+        """In a region that is left far more seldom than the likeliest state is visited."""
+        visits, jumps, *_ = self.balance
+        return np.asarray(jumps > _DEEP * visits.sum())
+
+    @lazy
+    def _changes(self) -> Floats:
+        """By how much a jump changes the distance from the likely states: a lot on a barrier."""
+        return mean_changes(self.members.chain, self.balance.visits, self._jumps)
+
+    @lazy
+    def importances(self) -> Floats:
+        """The scores, raised where a state matters for the way over a barrier."""
+        if not self.is_deep.any() or self.balance.error == math.inf:
+            return self.scores
+        factors = np.fmax(
+            np.maximum(self._changes, self._on_the_way) / (_DEEP * self.balance.visits.sum()), 1
+        )
+        return np.asarray(np.minimum(self.scores + np.log(factors), self.scores.max()))
 
     def _way_backs(self) -> Floats:
-        """For each state of the edge, the jumps that it takes to undo one that leaves.
-
-        They are judged by how much a jump changes the distance from the likely states, which is
-        large on a barrier.
-        """
-        members, (visits, jumps, *_), edge = self.members, self.balance, self.is_at_edge
-        on_the_way = (jumps[edge] - np.average(jumps, weights=self.weights)) / (
-            1 + members.distances[edge]
-        )
-        back = np.maximum(mean_changes(members.chain, visits, jumps)[edge], on_the_way)
+        """For each state of the edge, the jumps that it takes to undo one that leaves."""
+        edge = self.is_at_edge
+        back = np.maximum(self._changes[edge], self._on_the_way[edge])
         # A state that restarts counts for its whole way back.
-        back = np.where(members.restarts[edge], jumps[edge], back)
+        back = np.where(self.members.restarts[edge], self.balance.jumps[edge], back)
         return back if self.balance.error < math.inf else np.fmin(back, _USUAL_WAY_BACK)
 
     @lazy
@@ -94,5 +120,5 @@ class SolvedSet:
 
     @property
     def way_back(self) -> float:
-        """How many times the edge's own weight is left out."""
-        return self.left_out / self.edge_weight if self.edge_weight else 1.0
+        """How many times the edge's own importance is left out."""
+        return max(self.left_out / self.edge_weight, 1) if self.edge_weight else 1.0

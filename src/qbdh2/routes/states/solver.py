@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order
 
 from ..._machine import memory_bytes
-from ...native.listing import Flood
+from ...native.listing import Flood, Members
 from ...sparse.balance import Balancer
 from .flooding import Tick
 from .scouts import Scouts
@@ -38,15 +40,23 @@ class Solver:
     def solve(
         self, flood: Flood, anchor: int, before: SolvedSet | None, tick: Tick, *, in_earnest: bool
     ) -> SolvedSet:
-        members = flood.members(anchor)
+        self.balancer.tick = lambda: tick(0, 0)
+        tolerance = self.tolerance if in_earnest else None
+        solved = self._solved(flood, flood.members(anchor), before, tolerance)
+        # A restart from a region that is seldom left would drain it, and so hide it.
+        if (solved.members.restarts & solved.is_deep).any():
+            return self._solved(flood, without_restarts(flood, anchor), before, tolerance)
+        return solved
+
+    def _solved(
+        self, flood: Flood, members: Members, before: SolvedSet | None, tolerance: float | None
+    ) -> SolvedSet:
         expected = flood.scores[members.states].astype(float)
         guess = np.exp(expected - expected.max())
         if before and len(members.states) > 1:
             factors, visits = np.ones(len(self.table.listing)), before.balance.visits
             factors[before.members.states] = visits / visits.sum() / before.weights
             guess *= factors[members.states]
-        self.balancer.tick = lambda: tick(0, 0)
-        tolerance = self.tolerance if in_earnest else None
         return SolvedSet(
             members,
             self.balancer.balance(members.chain, guess, tolerance, before and before.balance),
@@ -63,3 +73,19 @@ class Solver:
     def is_rough(self, solved: SolvedSet) -> bool:
         """Whether it serves only for a forecast."""
         return False
+
+
+def without_restarts(flood: Flood, anchor: int) -> Members:
+    """States that have no way back are given up, unless they are most of the set."""
+    members = flood.members(anchor)
+    if members.restarts.any():
+        chain, size = members.chain, len(members.states)
+        is_true = ~(members.restarts[chain.sources] & (chain.targets == 0))
+        backwards = csr_array(
+            (np.ones(is_true.sum()), (chain.targets[is_true], chain.sources[is_true])), (size, size)
+        )
+        returning = breadth_first_order(backwards, 0, return_predecessors=False)
+        if 2 * len(returning) > size:
+            flood.is_taken[np.delete(members.states, returning)] = False
+            return flood.members(int(members.states[0]))
+    return members

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +12,6 @@ from ..._types import Floats
 from ..states.solved import SolvedSet
 from .cut import Cut
 from .fixed_point import ROUGH, Transform
-
-# In units of the time between two visits to the likeliest state.
-_SLOW = 1000
 
 
 @dataclass(eq=False)
@@ -37,8 +35,7 @@ class SolvedFold(SolvedSet):
     @property
     def is_slow(self) -> bool:
         """Whether some region is left so seldom that a small residual proves little."""
-        visits, jumps, *_ = self.balance
-        return not jumps.max() / visits.sum() < _SLOW
+        return bool(self.is_deep.any()) or self.balance.error == math.inf
 
     @lazy
     def ratios(self) -> Floats:

@@ -7,19 +7,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order
 
 from ..._types import Floats
 from ...errors import UnstableError
-from ...native.listing import Flood, Members
+from ...native.listing import Flood, Members, States
 from ...passage.contour.circle import Circle
 from ...sparse.balance import Balance
 from ..states.counters import Ray
 from ..states.flooding import Tick
-from ..states.scouts import Far, Scouts
+from ..states.scouts import NOT_SCOUTED, Far, Scouts
 from ..states.solved import SolvedSet
-from ..states.solver import Solver
+from ..states.solver import Solver, without_restarts
 from ..states.table import Table
 from .cut import Cut
 from .fold import Fold
@@ -50,6 +48,10 @@ class _FoldScouts(Scouts):
 
     def beyond(self, solved: SolvedSet) -> Far:
         return super().beyond(self._seen(solved))
+
+    def corridor(self, solved: SolvedSet, least: float) -> tuple[States, Floats]:
+        """Its states would be those of the true table, and not of the fold."""
+        return NOT_SCOUTED
 
 
 class FoldSolver(Solver):
@@ -82,7 +84,7 @@ class FoldSolver(Solver):
     ) -> SolvedSet:
         assert before is None or isinstance(before, SolvedFold)
         self.balancer.tick = self._integration.tick = lambda: tick(0, 0)
-        members, listing = _without_restarts(flood, anchor), self.table.listing
+        members, listing = without_restarts(flood, anchor), self.table.listing
         states = listing.levels[members.states], listing.phases[members.states]
         cut, scores = (
             Cut(self._fold, self._fold.true.listing.find(*states)),
@@ -168,19 +170,3 @@ class FoldSolver(Solver):
         if (known := solved.transform) is None or known.is_within(tolerance):
             return self._balanced(solved, self.tolerance)
         return self._transformed(solved, known.circle, solved.lowest_visits, tolerance)
-
-
-def _without_restarts(flood: Flood, anchor: int) -> Members:
-    """States that have no way back are given up, unless they are most of the set."""
-    members = flood.members(anchor)
-    if members.restarts.any():
-        chain, size = members.chain, len(members.states)
-        is_true = ~(members.restarts[chain.sources] & (chain.targets == 0))
-        backwards = csr_array(
-            (np.ones(is_true.sum()), (chain.targets[is_true], chain.sources[is_true])), (size, size)
-        )
-        returning = breadth_first_order(backwards, 0, return_predecessors=False)
-        if 2 * len(returning) > size:
-            flood.is_taken[np.delete(members.states, returning)] = False
-            return flood.members(int(members.states[0]))
-    return members
