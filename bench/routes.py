@@ -127,7 +127,7 @@ def measured(
     if not far:
         return [*row, ""]
     level = round(27.6 / np.log1p(1 / pi.moment(1)))
-    more, (value, error) = timed(partial(pi.tail, level, with_error=True))
+    more, (value, error) = timed(lambda: pi.tail(level, with_error=True))
     right = arguments[1] ** level if maker == "line" else value
     require(abs(value - right) <= error <= 1e-6 * value, f"the far tail {value} +- {error}")
     return [*row, f"{more:.1f}"]
@@ -210,12 +210,12 @@ def factorizations(quick: bool, _: Path | None) -> str:
     from qbdh2.native.fronts import Factors, plan_within
 
     points = peers.up_to_total(2, 30 if quick else 400)
-    rates = peers.rates_among(grids.line(2, 0.9), points).tocoo()
+    rates: Any = peers.rates_among(grids.line(2, 0.9), points).tocoo()
     size, entries = points.shape[1], rates.data * np.exp(0.01j)
     sums, b = np.full(size, 1e-3 + 1e-3j), np.ones(size, complex)
-    beside = csr_array((entries, rates.coords), rates.shape)
+    beside = csr_array((entries, (rates.row, rates.col)), rates.shape)
     matrix: Any = csc_array(diags_array(beside.sum(axis=1) + sums) - beside)
-    plan = plan_within(size, *rates.coords)
+    plan = plan_within(size, rates.row, rates.col)
     assert plan is not None
     solvers: dict[str, tuple[Callable[[], Any], Callable[[Any], Any]]] = {
         "qbdh2": (partial(Factors, plan, entries, sums), lambda own: own.solve(b, from_left=True)),
@@ -225,9 +225,8 @@ def factorizations(quick: bool, _: Path | None) -> str:
         ),
     }
     if has("kvxopt"):
-        from kvxopt import matrix as column
-        from kvxopt import spmatrix, umfpack
-
+        kvxopt, umfpack = map(importlib.import_module, ("kvxopt", "kvxopt.umfpack"))
+        column, spmatrix = kvxopt.matrix, kvxopt.spmatrix
         coo = matrix.tocoo()
         given = spmatrix(column(coo.data), coo.row.tolist(), coo.col.tolist())
 
@@ -245,10 +244,9 @@ def factorizations(quick: bool, _: Path | None) -> str:
 
 
 def on_a_cluster(quick: bool, _: Path | None) -> str:
-    from distributed import Client, LocalCluster
-
     from qbdh2.routes.transform.cluster import SpreadPoints
 
+    dask = importlib.import_module("distributed")
     seen: list[tuple[list[int], int, int]] = []
     solve = SpreadPoints.lowest_tiers
 
@@ -266,8 +264,8 @@ def on_a_cluster(quick: bool, _: Path | None) -> str:
         "threads_per_worker": 1,
     }
     with (
-        LocalCluster(n_workers=2, **options) as cluster,
-        Client(cluster) as client,
+        dask.LocalCluster(n_workers=2, **options) as cluster,
+        dask.Client(cluster) as client,
         patch.object(SpreadPoints, "lowest_tiers", watched),
     ):
         seconds = timed(

@@ -177,7 +177,8 @@ FAMILIES["two wells on a plane"] = wells_on_a_plane
 
 
 def run_seed(methods: list[str], seed: int) -> tuple[str, dict[str, tuple[float, list[Outcome]]]]:
-    family, found = list(FAMILIES)[seed % len(FAMILIES)], {}
+    family = list(FAMILIES)[seed % len(FAMILIES)]
+    found: dict[str, tuple[float, list[Outcome]]] = {}
     with threadpool_limits(1), patch.object(Solver, "most_for_rare", _MOST_FOR_RARE):
         case = FAMILIES[family](np.random.default_rng(seed))
         for method in methods:
@@ -196,7 +197,7 @@ def main() -> None:
     with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
         results = dict(zip(seeds, pool.map(partial(run_seed, options.methods), seeds), strict=True))
     for method in options.methods:
-        outcomes = defaultdict(list)
+        outcomes = defaultdict[str, list[Outcome]](list)
         for family, found in results.values():
             for name in (family, "all") if method in found else ():
                 outcomes[name] += found[method][1]

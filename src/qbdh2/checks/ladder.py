@@ -122,7 +122,7 @@ class Ladder(Generic[Made]):
         """For routes that draw on the attempts of this one, and of its fallbacks."""
 
         def opened(opening: Opening[Made]) -> Ladder[Other] | None:
-            return (ladder := opening()) and ladder.beside(make)
+            return ladder.beside(make) if (ladder := opening()) else None
 
         fallbacks = [Opening(partial(opened, opening)) for opening in self.fallbacks]
         return Ladder(

@@ -40,7 +40,8 @@ def _joined(kind: Any, counters: Iterator[int]) -> Hashable:
         return next(counters)
     if kind[0] is None:
         return kind[1]  # type: ignore[no-any-return]
-    return tuple.__new__(kind[0], [_joined(part, counters) for part in kind[1]])
+    joined: Hashable = tuple.__new__(kind[0], [_joined(part, counters) for part in kind[1]])
+    return joined
 
 
 class Coordinates:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -54,7 +54,7 @@ def is_quick_by_levels(description: Description | None) -> bool:
     if description is None:
         return False
     widest = max(description.stretches, key=lambda stretch: stretch.size)
-    if widest.size * description.longest_jump <= CHEAPLY_DENSE:
+    if widest.size * max(description.longest_jump, 1) <= CHEAPLY_DENSE:
         return True
     if not isinstance(widest.moves, ListedMoves):
         forms = [explicit(block) for block in widest.moves.values()]
@@ -75,8 +75,8 @@ def _rank(description: Description) -> float:
         moves["source"],
         phases.searchsorted(moves["target"]).clip(max=len(phases) - 1).astype(np.int32),
     )
-    graph = csr_array((np.ones(len(moves)), ends), (len(phases),) * 2)
-    depths = dijkstra(graph, False, 0, unweighted=True)
+    graph: Any = csr_array((np.ones(len(moves)), ends), (len(phases),) * 2)
+    depths = dijkstra(graph, directed=False, indices=0, unweighted=True)
     depths = depths[np.isfinite(depths)]
     return float(len(depths) / (1 + depths.max()))
 

@@ -71,23 +71,22 @@ class Routing:
         self._source, self._settings, self._rtol = source, by_levels.settings, rtol
         self._guard, self._by_levels, self._client = Guard(), by_levels, client
         self._shared: Space | None = None
-        self._levels: Opening[Attempt] = Opening(
-            partial(Ladder, by_levels, rtol, NOISE * self._settings.eps, 0, self._guard)
-            if is_sound
-            else partial(first_ladder, by_levels, rtol, self._guard)
-        )
+        self._levels = Opening(partial(self._by_levels_alone, is_sound=is_sound))
+
+    def _by_levels_alone(self, *, is_sound: bool) -> Ladder[Attempt]:
+        if is_sound:
+            return Ladder(self._by_levels, self._rtol, NOISE * self._settings.eps, 0, self._guard)
+        return first_ladder(self._by_levels, self._rtol, self._guard)
 
     def stationary(self, method: str, again: Callable[[], Stationary]) -> Stationary:
         if method == "auto" and not is_quick_by_levels(self._known):
             order = self._by_cost()
         elif method in ("auto", LEVELS_FIRST):
             order = [self._levels, Opening(self._after_levels)]
+        elif method == "levels":
+            order = [self._levels]
         else:
-            order = [
-                self._levels
-                if method == "levels"
-                else Opening(self._states if method == "states" else self._transform)
-            ]
+            order = [Opening(self._states if method == "states" else self._transform)]
         return stationary_of(
             first_open(order), self._levels, self._source, self._settings.eps, again
         )

@@ -15,8 +15,13 @@ from .states import Records
 
 States = NDArray[np.int32]
 
-_OF_STATES = {"levels": np.int64, "phases": np.int32, "first": np.int32, "stop": np.int32}
-_OF_MOVES = {"targets": np.int32, "names": np.int32, "rates": np.float64}
+_OF_STATES: dict[str, Any] = {
+    "levels": np.int64,
+    "phases": np.int32,
+    "first": np.int32,
+    "stop": np.int32,
+}
+_OF_MOVES: dict[str, Any] = {"targets": np.int32, "names": np.int32, "rates": np.float64}
 _OF_FLOOD = {
     "scores": (np.float32, np.nan),
     "claims": (np.float32, np.nan),

@@ -85,16 +85,19 @@ class VectorizedCaller(Caller):
         if len(levels) < 2 or self._batches & self._batches - 1:
             return
 
-        def moves_of(chosen: Records, source: int) -> bytes:
+        def moves_of(chosen: Records) -> Records:
             self._ask(np.arange(len(chosen)), levels[chosen], phases[chosen], is_probed=True)
-            found = np.frombuffer(self.table.take_probed(), MOVE)
+            return np.frombuffer(self.table.take_probed(), MOVE)
+
+        def own(found: Records, source: int) -> bytes:
             found = found[found["source"] == source]
             found["source"], found["rate"] = 0, found["rate"].astype(np.float32)
             return bytes(found.tobytes())
 
         sample = np.unique(np.linspace(0, len(levels) - 1, 32).astype(int))
+        together = moves_of(sample)
         for k in {0, len(sample) // 2, len(sample) - 1}:
-            if moves_of(sample, k) != moves_of(sample[k : k + 1], 0):
+            if own(together, k) != own(moves_of(sample[k : k + 1]), 0):
                 state = state_name(levels[sample[k]], self.label(phases[sample[k]]))
                 finding = f"the moves of {state} depend on the other states in its array"
                 raise InvalidInputError(finding, FOR_ARRAYS)

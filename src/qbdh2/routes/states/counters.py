@@ -109,7 +109,7 @@ class Ray:
         return self.steepness * self.span < -2
 
     def _offsets(self, shifts: Indices) -> Indices:
-        return np.floor(np.multiply.outer(shifts + self._origin, self._ridge)).astype(np.int64)
+        return np.asarray(np.floor(np.multiply.outer(shifts + self._origin, self._ridge)), np.int64)
 
     def _unshifted(self, points: Indices) -> Indices:
         return points - self._offsets(self.sign * points[:, self.column] - self._origin)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._types import Floats
 from ...native.listing import Flood
 from ...sparse.balance import FEWEST_VISITS
 from .forecast import Forecast
@@ -42,7 +43,7 @@ def widen(
     """Whether the forecast from the last solve says that the goal is met."""
     asker, (goal, most, room) = Asker(table), reach
 
-    def follow(limit: float) -> np.ndarray:
+    def follow(limit: float) -> Floats:
         while len(wave := flood.follow(forecast.slopes(), _BATCH)):
             if len(flood) >= limit:
                 flood.stop_taking()

@@ -56,12 +56,8 @@ class Growth:
     """
 
     def __init__(self, solver: Solver, aim: float) -> None:
-        self._solver, self._table, self._scouts, self._aim = (
-            solver,
-            solver.table,
-            solver.scouts,
-            aim,
-        )
+        self._solver, self._aim = solver, aim
+        self._table, self._scouts = solver.table, solver.scouts
 
     def first(self, tick: Tick, rival: Rival | None) -> Stage:
         """TooLargeError also if the rival wins."""
@@ -98,7 +94,7 @@ class Growth:
         if self._solver.is_rough(solved := stage.solved):
             return False
         if solved.edge_score < LOWEST_SCORE:
-            return not solved.has_underflowed or solved.is_at_edge.any()
+            return not solved.has_underflowed or bool(solved.is_at_edge.any())
         is_thorough = (
             stage.goal <= self._solver.nothing
             or len(solved) >= _SMALL
@@ -113,11 +109,8 @@ class Growth:
         return replace(stage, far=self._scouts.beyond(stage.solved))
 
     def _require_room(self, stage: Stage, rival: Rival | None) -> None:
-        room, solved, total = (
-            self._solver.room(stage.solved),
-            stage.solved,
-            self._table.space.state_count,
-        )
+        solved, total = stage.solved, self._table.space.state_count
+        room = self._solver.room(solved)
         if rival and solved.is_at_edge.any():
             needed = max(min(states_needed(solved, self._aim), total), stage.largest)
             if rival(self._table, solved, needed):
@@ -135,7 +128,7 @@ class Growth:
 
     def _grown(self, stage: Stage | None, least: int, tick: Tick) -> Stage:
         """With at least so many states, or for 0 as many as the forecast says."""
-        before, goal = stage and stage.solved, 0.0 if least else self._goal(stage)
+        before, goal = stage.solved if stage else None, 0.0 if least else self._goal(stage)
         forecast = Forecast(self._table, before)
         flood, anchor = self._seeded(before, forecast.scores, goal)
         if stage and stage.far.masses.sum() > _SURPRISE * stage.solved.left_out:

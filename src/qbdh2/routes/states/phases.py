@@ -6,6 +6,8 @@ The time to come back from a phase is then found without subtraction, however lo
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.csgraph import dijkstra
@@ -95,7 +97,7 @@ def _mixed(
     weights /= weights.sum(axis=0) + is_absent
     places = np.full(table.space.phase_count, size, np.int32)
     places[others] = np.arange(size)
-    total = csr_array((size, size + 1))
+    total: Any = csr_array((size, size + 1))
     for own, weight in zip(each, weights, strict=True):
         rows, cols = np.ascontiguousarray(own["source"]), places[own["target"]]
         kept = rows != cols

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,9 @@ def _own_balance(moves: SliceMoves, cols: Indices, count: int, is_home: Mask) ->
     """A row of shares for each shift, without subtraction. Moves out of the slice are dropped."""
     inside, size = cols >= 0, len(is_home)
     places = (moves.shifts[inside] * size + moves.rows[inside]) * size + cols[inside]
-    rates = np.bincount(places, moves.rates[inside], count * size**2).reshape(count, size, size)
+    rates: Any = np.bincount(places, moves.rates[inside], count * size**2).reshape(
+        count, size, size
+    )
     # The shifts whose moves repeat those before need no solve of their own.
     is_new = np.r_[True, (rates[1:] != rates[:-1]).any(axis=(1, 2))]
     rates, totals = (

@@ -33,7 +33,7 @@ class Solver:
     def room(self, solved: SolvedSet | None) -> int:
         """The most states that may be solved."""
         listing = self.table.listing
-        moves = listing.move_count / max(np.count_nonzero(listing.first[: len(listing)] >= 0), 1)
+        moves = listing.move_count / max(int((listing.first[: len(listing)] >= 0).sum()), 1)
         fitting = SHARE_OF_MEMORY * memory_bytes() / (_BYTES_OF_A_STATE + _BYTES_OF_A_MOVE * moves)
         return int(min(fitting, 1e9 / (1 + moves)))
 
@@ -59,7 +59,9 @@ class Solver:
             guess *= factors[members.states]
         return SolvedSet(
             members,
-            self.balancer.balance(members.chain, guess, tolerance, before and before.balance),
+            self.balancer.balance(
+                members.chain, guess, tolerance, before.balance if before else None
+            ),
         )
 
     def sharpened(self, solved: SolvedSet, *, everywhere: bool = False) -> SolvedSet:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._types import Floats, Indices
+from ..._types import Floats, Indices, Mask
 from ...native.fronts import Factors, plan_within
 from ...native.listing import States
 from ...sparse.balance import LEAK
@@ -47,7 +47,7 @@ def surges(table: Table, solved: SolvedSet, *, of_level: bool) -> Iterator[tuple
             if not (is_held & (drifts > 0)).any():
                 continue
             others = np.delete(np.r_[points[is_held], reached], column, axis=1)
-            gains = _gains(others, is_held, sources, rates, drifts)
+            gains = _gains(others, is_held, sources, rates, drifts.astype(float))
             (high,) = (gains > np.maximum(_LOW, _SHARE * abs(points[:, column]))).nonzero()
             # With little drift the mass is spread over many states below the edge.
             layers = np.minimum(gross / np.maximum(drifts, 1e-300), 1 + abs(points[:, column]))
@@ -67,7 +67,7 @@ def surges(table: Table, solved: SolvedSet, *, of_level: bool) -> Iterator[tuple
 
 
 def _gains(
-    others: Indices, is_held: np.ndarray, sources: Indices, rates: Floats, drifts: Floats
+    others: Indices, is_held: Mask, sources: Indices, rates: Floats, drifts: Floats
 ) -> Floats:
     """The most that the counter gains on average from each state, if one may stop at any time.
 

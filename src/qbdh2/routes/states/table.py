@@ -109,13 +109,15 @@ class Sites(NamedTuple):
         listing, names = self.table.listing, self.table.space.move_names
         number = names.index(name) if name in names else len(names)
         return self.table.rates(
-            self.states, lambda _, moves: 1.0 * (listing.names[moves] == number)
+            self.states, lambda _, moves: np.asarray(listing.names[moves] == number, float)
         )
 
     def levels_gained(self) -> Floats:
         listing = self.table.listing
 
         def gains(sources: States, moves: Indices) -> Floats:
-            return np.maximum(listing.levels[listing.targets[moves]] - listing.levels[sources], 0.0)
+            return np.maximum(
+                listing.levels[listing.targets[moves]] - listing.levels[sources], 0
+            ).astype(float)
 
         return self.table.rates(self.states, gains)

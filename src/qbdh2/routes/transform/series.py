@@ -136,4 +136,4 @@ def _poles(t: Complexes, values: Complexes, sizes: Floats, noise: float) -> tupl
         np.sqrt(np.abs(weights) + 1e-300),
     )
     poles = eigvals(arrow, np.diag(np.r_[0, np.ones(len(support))]))
-    return poles[np.abs(poles) < 1e12], least
+    return np.asarray(poles[np.abs(poles) < 1e12], complex), least
