@@ -11,7 +11,7 @@ from pathlib import Path
 from cffi import FFI
 
 CORE = Path("cbuild/core")
-INTERFACE = ["qh.h", "markov.h", "blas_threads.h", "text.h"]
+INTERFACE = ["qh.h", "markov.h", "transient.h", "blas_threads.h", "text.h"]
 WINDOWS = sys.platform == "win32"
 
 

@@ -35,6 +35,7 @@ from .models.solution import Solution
 if TYPE_CHECKING:
     from . import decay, gallery, plot
     from .answers.duration import Duration
+    from .answers.transient import Snapshot, Transient
     from .archive.container import load, save
     from .models.chain import Chain
     from .models.level import Level
@@ -47,6 +48,8 @@ _HOMES = {
     "Chain": "models.chain",
     "Duration": "answers.duration",
     "Level": "models.level",
+    "Snapshot": "answers.transient",
+    "Transient": "answers.transient",
     "factor_block_toeplitz": "toeplitz",
     "load": "archive.container",
     "save": "archive.container",
@@ -85,9 +88,11 @@ __all__ = [
     "OutOfRangeError",
     "QbdError",
     "SingularMatrixError",
+    "Snapshot",
     "Solution",
     "Stationary",
     "TooLargeError",
+    "Transient",
     "UndeterminedError",
     "UnstableError",
     "available_engines",

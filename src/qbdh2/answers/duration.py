@@ -3,57 +3,70 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, NamedTuple, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 
 from .. import _gate
-from .._types import Floats
+from .._types import Floats, Indices
 from ..checks.error import Estimate, estimate
 from ..checks.ladder import Answer, Ladder
 from ..errors import InvalidInputError, OutOfRangeError, Remedy
-from ..routes.inversion import Inversion, Tolerance, exponent_of
-from ..routes.law import DECISIVE_TAIL, Law
+from ..routes.law import Law, Query
+from .quantiles import Chance, first_time
 from .warning import BEYOND_CUT, warn_of
 
-# A probability may be off by this much, however small it is.
+# A probability of a stationary customer's time may be off by this much, however small it is.
 ATOL = 1e-10
+# Those of a passage are right relatively down to this.
+SMALLEST = 1e-60
 # Inversion aims this far below the tolerance, which leaves the rest to the transform.
 _AIM = 0.1
-# The exponents for which doubles can hold both a time and its reciprocal.
-_LOWEST_EXPONENT, _HIGHEST_EXPONENT = -900, 900
 _HIGHEST_MOMENT = 20
-# The relative accuracy of a first look for a quantile.
-_ROUGH = 0.01
-# A quantile is located this closely, relatively, which is finer than its probability fixes it.
-_RESOLUTION = 1e-13
-# From a time to twice that, a survival function that falls by less than this shows no tail yet.
-_FALLING = 1.05
-
-_TOO_MUCH_MISSED = 1e-3
+# Times that are further apart than this may need different routes.
+_APART = 1e6
+_LEFT_OUT = "it depends on states that are too many to be followed", Remedy.LOOSER
 
 Value = TypeVar("Value")
+# The laws for the times up to a horizon. Those for an infinite one have the moments.
+Laws = Callable[[float], Ladder[Law]]
+
+
+class _Found(NamedTuple):
+    """Probabilities and their errors; the estimate of the worst, its place, and the route."""
+
+    values: Floats
+    errors: Floats
+    estimate: Estimate
+    worst: int
+    route: str
 
 
 class Duration:
-    """A moment is within `rtol`, and a probability within `rtol` or 1e-10, or the call warns."""
+    """A random time, such as a wait or a passage, with the methods of `scipy.stats`.
+
+    A moment is within `rtol` of the truth, relatively, or its call gives AccuracyWarning. So is a
+    probability of a passage, down to 1e-60. One of a wait, a sojourn or a busy period may instead
+    be within 1e-10. `with_error=True` returns the number with an estimate from above of its
+    absolute error, and never warns.
+    """
 
     def __init__(
         self,
         name: str,
-        ladder: Ladder[Law] | None,
+        laws: Laws,
         again: Callable[[], Duration],
+        rtol: float,
         *,
         is_discrete: bool,
+        atol: float = ATOL,
     ) -> None:
-        """No `ladder` stands for a time that is always 0. `again` repeats the user's call."""
-        self._name, self._ladder, self._again = name, ladder, again
-        self._rtol, self._is_discrete = ladder.rtol if ladder else 0.0, is_discrete
-        self._inversions: dict[tuple[Law, int], Inversion] = {}
-        self._moments: dict[int, Estimate] = {0: Estimate(1.0, 1.0)}
+        """`again` repeats the user's call."""
+        self._name, self._laws, self._again = name, laws, again
+        self._rtol, self._atol, self._is_discrete = rtol, atol, is_discrete
+        self._moments: dict[int, Answer[None]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Factors cannot be pickled, and come out the same again.
@@ -64,190 +77,231 @@ class Duration:
         """Such as "sojourn time"."""
         return self._name
 
-    def _climb(self, what: str, question: Callable[[Law], tuple[Value, Estimate]]) -> Answer[Value]:
-        assert self._ladder is not None
+    def _climb(
+        self, what: str, horizon: float, question: Callable[[Law], tuple[Value, Estimate]]
+    ) -> Answer[Value]:
         try:
-            return self._ladder.climb(question)
-        except OutOfRangeError:
-            raise OutOfRangeError(
-                f"{what} of the {self._name} is beyond double precision"
-            ) from None
+            return self._laws(horizon).climb(question)
+        except OutOfRangeError as error:
+            finding = f"{what} of the {self._name} is beyond double precision"
+            raise OutOfRangeError(finding + f": {error}" * bool(error.finding)) from None
 
-    def _warn(self, call: str, found: Estimate) -> None:
+    def _warn(self, call: str, found: Estimate, route: str) -> None:
         cause = "it depends on events too rare, or on rates too far apart, for this precision"
-        advice = BEYOND_CUT if 2 * found.of_cut >= found.error else (cause, Remedy.LOOSER)
+        advice: tuple[str, Remedy | str] = cause, Remedy.LOOSER
+        if 2 * found.of_cut >= found.error:
+            advice = BEYOND_CUT if route == "levels" else _LEFT_OUT
         warn_of(f"{call} of the {self._name}", found, self._rtol, *advice, call=call)
 
-    def _moment(self, k: int) -> Estimate:
-        if k not in self._moments and self._ladder:
-            found = self._climb(f"moment {k}", lambda law: (None, estimate(law.moment(k))))
-            self._moments[k] = found.estimate
-        return self._moments.get(k, Estimate(0.0, 0.0))
-
-    def mean(self) -> float:
-        """Infinite if the time need not end, or ends too slowly."""
-        return self.moment(1)
-
-    def moment(self, k: int) -> float:
-        """E[T ** k], for k up to 20."""
-        k = _gate.count(k, "k", 0, _HIGHEST_MOMENT)
-        if not (found := self._moment(k)).is_within(self._rtol):
-            self._warn(f"moment({k})", found)
+    def _told(self, call: str, found: Estimate, route: str, with_error: bool) -> Any:
+        if _gate.flag(with_error, "with_error"):
+            return found.value, found.error
+        if not found.is_within(self._rtol):
+            self._warn(call, found, route)
         return found.value
 
-    def _allowed(self, probabilities: Floats) -> Floats:
-        return np.maximum(self._rtol * probabilities, ATOL)
+    def _moment(self, k: int) -> Answer[None]:
+        if k not in self._moments:
+            self._moments[k] = self._climb(
+                f"moment {k}", math.inf, lambda law: (None, estimate(law.moment(k)))
+            )
+        return self._moments[k]
 
-    def _survival(
-        self, exponent: int | None, t: Floats, tolerance: Tolerance
-    ) -> tuple[Floats, int, Estimate]:
-        """At times with this exponent, or at 0 for None; the worst one, and its estimate."""
-        if self._ladder is None:
-            return np.zeros(len(t)), 0, Estimate(0.0, 0.0)
+    @overload
+    def moment(self, k: int, *, with_error: Literal[False] = False) -> float: ...
+    @overload
+    def moment(self, k: int, *, with_error: Literal[True]) -> tuple[float, float]: ...
+    def moment(self, k: int, *, with_error: bool = False) -> Any:
+        """E[T ** k], for k up to 20."""
+        if not (k := _gate.count(k, "k", 0, _HIGHEST_MOMENT)):
+            return self._told("moment(0)", Estimate(1.0, 1.0), "", with_error)
+        found = self._moment(k)
+        return self._told(f"moment({k})", found.estimate, found.route.name, with_error)
 
-        def question(law: Law) -> tuple[tuple[Floats, int], Estimate]:
-            values, errors = np.full(len(t), law.positive), np.zeros((3, len(t)))
-            if exponent is not None:
-                errors += np.array(estimate(law.missed(2.0**exponent))[2:])[:, np.newaxis]
-            # The inversion is costly, and cannot mend what is missed already.
-            if exponent is not None and law.positive and errors.sum(axis=0)[0] < _TOO_MUCH_MISSED:
-                if (law, exponent) not in self._inversions:
-                    self._inversions[law, exponent] = Inversion(law, exponent)
-                aim = self._inversions[law, exponent].survival(t, lambda p: _AIM * tolerance(p))
-                values, errors[0] = np.clip(aim[0], 0, law.positive), errors[0] + aim[1]
-            if exponent is not None or law.positive < 1:
-                unsure = np.maximum(np.minimum(values, 1 - values), DECISIVE_TAIL)
-                errors += np.outer(estimate(law.sensitivity)[2:], unsure)
-            if not np.isfinite(values).all():
-                raise OutOfRangeError
+    @overload
+    def mean(self, *, with_error: Literal[False] = False) -> float: ...
+    @overload
+    def mean(self, *, with_error: Literal[True]) -> tuple[float, float]: ...
+    def mean(self, *, with_error: bool = False) -> Any:
+        """E[T]. It is infinite if the time need not end, or ends too slowly."""
+        return self.moment(1, with_error=with_error)  # type: ignore[call-overload]
+
+    def _spread(self, call: str, power: float, with_error: bool) -> Any:
+        """A power of the variance."""
+
+        def question(law: Law) -> tuple[None, Estimate]:
+            if math.isinf((second := law.moment(2)).value):
+                return None, estimate(second)
+            first = law.moment(1)
+            value = max(second.value - first.value**2, 0.0)
+            found = second._replace(value=value, size=value).plus_errors(first, 2 * first.value)
+            own = estimate(found)
+            # Whole steps may leave no variance at all, and a rounding error is then no fault.
+            if self._is_discrete and value + own.error < _gate.ROUNDOFF**0.75 * second.value:
+                own = own._replace(size=second.value)
+            scale = max(value, own.error, _gate.UNDERFLOW) ** (power - 1)
+            return None, Estimate(value**power, own.size**power, *(scale * e for e in own[2:]))
+
+        found = self._climb("the variance", math.inf, question)
+        return self._told(call, found.estimate, found.route.name, with_error)
+
+    @overload
+    def var(self, *, with_error: Literal[False] = False) -> float: ...
+    @overload
+    def var(self, *, with_error: Literal[True]) -> tuple[float, float]: ...
+    def var(self, *, with_error: bool = False) -> Any:
+        """The variance. It is infinite if the mean is."""
+        return self._spread("var()", 1, with_error)
+
+    @overload
+    def std(self, *, with_error: Literal[False] = False) -> float: ...
+    @overload
+    def std(self, *, with_error: Literal[True]) -> tuple[float, float]: ...
+    def std(self, *, with_error: bool = False) -> Any:
+        """The standard deviation."""
+        return self._spread("std()", 0.5, with_error)
+
+    def _chances(
+        self, t: Floats, horizon: float, is_lower: bool, tolerance: Callable[[Floats], Floats]
+    ) -> _Found:
+        query = Query(is_lower, horizon, lambda p: _AIM * np.maximum(tolerance(p), ATOL / 10))
+        is_close = False
+
+        def question(law: Law) -> tuple[tuple[Floats, Floats, int], Estimate]:
+            nonlocal is_close
+            if is_close and hasattr(law, "transform"):
+                raise OutOfRangeError("no inversion could come closer")
+            values, parts = law.chances(t, query)
+            errors = np.zeros((3, len(t)))
+            for shares, evidence in parts:
+                errors += np.where(shares != 0, np.outer(estimate(evidence)[2:], shares), 0)
             errors, allowed = np.where(errors >= 0, errors, math.inf), tolerance(values)
-            worst = int((errors.sum(axis=0) / allowed).argmax())
+            worst = int(((totals := errors.sum(axis=0)) / allowed).argmax())
+            is_close |= bool((totals <= np.maximum(allowed, ATOL / 50)).all())
+            is_close &= bool(totals[worst] > allowed[worst])
             size = float(allowed[worst]) / self._rtol
-            return (values, worst), Estimate(float(values[worst]), size, *errors[:, worst].tolist())
+            found = Estimate(float(values[worst]), size, *errors[:, worst].tolist())
+            return (values, totals, worst), found
 
-        found = self._climb("the distribution", question)
-        return found.value[0], found.value[1], found.estimate
+        answer = self._climb("the distribution", horizon, question)
+        values, errors, worst = answer.value
+        return _Found(values, errors, answer.estimate, worst, answer.route.name)
 
-    def _probabilities(
-        self, call: str, t: ArrayLike, of_survival: Callable[[Floats], Floats]
-    ) -> Any:
-        given = _times(t)
+    def _probabilities(self, call: str, t: ArrayLike, is_lower: bool, with_error: bool) -> Any:
+        given, with_error = _times(t), _gate.flag(with_error, "with_error")
         times = np.floor(given.ravel()) if self._is_discrete else given.ravel()
-        clipped = np.clip(times, 2.0**_LOWEST_EXPONENT, 2.0**_HIGHEST_EXPONENT)
-        groups: dict[int | None, list[int]] = {}
-        for i in np.flatnonzero(times >= 0).tolist():
-            exponent = exponent_of(clipped[i], discrete=self._is_discrete) if times[i] else None
-            groups.setdefault(exponent, []).append(i)
-        values, doubts = np.ones(len(times)), []
-        for exponent, own in groups.items():
-            values[own], worst, found = self._survival(
-                exponent, clipped[own], lambda p: self._allowed(of_survival(p))
-            )
-            if not found.is_within(self._rtol):
-                doubts.append((found.error, own[worst], found))
-        values = of_survival(values)
-        if doubts:
-            _, worst, found = max(doubts)
-            self._warn(f"{call}({given.flat[worst]:g})", found._replace(value=values[worst]))
-        return values.reshape(given.shape) if given.ndim else float(values[0])
+        values, errors = np.full(len(times), 1.0 - is_lower), np.zeros(len(times))
+        doubts = []
+        for own in _groups(times):
+            horizon = float(times[own[0]])
+            # That a passage never ends may have no chance at all, which no solve can show.
+            atol = ATOL if math.isinf(horizon) and not is_lower else self._atol
+            found = self._chances(times[own], horizon, is_lower, _tolerance(self._rtol, atol))
+            values[own], errors[own] = found.values, found.errors
+            if not found.estimate.is_within(self._rtol):
+                doubts.append((found.estimate.error, own[found.worst], found.estimate, found.route))
+        if doubts and not with_error:
+            _, worst, doubt, route = max(doubts)
+            self._warn(f"{call}({given.flat[worst]:g})", doubt, route)
+        return _shaped(values, errors, given.shape, with_error)
 
-    def sf(self, t: ArrayLike) -> Any:
-        """P(T > t)."""
-        return self._probabilities("sf", t, lambda survival: survival)
+    def sf(self, t: ArrayLike, *, with_error: bool = False) -> Any:
+        """P(T > t), for a time or an array of them."""
+        return self._probabilities("sf", t, False, with_error)
 
-    def cdf(self, t: ArrayLike) -> Any:
-        """P(T <= t), with any atom at 0."""
-        return self._probabilities("cdf", t, lambda survival: 1 - survival)
+    def cdf(self, t: ArrayLike, *, with_error: bool = False) -> Any:
+        """P(T <= t), with any atom at 0. At `math.inf` it is the chance of ever ending."""
+        return self._probabilities("cdf", t, True, with_error)
 
-    def isf(self, p: ArrayLike) -> Any:
-        """The least t with P(T > t) <= p."""
-        chances = _gate.real_array(p, "p")
-        if (outside := (chances < 0) | (chances > 1)).any():
-            raise InvalidInputError(
-                f"p holds {chances[outside].flat[0]:g}, but must lie from 0 to 1"
-            )
-        found = []
-        for chance in chances.ravel().tolist():
-            time, doubt = self._quantile(chance)
+    def isf(self, p: ArrayLike, *, with_error: bool = False) -> Any:
+        """The least t with P(T > t) <= p, for a probability or an array of them."""
+        return self._quantiles("isf", p, False, with_error)
+
+    def ppf(self, p: ArrayLike, *, with_error: bool = False) -> Any:
+        """The least t with P(T <= t) >= p, for a probability or an array of them."""
+        return self._quantiles("ppf", p, True, with_error)
+
+    def median(self, *, with_error: bool = False) -> Any:
+        """The same as `ppf(0.5)`."""
+        return self.ppf(0.5, with_error=with_error)
+
+    def _quantiles(self, call: str, p: ArrayLike, is_lower: bool, with_error: bool) -> Any:
+        given, with_error = _gate.real_array(p, "p"), _gate.flag(with_error, "with_error")
+        if (outside := (given < 0) | (given > 1)).any():
+            raise InvalidInputError(f"p holds {given[outside].flat[0]:g}, but must lie from 0 to 1")
+        times, errors = np.zeros((2, given.size))
+        for i, chance in enumerate(given.ravel().tolist()):
+            # The smaller of the two tails has more digits.
+            own = (is_lower, chance) if chance <= 0.5 else (not is_lower, 1 - chance)
+            times[i], errors[i], found = self._quantile(*own, with_error)
             # So small a probability says little of the time, even if it is within the tolerance.
-            if doubt.error > min(float(self._allowed(np.array(chance))), _AIM * chance):
-                self._warn(f"the probability at isf({chance:g})", doubt)
-            found.append(time)
-        return np.reshape(found, chances.shape) if chances.ndim else found[0]
+            allowed = min(max(self._rtol * own[1], self._atol), _AIM * own[1])
+            if found and not with_error and found.estimate.error > allowed:
+                self._warn(f"the probability at {call}({chance:g})", found.estimate, found.route)
+        return _shaped(times, errors, given.shape, with_error)
 
-    def _quantile(self, p: float) -> tuple[float, Estimate]:
-        """The time, and the estimate of the probability there."""
-        positive, discrete = (
-            self._survival(None, np.zeros(1), self._allowed)[0][0],
-            self._is_discrete,
-        )
-        if p >= positive or not p:
-            return (0.0 if p >= positive else math.inf), Estimate(p, p)
-        goal = min(self._rtol * min(p, 1 - p), max(self._rtol * p, ATOL))
+    def _quantile(
+        self, is_lower: bool, p: float, with_error: bool
+    ) -> tuple[float, float, _Found | None]:
+        """The time, its error if that is wanted, and the probability there."""
+        goal = max(self._rtol * p, self._atol / 10)
 
-        def survival(t: float, tolerance: float = max(goal, ATOL / 10)) -> Estimate:
-            exponent = exponent_of(t, discrete=discrete)
-            return self._survival(exponent, np.array([t]), lambda _: np.full(1, tolerance))[2]
+        def found_at(t: float, horizon: float, tolerance: float) -> _Found:
+            def allowed(values: Floats) -> Floats:
+                # A probability far from p need only be seen to lie on its side.
+                return np.maximum(max(tolerance, goal), _AIM * self._rtol * np.abs(values - p))
 
-        def excess(t: float) -> float:
-            """Most times are clearly early or late, which a few terms show."""
-            rough = survival(t, _ROUGH * p)
-            is_clear = abs(rough.value - p) > _ROUGH * p + rough.error / _AIM
-            return (rough if is_clear else survival(t)).value / p
+            return self._chances(np.array([t]), horizon, is_lower, allowed)
 
-        ends = _bracket(excess, self._likely_exponent(p, positive), discrete=discrete)
-        if ends is None:
-            return math.inf, survival(2.0**_HIGHEST_EXPONENT, _ROUGH * p)._replace(of_imbalance=0.0)
-        low, high = ends
-        if low < high and not discrete:
-            high = brentq(lambda t: survival(t).value - p, low, high, xtol=1e-300, rtol=_RESOLUTION)
-        while discrete and high - low > max(1, _RESOLUTION * high):
-            middle = (low + high) // 2
-            low, high = (middle, high) if survival(middle).value > p + ATOL * p else (low, middle)
-        return float(high), survival(high)
+        def chance(t: float, horizon: float, tolerance: float) -> Estimate:
+            return found_at(t, horizon, tolerance).estimate
 
-    def _likely_exponent(self, p: float, positive: float) -> int:
-        """Where an exponential tail with the moments that are known would pass p."""
-        with np.errstate(all="ignore"):
-            mean = np.float64(self._moment(1).value)
-            scale = self._moments[2].value / 2 / mean if 2 in self._moments else mean / positive
-            guess = scale * max(np.log(mean / scale / p), 0.1)
-        return exponent_of(guess if 0 < guess < math.inf else 1, discrete=False)
+        if is_lower and not p:
+            return 0.0, 0.0, None
+        curve = Chance(chance, p, is_lower, self._is_discrete)
+        time, horizon = first_time(curve, self._likely_time)
+        if not 0 < time < math.inf:
+            return (
+                time,
+                0.0,
+                found_at(horizon, horizon, 0) if p and curve.is_near(horizon) else None,
+            )
+        found = found_at(time, horizon, 0)
+        return time, curve.error(time, horizon, found.estimate) if with_error else 0.0, found
+
+    def _likely_time(self) -> float:
+        """The mean, if it costs little beside a probability."""
+        ladder = self._laws(1.0)
+        if ladder.route.name == "time":
+            return 1.0
+        return self._moment(1).estimate.value
 
     def __repr__(self) -> str:
         return f"<Duration: {self._name}>"
+
+
+def _tolerance(rtol: float, atol: float) -> Callable[[Floats], Floats]:
+    return lambda probabilities: np.maximum(rtol * probabilities, atol)
+
+
+def _shaped(values: Floats, errors: Floats, shape: tuple[int, ...], with_error: bool) -> Any:
+    both = [own.reshape(shape) if shape else float(own[0]) for own in (values, errors)]
+    return tuple(both) if with_error else both[0]
 
 
 def _times(t: ArrayLike) -> Floats:
     """Any real numbers, infinite ones too."""
     array = np.asarray(t) if isinstance(t, float | np.ndarray | list | tuple) else t
     if isinstance(array, np.ndarray) and array.dtype.kind == "f":
-        array = np.clip(array.astype(float), -1e308, 1e308)
+        finite = _gate.real_array(np.where(np.isinf(array), 0, array), "t")
+        return np.asarray(np.where(np.isinf(array), array, finite), float)
     return _gate.real_array(array, "t")
 
 
-def _bracket(
-    excess: Callable[[float], float], exponent: int, *, discrete: bool
-) -> tuple[float, float] | None:
-    """The ends of the range 2^(k-1) to 2^k in which a falling function passes 1, if it does."""
-
-    def ends(k: int) -> tuple[float, float]:
-        # Both lie within that range, so that they cost no other's terms.
-        return (2.0 ** (k - 1), 2.0**k - 1) if discrete else (2.0 ** (k - 1) * (1 + 1e-15), 2.0**k)
-
-    below, above, stride = (0 if discrete else _LOWEST_EXPONENT), _HIGHEST_EXPONENT, 1
-    while above - below > 1:
-        exponent = exponent if below < exponent < above else (below + above) // 2
-        low, high = ends(exponent)
-        if (last := excess(high)) > 1:
-            below, exponent = exponent, exponent + (stride + 1) // 2
-            # Each range is costly, so aim where an exponential tail would pass, if it is falling.
-            if (ratio := excess(low) / last) > _FALLING:
-                aim = high + (high - low) * math.log(last) / math.log(ratio)
-                exponent = max(exponent, exponent_of(aim, discrete=False))
-        elif excess(low) > 1:
-            return low, high
-        else:
-            above, exponent = exponent, exponent - stride
-        stride *= 2
-    return None if above == _HIGHEST_EXPONENT else (ends(above)[0],) * 2
+def _groups(times: Floats) -> Iterator[Indices]:
+    """The places of those that are answered together, the latest first. Negative ones have none."""
+    order = np.argsort(-times, kind="stable")[: np.count_nonzero(times >= 0)]
+    while len(order):
+        count = np.count_nonzero(times[order] >= times[order[0]] / _APART)
+        yield order[:count]
+        order = order[count:]

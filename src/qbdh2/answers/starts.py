@@ -1,10 +1,9 @@
-"""Where a passage begins: in one state, or where the stationary chain rises from level 0."""
+"""Where a passage by levels begins: in one state, or where the chain rises from level 0."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from .._types import Floats, Mask
 from ..blocks.operations import row_sums, times
 from ..checks.error import Estimate, estimate
 from ..checks.ladder import Ladder
-from ..errors import InvalidInputError, OutOfRangeError, UndeterminedError
+from ..errors import OutOfRangeError, UndeterminedError
 from ..hmatrix.norms import random_signs
 from ..markov.description import Description
 from ..routes.protocol import ByLevels, Evidence
@@ -31,16 +30,8 @@ class OneState:
         self._level, self._phase = level, phase
 
     def support(self, description: Description) -> dict[int, Mask]:
-        level, phase = self._level, self._phase
-        if level > description.top:
-            raise InvalidInputError(
-                f"start is in level {level}, but the last level is {description.top}"
-            )
-        names, is_indexed = description.names(description.stretch_at(level)), not description.labels
-        if phase not in names or (is_indexed and not isinstance(phase, Integral)):
-            known = f"0 to {len(names) - 1}" if is_indexed else "those that the rules reach"
-            raise InvalidInputError(f"level {level} has no phase {phase!r}; its phases are {known}")
-        return {level: np.arange(len(names)) == names.index(phase)}
+        names = description.names(description.stretch_at(self._level))
+        return {self._level: np.arange(len(names)) == names.index(self._phase)}
 
     def weights(self, description: Description) -> dict[int, Floats]:
         return {self._level: self.support(description)[self._level].astype(float)}

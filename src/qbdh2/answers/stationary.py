@@ -35,6 +35,11 @@ if TYPE_CHECKING:
     from .duration import Duration
 
 
+# As a start it gets this share of the tolerance, and its entries may be off by the second figure.
+# The states that it does not list have the third share of that.
+_SHARE_OF_A_START, _LACKING, _UNLISTED = 1 / 4, 1e-13, 0.3
+
+
 @runtime_checkable
 class SolvedQBD(Protocol):
     """A Solution."""
@@ -191,28 +196,19 @@ class Stationary(Distribution):
                 "blocks fix neither a customer's time nor even the rate of arrivals",
                 "divide the mean level by the rate that you know",
             )
-        own = self._reaching(servers)
-        if own.route.name != "levels" and self._levels not in own.fallbacks:
-            own = replace(own, fallbacks=[*own.fallbacks, self._levels])
-        ladder: Ladder[Law] = own.beside(lambda route: StayRoute(route, servers))
-        return Duration(name, ladder, partial(self._stay, name, servers), is_discrete=False)
+        ladder: Ladder[Law] = self._reaching(servers).beside(lambda own: StayRoute(own, servers))
+        again = partial(self._stay, name, servers)
+        return Duration(name, lambda _: ladder, again, self.rtol, is_discrete=False)
 
     def busy_period(self) -> Duration:
         """From a rise out of level 0 until the next return there."""
-        from ..routes.levels.times.passages import PassageRoute
+        from .busy import busy_laws
         from .duration import Duration
-        from .starts import RiseFromZero
 
-        route, levels = self._by_levels("the busy period")
-        start = RiseFromZero(levels)
-
-        def description(cut: int) -> Description | None:
-            return route.description(cut) if not cut or route.has_cut(cut) else None
-
-        passages = PassageRoute(description, start, 0, route.settings.workers)
-        ladder: Ladder[Law] = levels.beside(lambda _: passages)
         is_discrete = self._time == DISCRETE
-        return Duration("busy period", ladder, self.busy_period, is_discrete=is_discrete)
+        with self._ladder.working():
+            laws = busy_laws(self._ladder, self._levels, self._whole, is_discrete)
+        return Duration("busy period", laws, self.busy_period, self.rtol, is_discrete=is_discrete)
 
     @lazy
     def throughput(self) -> float:
@@ -256,3 +252,11 @@ class Stationary(Distribution):
     def __repr__(self) -> str:
         size = self._whole and self._whole.marginal_size
         return f"<Stationary distribution with {size or 'varying'} phases, by {self.method}>"
+
+
+def likely_states(pi: Stationary) -> tuple[dict[State, float], float, float]:
+    """As a start: with the relative error of each, and the error of all together beyond that."""
+    ladder = replace(pi._ladder, rtol=_SHARE_OF_A_START * pi.rtol)  # noqa: SLF001
+    answer = Vectors(ladder.rtol, _LACKING).states(ladder, None)
+    excess = answer.estimate.error / ladder.rtol
+    return answer.value, excess * ladder.rtol, (excess + _UNLISTED) * _LACKING

@@ -61,6 +61,6 @@ def network_parts(
         raise InvalidInputError(
             f"places must be one number, or one for each of the {count - 1} queues after the first"
         )
-    limits = [math.inf, *(_gate.count(own, "places") for own in given)]
+    limits = [math.inf, *(_gate.optional_count(own, "places") or math.inf for own in given)]
     arrivals = nonnegative(arrival, "arrival", (count,))
     return arrivals, nonnegative(services, "service", (count,)), chances, limits

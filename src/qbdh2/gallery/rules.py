@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
 from .. import _gate
 from ..models.chain import Chain
 from .arguments import network_parts, nonnegative, phase_type, rates
+
+if TYPE_CHECKING:
+    from ..answers.stationary import Stationary
+    from ..answers.transient import Snapshot
 
 Moves = Iterator[tuple[Any, Any, Any, str]]
 
@@ -47,6 +51,44 @@ def erlang_a(
         yield n - 1, phase, max(n - servers, 0) * abandonment, "abandoned"
 
     return Chain.from_rules(moves, start=(0, None), repeats_from=None if abandonment else servers)
+
+
+def service_level(
+    within: ArrayLike,
+    servers: int = 10,
+    arrival: float = 8.0,
+    service: float = 1.0,
+    abandonment: float = 0.5,
+    found: Stationary | Snapshot | None = None,
+) -> Any:
+    """The share of the calls to an Erlang A queue that are answered within a time.
+
+    Parameters
+    ----------
+    within : float or array_like
+        The longest wait that counts. A caller who gives up is not answered.
+    servers, arrival, service, abandonment
+        As for `erlang_a`.
+    found : Snapshot or Stationary, optional
+        The distribution of the callers that a new one finds; by default the stationary one.
+
+    Returns
+    -------
+    float or ndarray
+        With the shape of `within`.
+    """
+    servers = _gate.count(servers, "servers")
+    rates(arrival=arrival, service=service, abandonment=abandonment)
+
+    def moves(ahead: int, phase: str | None) -> Moves:
+        if phase is None and ahead >= servers:
+            yield ahead - 1, None, servers * service + (ahead - servers) * abandonment, "advance"
+            yield 0, "gone", abandonment, "abandoned"
+
+    if found is None:
+        found = erlang_a(servers, arrival, service, abandonment).stationary()
+    caller = Chain.from_rules(moves, start=(0, None))
+    return caller.passage_time(found, lambda n, phase: phase is None and n < servers).cdf(within)
 
 
 def retrial(
@@ -127,12 +169,16 @@ def ph_ph_c(arrival: tuple[Any, Any], service: tuple[Any, Any], servers: int = 1
 
 
 def network(
-    arrival: ArrayLike, service: ArrayLike, routing: ArrayLike, places: int | Sequence[int]
+    arrival: ArrayLike,
+    service: ArrayLike,
+    routing: ArrayLike,
+    places: int | Sequence[int | None] | None = None,
 ) -> Chain:
     """Two or more single-server queues. The level is the first, and the phase a tuple of the rest.
 
     routing[i][j] is the chance that a customer who is served at queue i joins queue j. Each queue
-    but the first has `places`, and a customer who finds it full is lost.
+    but the first has `places`, and a customer who finds it full is lost. With None, for all or in
+    a list for one, there is no limit.
     """
     arrivals, services, chances, limits = network_parts(arrival, service, routing, places)
     count = len(services)

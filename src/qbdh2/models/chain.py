@@ -13,7 +13,7 @@ from .._gate import DEFAULT_EPS
 from .._lazy import Guard, lazy
 from ..answers.stationary import Stationary, first_ladder
 from ..blocks.operations import bytes_of
-from ..checks.ladder import NOISE, Ladder, tolerance
+from ..checks.ladder import tolerance
 from ..engines.select import check_options
 from ..errors import InvalidInputError, TooLargeError
 from ..markov.description import MOST_LEVELS, Description
@@ -22,12 +22,14 @@ from ..native.states import NEVER
 from ..routes.levels.layout import Layout
 from ..routes.levels.regroup import stationary_layout
 from ..routes.levels.route import LevelRoute
-from ..routes.protocol import Settings
+from ..routes.protocol import Rung, Settings
 from .by_level import ByLevel
 from .checks import checked_stretch
 from .level import MOST_REPEATS, Level, blocks_of
+from .reducible import Reducible
 from .routing import Routing, Source, checked_method
 from .rules.caller import Statement
+from .rules.listing import SeveralClassesError
 from .rules.moves import Rule, checked_start
 from .rules.source import source_of
 from .rules.unbounded import Unbounded
@@ -37,6 +39,9 @@ if TYPE_CHECKING:
     from distributed import Client
 
     from ..answers.duration import Duration
+    from ..answers.transient import Transient
+    from .passages import Target
+    from .starts import Given
 
 _MOST_YIELDED, _MOST_YIELDED_BYTES, _BYTES_OF_A_LEVEL = 10_000_000, 1_200_000_000, 6000
 
@@ -49,6 +54,8 @@ class Chain:
     """
 
     _source: Source
+    # For starts that the rule's own start does not lead to.
+    _statement: Statement | None = None
 
     def __init__(
         self,
@@ -91,18 +98,25 @@ class Chain:
         start, time = checked_start(start), _gate.choice(time, "time", (DISCRETE, CONTINUOUS))
         first, last = _folded_levels(start[0], repeats_from, repeats_until)
         flags = _gate.flag(vectorized, "vectorized"), _gate.flag(progress, "progress")
-        return chain_of(source_of(Statement(moves, start, time, first, last, *flags)), cls)
+        statement = Statement(moves, start, time, first, last, *flags)
+        try:
+            chain = chain_of(source_of(statement), cls)
+        except SeveralClassesError as error:
+            if first < NEVER:
+                raise
+            chain = chain_of(Reducible(statement, error), cls)
+        chain._statement = statement
+        return chain
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
 
     def __getstate__(self) -> dict[str, Any]:
-        if not isinstance(self._source, Description):
-            try:
-                pickle.dumps(self._source)
-            except (pickle.PicklingError, AttributeError, TypeError):
-                return {"_source": explored(self)}
-        return {"_source": self._source}
+        try:
+            pickle.dumps(self._statement if isinstance(self._source, Description) else self._source)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return {"_source": explored(self)}
+        return {"_source": self._source, "_statement": self._statement}
 
     @property
     def time(self) -> str:
@@ -163,41 +177,94 @@ class Chain:
             chosen, again
         )
 
+    def transient(
+        self,
+        start: Given,
+        rtol: float | None = None,
+        workers: int | None = None,
+        progress: bool = False,
+    ) -> Transient:
+        """Follow the chain from a start, whether it is stable or not.
+
+        Parameters
+        ----------
+        start : tuple, dict, Stationary or Snapshot
+            A state (level, phase), a dict from states to probabilities, or a distribution of any
+            chain with the same states. A chain from rules may start wherever its rule has moves.
+        rtol : float, optional
+            The relative tolerance of every number, by default 1e-6.
+        workers : int, optional
+            The threads for factorizations, by default one for each core.
+        progress : bool
+            Whether to show a bar.
+
+        Returns
+        -------
+        Transient
+            Its `at(t)` gives the distribution at a time, and `accumulated(f, t)` an integral.
+        """
+        from ..answers.transient import Transient
+        from ..routes.states.table import Table
+        from ..routes.time.start import Process
+        from .following import setting_of
+        from .starts import starts_of
+
+        own_rtol, threads = tolerance(rtol, DEFAULT_EPS), _gate.thread_count(workers)
+        options = self.time == DISCRETE, threads, _gate.flag(progress, "progress")
+        starts = starts_of(start)
+        space, phases, whole = setting_of(self._source, self._statement, starts(Rung(0)))
+        again = partial(self.transient, starts, rtol, workers)  # type: ignore[arg-type]
+        process = Process(Table(space), starts, phases, *options)
+        return Transient(process, whole, own_rtol, starts.generation, again)
+
     def passage_time(
         self,
-        start: tuple[int, Hashable],
-        target: int,
+        start: Given,
+        target: Target,
         eps: float = DEFAULT_EPS,
         rtol: float | None = None,
         workers: int | None = None,
+        progress: bool = False,
+        vectorized: bool = False,
     ) -> Duration:
-        """From `start`, a (level, phase), until the level first reaches or passes `target`."""
-        from ..answers.duration import Duration
-        from ..answers.starts import OneState
-        from ..routes.law import Law
-        from ..routes.levels.times.passages import PassageRoute
+        """The time from a start until the chain first reaches a target.
 
-        start, target = checked_start(start), _gate.count(target, "target", 0, MOST_REPEATS)
-        eps, _, _, threads = check_options(eps=eps, engine="auto", leaf_size=None, workers=workers)
-        source, state = self._by_levels, OneState(*start)
+        Parameters
+        ----------
+        start : tuple, dict, Stationary or Snapshot
+            As for `transient`.
+        target : int or callable
+            A level to reach or pass, from whichever side the start is on; or a function of
+            (level, phase) that is true on the states to reach.
+        eps, rtol, workers, progress
+            As for `stationary`.
+        vectorized : bool
+            Whether the target takes arrays, as a vectorized rule does.
 
-        def descriptions(cut: int) -> Description | None:
-            if isinstance(source, Unending):
-                return source.cut_above(max(start[0], target), cut)
-            return None if cut else source
+        Returns
+        -------
+        Duration
+            It is 0 from a state of the target, and infinite if the chain never gets there.
+        """
+        from ..answers.duration import SMALLEST, Duration
+        from .following import setting_of
+        from .passages import checked_target, laws_of
+        from .starts import starts_of
 
-        first = descriptions(0)
-        assert first is not None
-        state.support(first)
-        if target > first.top:
-            raise InvalidInputError(f"target is {target}, but the last level is {first.top}")
-        route = PassageRoute(
-            lambda cut: descriptions(cut) if cut else first, state, target, threads
+        options = check_options(eps=eps, engine="auto", leaf_size=None, workers=workers)
+        settings, starts = Settings(*options, _gate.flag(progress, "progress")), starts_of(start)
+        setting = setting_of(self._source, self._statement, starts(Rung(0)))
+        goal, own_rtol = checked_target(target, vectorized, setting.space.top), tolerance(rtol, eps)
+        laws = laws_of(self._source, setting, starts, goal, own_rtol, settings)
+        given: Any = starts, target, eps, rtol, workers, False, vectorized
+        return Duration(
+            "passage time",
+            laws,
+            partial(self.passage_time, *given),
+            own_rtol,
+            is_discrete=self.time == DISCRETE,
+            atol=own_rtol * SMALLEST,
         )
-        ladder: Ladder[Law] = Ladder(route, tolerance(rtol, eps), NOISE * eps)
-        again = partial(self.passage_time, start, target, eps, rtol, workers)
-        own = None if target == start[0] else ladder
-        return Duration("passage time", own, again, is_discrete=self.time == DISCRETE)
 
     def __repr__(self) -> str:
         levels = "without end" if self.top is None else f"0 to {self.top:,}"

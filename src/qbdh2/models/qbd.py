@@ -30,7 +30,10 @@ if TYPE_CHECKING:
 
     from ..answers.duration import Duration
     from ..answers.stationary import Stationary
+    from ..answers.transient import Transient
     from .chain import Chain
+    from .passages import Target
+    from .starts import Given
 
 
 class QBD:
@@ -151,16 +154,28 @@ class QBD:
         options = eps, rtol, engine, leaf_size, workers, progress, method, client
         return self.to_chain().stationary(*options)
 
+    def transient(
+        self,
+        start: Given,
+        rtol: float | None = None,
+        workers: int | None = None,
+        progress: bool = False,
+    ) -> Transient:
+        """Follow the chain from a start, such as (level, phase). As `Chain.transient`."""
+        return self.to_chain().transient(start, rtol, workers, progress)
+
     def passage_time(
         self,
-        start: tuple[int, int],
-        target: int,
+        start: Given,
+        target: Target,
         eps: float = DEFAULT_EPS,
         rtol: float | None = None,
         workers: int | None = None,
+        progress: bool = False,
+        vectorized: bool = False,
     ) -> Duration:
-        """From `start`, which is (level, phase), until the level first reaches `target`."""
-        return self.to_chain().passage_time(start, target, eps, rtol, workers)
+        """The time from a start until the chain first reaches a target. As `Chain.passage_time`."""
+        return self.to_chain().passage_time(start, target, eps, rtol, workers, progress, vectorized)
 
     def __repr__(self) -> str:
         return f"<QBD with {self.size} phases, in {self.time} time>"

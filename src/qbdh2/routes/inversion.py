@@ -18,7 +18,9 @@ from scipy.special import erfc
 
 from .._lazy import lazy
 from .._types import Floats
-from .law import Complexes, Law
+from ..errors import OutOfRangeError
+from .law import DECISIVE_TAIL, Chances, Complexes, Query, Transformed
+from .protocol import Evidence
 
 # The period, in units of the octave's end. Damping leaves this much of the following periods, and
 # magnifies errors by its sixth root.
@@ -30,6 +32,9 @@ _MOST_TERMS, _MOST_WORK = 4096, 400_000
 # Two windows also have to agree at these multiples of t, lest they do so at a point of symmetry.
 _NEARBY = np.array([1, 0.97, 1.03])
 _TIMES_AT_ONCE = 64
+# Doubles can hold both a time and its reciprocal up to this exponent.
+HIGHEST_EXPONENT = 900
+_TOO_MUCH_MISSED = 1e-3
 
 Tolerance = Callable[[Floats], Floats]
 
@@ -43,7 +48,7 @@ def exponent_of(t: float, *, discrete: bool) -> int:
 class _Terms:
     """Those of the series on one side of a frequency, which is in turns for each step."""
 
-    def __init__(self, law: Law, period: float, centre: Fraction, side: int) -> None:
+    def __init__(self, law: Transformed, period: float, centre: Fraction, side: int) -> None:
         self._law, self._period, self._centre, self._side = law, period, centre, side
         self._damping = -math.log(_ALIASING) / period
         self._known: tuple[Complexes, Floats] = np.empty(0, complex), np.empty(0)
@@ -75,7 +80,7 @@ class _Terms:
 class Inversion:
     """For the times with one exponent."""
 
-    def __init__(self, law: Law, exponent: int) -> None:
+    def __init__(self, law: Transformed, exponent: int) -> None:
         self._law, self._period, rhythm = law, _PERIOD * 2.0**exponent, law.rhythm
         self._most_terms = max(_MOST_TERMS, _MOST_WORK // rhythm.size)
         self._slow = _Terms(law, self._period, Fraction(0), 1)
@@ -146,3 +151,36 @@ class Inversion:
             longest = min(longest, law.rhythm.longest_cycle)
         before, after = (self._slow.sum(t + shift, window)[0] for shift in (-step, step))
         return np.asarray(np.abs(before - after) / step * longest)
+
+
+class Inversions:
+    """The probabilities of a law, at any times."""
+
+    def __init__(self, law: Transformed) -> None:
+        self._law, self._by_exponent = law, dict[int, Inversion]()
+
+    def chances(self, t: Floats, query: Query) -> Chances:
+        law, clipped = self._law, np.clip(t, 2.0**-HIGHEST_EXPONENT, 2.0**HIGHEST_EXPONENT)
+        exponents = np.array([exponent_of(own, discrete=law.is_discrete) for own in clipped])
+        survival, noise = np.full(len(t), law.positive), np.zeros(len(t))
+        errors = [(noise, Evidence(1.0, 1.0, 1.0))]
+
+        def aim(values: Floats) -> Floats:
+            return query.aim(1 - values if query.is_lower else values)
+
+        for exponent in np.unique(exponents[t > 0]).tolist():
+            own, missed = (exponents == exponent) & (t > 0), law.missed(2.0**exponent)
+            errors.append((1.0 * own, missed))
+            # The inversion is costly, and cannot mend what is missed already.
+            flows = sum(part.flow * part.time for part in missed.unresolved)
+            if law.positive and missed.imbalance + flows < _TOO_MUCH_MISSED:
+                if exponent not in self._by_exponent:
+                    self._by_exponent[exponent] = Inversion(law, exponent)
+                values, noise[own] = self._by_exponent[exponent].survival(clipped[own], aim)
+                survival[own] = np.clip(values, 0, law.positive)
+        if not np.isfinite(survival).all():
+            raise OutOfRangeError
+        unsure = np.maximum(np.minimum(survival, 1 - survival), DECISIVE_TAIL)
+        if (is_unsure := (t > 0) | (law.positive < 1)).any():
+            errors.append((unsure * is_unsure, law.sensitivity))
+        return Chances(1 - survival if query.is_lower else survival, errors)

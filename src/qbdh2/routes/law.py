@@ -1,14 +1,14 @@
 """What every route offers for a random time T.
 
-A *law* is one attempt at its distribution. It gives moments, and the transform of the *survival*
-function P(T > t): (1 - E exp(-s T)) / s, at complex s. In discrete time s stands for 1 / z - 1,
-where E z^T is the generating function. Probabilities come from inverting that transform.
+A *law* is one attempt at its distribution. It gives moments, and either probabilities or the
+transform of the *survival* function P(T > t): (1 - E exp(-s T)) / s, at complex s. In discrete time
+s stands for 1 / z - 1, where E z^T is the generating function.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -65,8 +65,33 @@ def _depth(graph: Graph) -> int:
     return int(dijkstra(matrix, False, firsts, unweighted=True, min_only=True).max())
 
 
+class Chances(NamedTuple):
+    """Probabilities. The error of each is its own multiple of each piece of evidence."""
+
+    values: Floats
+    errors: Sequence[tuple[Floats, Evidence]] = ()
+
+
 class Law(Protocol):
     """A question that is beyond it raises OutOfRangeError, and goes to the next."""
+
+    def moment(self, k: int) -> Evidence:
+        """For k of at least 1."""
+
+    def chances(self, t: Floats, query: Query) -> Chances:
+        """At times of at least 0, which are all infinite or all up to the query's horizon."""
+
+
+class Query(NamedTuple):
+    """For P(T <= t) if `is_lower`, and else for P(T > t). `aim` is the error worth working for."""
+
+    is_lower: bool
+    horizon: float
+    aim: Callable[[Floats], Floats]
+
+
+class Transformed(Protocol):
+    """A law whose probabilities come from inverting its transform."""
 
     @property
     def is_discrete(self) -> bool: ...
@@ -84,9 +109,6 @@ class Law(Protocol):
 
     def missed(self, horizon: float) -> Evidence:
         """Errors of any probability up to this time, from states that are not followed."""
-
-    def moment(self, k: int) -> Evidence:
-        """For k of at least 1."""
 
     def transform(self, s: Complexes) -> tuple[Complexes, Floats]:
         """That of the survival function, and its errors times |s|."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -17,7 +17,8 @@ from ....engines.arithmetic import Arithmetic
 from ....errors import OutOfRangeError, SingularMatrixError
 from ....markov.description import Description
 from ....markov.rows import DISCRETE
-from ...law import Complexes, Rhythm
+from ...inversion import Inversions
+from ...law import Chances, Complexes, Query, Rhythm
 from ...protocol import Evidence, Unresolved
 from ..frame import Frame
 from ..rounding import CHANCE_MARGIN, NUDGE, nudged_frame, rounding
@@ -33,8 +34,8 @@ _BATCH = 1 << 19
 _MISDIRECTED, _BELIEVED = 16 * ROUNDOFF, 1e-2
 # An error in the rates changes a probability p by up to -log p times as much.
 _LOG_OF_TAIL = 12
-# The counts: time, jumps, visits to the top of a cut, and moves to phases that were left out.
-_TIME, _JUMPS, _CUT, _LEAKS = range(4)
+# The counts: time, jumps, and visits to the top of a cut.
+_TIME, _JUMPS, _CUT = range(3)
 
 
 class Start(Protocol):
@@ -56,18 +57,15 @@ class Start(Protocol):
 
 @dataclass(eq=False)
 class Hitting:
-    """`frame` is the region's, or a part of it. Then `leaks` has the chances of leaving that, for
-    each run, and `way_back` the longest mean time to return and the most levels passed meanwhile.
-    """
-
     region: Region
     start: Start
-    frame: Frame
     ar: Arithmetic
     has_transform: bool = True
-    leaks: list[Floats] | None = None
-    way_back: Callable[[], tuple[float, float]] | None = None
     is_sharp: bool = False
+
+    @property
+    def frame(self) -> Frame:
+        return self.region.frame
 
     @property
     def is_discrete(self) -> bool:
@@ -88,19 +86,19 @@ class Hitting:
         return 1.0
 
     @lazy
-    def _on_phases(self) -> Floats:
-        return self.region.on_start(self.start.weights(self.region.description))
+    def _inversions(self) -> Inversions:
+        return Inversions(self)
+
+    def chances(self, t: Floats, query: Query) -> Chances:
+        return self._inversions.chances(t, query)
 
     @lazy
     def _weights(self) -> Floats:
-        return self.frame.on_slots(self.region.run, self._on_phases)
+        on_phases = self.region.on_start(self.start.weights(self.region.description))
+        return self.frame.on_slots(self.region.run, on_phases)
 
-    @lazy
-    def _is_left_out(self) -> Mask:
-        return self.frame.places[self.region.run] < 0
-
-    def _mean(self, values: Floats, floor: float = 0, left_out: float = 0) -> tuple[float, float]:
-        own = self.frame.on_phases(self.region.run, values) + left_out * self._is_left_out
+    def _mean(self, values: Floats, floor: float = 0) -> tuple[float, float]:
+        own = self.frame.on_phases(self.region.run, values)
         by_level = {level: own[places] for level, places in self.region.places.items()}
         return self.start.mean(self.region.description, by_level, floor)
 
@@ -147,14 +145,13 @@ class Hitting:
 
     @property
     def _has_unresolved(self) -> bool:
-        return not self.is_dense or self.leaks is not None or bool(self.region.at_cut.any())
+        return not self.is_dense or bool(self.region.at_cut.any())
 
     def _counted(self, stopping: float) -> Outcomes:
-        counts = time_and_jumps(self.frame)
+        counts = _time_and_jumps(self.frame)
         for run, own in enumerate(counts):
             at_cut = self.region.at_cut if run == len(counts) - 1 else np.zeros(1)
-            leaks = np.zeros(len(own)) if self.leaks is None else self.leaks[run]
-            counts[run] = np.column_stack([own, self.frame.on_slots(run, at_cut), leaks])
+            counts[run] = np.column_stack([own, self.frame.on_slots(run, at_cut)])
         found = _outcomes(Series(0, self.ar, stopping), self.frame, self.region.level, counts)
         return found._replace(columns=np.abs(found.columns[0, :, 2:]))
 
@@ -165,19 +162,16 @@ class Hitting:
     def _unresolved(self, k: int, value: float) -> Iterator[Unresolved]:
         """Each adds a time of this mean, and so at most k k! time^k to the moment."""
         counts = self._counts
-        steepest = believed(counts.steepest, self.is_dense)[_TIME]
+        steepest = _believed(counts.steepest, self.is_dense)[_TIME]
 
         def part(count: int, chance: float, time: float) -> Unresolved:
             reward = k * math.factorial(k) * np.float64(max(time, value ** (1 / k))) ** (k - 1)
             floor = float(value / max(time * reward, UNDERFLOW))
-            flow = self._mean(chance * counts.columns[:, count], floor, float(count == _LEAKS))
+            flow = self._mean(chance * counts.columns[:, count], floor)
             return Unresolved(sum(flow), time, float(reward), is_cut=count == _CUT)
 
         if not self.is_dense:
             yield part(_JUMPS, _MISDIRECTED, steepest)
-        if self.way_back is not None:
-            time, levels = self.way_back()
-            yield part(_LEAKS, 1.0, time + (1 + levels) * steepest)
         if counts.columns[:, _CUT].any():
             is_bounded = self._far_decay > k + 1
             yield part(_CUT, 1.0, 2 * counts.longest[_TIME] if is_bounded else math.inf)
@@ -199,8 +193,7 @@ class Hitting:
             counts = self._counted(stopping)
             flows = math.e * self._weights @ counts.columns / horizon
             flows[_JUMPS] *= _MISDIRECTED * (not self.is_dense)
-            flows[_LEAKS] += self._on_phases @ self._is_left_out / horizon
-            parts = (Unresolved(flows[c], horizon, 1.0, c == _CUT) for c in (_JUMPS, _CUT, _LEAKS))
+            parts = (Unresolved(flows[c], horizon, 1.0, c == _CUT) for c in (_JUMPS, _CUT))
             self._missed[horizon] = Evidence(1.0, 1.0, 0.0, tuple(parts))
         return self._missed[horizon]
 
@@ -226,12 +219,12 @@ def _outcomes(ring: Ring, *arguments: Any) -> Outcomes:
         raise OutOfRangeError("the target is too rarely reached") from None
 
 
-def time_and_jumps(frame: Frame) -> list[Floats]:
+def _time_and_jumps(frame: Frame) -> list[Floats]:
     """The first two counts, for each run."""
     return [np.column_stack([1 / run.chain.rates, np.ones(frame.size)]) for run in frame.runs]
 
 
-def believed(counts: Floats, is_dense: bool) -> Floats:
+def _believed(counts: Floats, is_dense: bool) -> Floats:
     """Truncated arithmetic cannot count the jumps out of a trap that it may have opened itself."""
     is_sure = is_dense or counts[_JUMPS] * _MISDIRECTED < _BELIEVED
     return counts if is_sure else np.full(len(counts), math.inf)

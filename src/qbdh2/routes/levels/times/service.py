@@ -26,7 +26,7 @@ from ....markov.description import Description, Stretch
 from ....markov.listed import ListedMoves
 
 # Rates that differ by less than this, relative to their row, count as the same.
-_SAME = 1e-11
+SAME = 1e-11
 
 
 class Service(NamedTuple):
@@ -67,7 +67,7 @@ def service_above(description: Description, servers: int) -> Service:
         if level > servers + 1 and latest.count(signature) == latest.maxlen:
             continue
         if min(stretch.moves, default=0) < -1:
-            raise _undetermined(f"level {level} falls by several at once")
+            raise undetermined(f"level {level} falls by several at once")
         rows = np.searchsorted(phases, stretch.phases)
         blocks = {
             step: _spread(
@@ -89,7 +89,7 @@ def service_above(description: Description, servers: int) -> Service:
         if own_fall is not None:
             images[:, 3:] = times(own_fall, probe)
         _require_uncounted(description, level, stretch)
-        _compare(images[rows], seen[rows], (rate + row_sums(own_stay))[rows], level)
+        compare(images[rows], seen[rows], (rate + row_sums(own_stay))[rows], level)
         if (is_new := np.isnan(seen[:, 0]) & np.isin(np.arange(size), rows)).any():
             index = np.arange(size)
             own_fall = (
@@ -100,9 +100,10 @@ def service_above(description: Description, servers: int) -> Service:
     return Service(stay, fall, phases)
 
 
-def _undetermined(finding: str) -> UndeterminedError:
+def undetermined(finding: str) -> UndeterminedError:
     return UndeterminedError(
-        f"the blocks give only the mean of this time, by Little's law: {finding}"
+        f"the blocks give only the mean of this time, by Little's law, and cdf(0): {finding}",
+        "follow one customer in a second chain, by passage_time from what seen_by gives",
     )
 
 
@@ -126,24 +127,24 @@ def _require_uncounted(description: Description, level: int, stretch: Stretch) -
         if (above := description.stretch_at(level + step)) is stretch:
             continue
         rates = _fall_rates(above)[times(block, np.ones(stretch.size), transpose=True) > 0]
-        nearest = own[np.minimum(np.searchsorted(own, rates * (1 - _SAME)), len(own) - 1)]
-        if (np.abs(nearest - rates) > _SAME * rates).any():
-            raise _several_servers(level)
+        nearest = own[np.minimum(np.searchsorted(own, rates * (1 - SAME)), len(own) - 1)]
+        if (np.abs(nearest - rates) > SAME * rates).any():
+            raise several_servers(level)
 
 
-def _several_servers(level: int) -> UndeterminedError:
-    return _undetermined(
+def several_servers(level: int) -> UndeterminedError:
+    return undetermined(
         f"level {level} falls at other rates than those above it, as with several servers or "
         "with abandonment, and they do not say which customer leaves"
     )
 
 
-def _compare(images: Floats, seen: Floats, scales: Floats, level: int) -> None:
-    differs = np.abs(images - seen) > _SAME * scales[:, np.newaxis]
+def compare(images: Floats, seen: Floats, scales: Floats, level: int) -> None:
+    differs = np.abs(images - seen) > SAME * scales[:, np.newaxis]
     if differs[:, 2].any():
-        raise _several_servers(level)
+        raise several_servers(level)
     if differs.any():
-        raise _undetermined(
+        raise undetermined(
             f"the phase moves otherwise at level {level} than above it, so that later arrivals "
             "change a customer's time"
         )

@@ -16,7 +16,8 @@ from ...._types import Floats
 from ....blocks.operations import plus, row_sums, scale_rows
 from ....errors import OutOfRangeError, SingularMatrixError
 from ....markov.description import Description
-from ...law import DECISIVE_TAIL, Complexes, Rhythm
+from ...inversion import Inversions
+from ...law import DECISIVE_TAIL, Chances, Complexes, Query, Rhythm
 from ...little import Little
 from ...protocol import Evidence
 from ...rewards import Reward
@@ -43,6 +44,14 @@ class Stay(Little):
         self._description = attempt.description
         self._arrivals: dict[float, Arrivals] = {}
         self._families: dict[tuple[bool, float], Family] = {}
+        self._inversions = Inversions(self)
+
+    @property
+    def _longest_rise(self) -> int:
+        return self._description.longest_jump
+
+    def _later_chances(self, t: Floats, query: Query) -> Chances:
+        return self._inversions.chances(t, query)
 
     @property
     def _solved(self) -> Solved:
@@ -208,10 +217,7 @@ class Stay(Little):
 
     @lazy
     def sensitivity(self) -> Evidence:
-        level = max(first_level_with_tail(self._attempt, DECISIVE_TAIL) - 1, 1)
-        tail = self._attempt.evidence(Reward(start=level))
-        tail = tail._replace(size=max(tail.size, UNDERFLOW))
-        return Evidence(1.0, 1.0).plus_relative_errors(tail).plus_relative_errors(self._throughput)
+        return self._sensitivity(DECISIVE_TAIL)
 
     def missed(self, horizon: float) -> Evidence:
         left_over = self._for_probabilities.terms(0)[1] if self.positive else 0.0

@@ -1,0 +1,85 @@
+/* The generator on some of the listed states, and the steps of uniformization. */
+#include "transient.h"
+
+#include <string.h>
+
+#include "runtime.h"
+
+typedef struct {
+    const qh_listing *listing;
+    const int32_t *states;
+    qh_generator *generator;
+} Truncation;
+
+static void truncate_listing(Worker *w, void *argument) {
+    const Truncation *job = argument;
+    const qh_listing *listing = job->listing;
+    const qh_generator *g = job->generator;
+    int32_t *places = qh_scratch(w, listing->count, sizeof *places);
+    int32_t *next = qh_scratch(w, g->size, sizeof *next);
+    memset(places, 0, listing->count * sizeof *places);
+    memset(next, 0, g->size * sizeof *next);
+    for (int32_t i = 1; i < g->size; i++) places[job->states[i - 1]] = i;
+    for (int32_t i = 1; i < g->size; i++) {
+        int32_t state = job->states[i - 1];
+        for (int32_t k = listing->first[state]; k < listing->stop[state]; k++)
+            next[places[listing->targets[k]]] += listing->targets[k] != state;
+    }
+    g->starts[0] = 0;
+    for (idx j = 0; j < g->size; j++)
+        g->starts[j + 1] = g->starts[j] + next[j], next[j] = g->starts[j];
+    g->totals[0] = g->losses[0] = 0;
+    for (int32_t i = 1; i < g->size; i++) {
+        int32_t state = job->states[i - 1];
+        g->totals[i] = g->losses[i] = 0;
+        for (int32_t k = listing->first[state]; k < listing->stop[state]; k++) {
+            int32_t j = places[listing->targets[k]];
+            if (j == i) continue;
+            g->sources[next[j]] = i, g->rates[next[j]++] = listing->rates[k];
+            g->totals[i] += listing->rates[k];
+            if (!j) g->losses[i] += listing->rates[k];
+        }
+    }
+}
+
+qh_status qh_truncate_listing(qh_control *control, const qh_listing *listing, const int32_t *states,
+                              qh_generator *generator) {
+    return qh_run(control, truncate_listing, &(Truncation){listing, states, generator}, NULL);
+}
+
+typedef struct {
+    const qh_generator *generator;
+    const double *stays, *limits;
+    double scale, *vectors;
+    int64_t *count;
+} Steps;
+
+/* The rates are scaled first, lest a tiny rate times a tiny probability underflow. */
+static inline double inflow(const qh_generator *g, double scale, const double *from, idx j) {
+    double total = 0;
+    for (int32_t k = g->starts[j]; k < g->starts[j + 1]; k++)
+        total += scale * g->rates[k] * from[g->sources[k]];
+    return total;
+}
+
+static void take_steps(Worker *w, void *argument) {
+    const Steps job = *(const Steps *)argument;
+    const qh_generator g = *job.generator;
+    for (idx step = 0; step < *job.count; step++) {
+        qh_checkpoint(w);
+        const double *restrict from = job.vectors + step * g.size;
+        double *restrict to = job.vectors + (step + 1) * g.size;
+        if (inflow(&g, job.scale, from, 0) > job.limits[step]) {
+            *job.count = step;
+            return;
+        }
+        for (idx j = 0; j < g.size; j++)
+            to[j] = job.stays[j] * from[j] + inflow(&g, job.scale, from, j);
+    }
+}
+
+qh_status qh_take_steps(qh_control *control, const qh_generator *generator, const double *stays,
+                        double scale, const double *limits, int64_t *count, double *vectors) {
+    Steps job = {generator, stays, limits, scale, vectors, count};
+    return qh_run(control, take_steps, &job, NULL);
+}

@@ -1,0 +1,24 @@
+/* A chain on listed states, step by step: the interface. The rules of qh.h hold here too. */
+#ifndef QH_TRANSIENT_H
+#define QH_TRANSIENT_H
+#include "markov.h"
+
+/* State j is entered from sources[k] at rates[k], for k from starts[j] to before starts[j + 1].
+ * `totals` are the rates of leaving each state, of which `losses` lead to state 0. */
+typedef struct {
+    int64_t size;
+    int32_t *starts, *sources;
+    double *rates, *totals, *losses;
+} qh_generator;
+
+/* The generator of size - 1 listed states, after a state 0 that stands for all others. */
+qh_status qh_truncate_listing(qh_control *control, const qh_listing *listing, const int32_t *states,
+                              qh_generator *generator);
+
+/* Fill the rows that follow the first of `vectors`, each one step after the last. A step keeps the
+ * share `stays` of each state, and moves `scale` times the rates. It ends after `*count` steps, or
+ * before step k if that would bring more than limits[k] to state 0, and sets `*count`. */
+qh_status qh_take_steps(qh_control *control, const qh_generator *generator, const double *stays,
+                        double scale, const double *limits, int64_t *count, double *vectors);
+
+#endif

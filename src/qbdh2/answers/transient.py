@@ -1,0 +1,230 @@
+"""The chain at a time, as users see it: arguments checked, and doubt told."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _gate
+from .._gate import DEFAULT_EPS
+from .._lazy import Guard
+from .._types import Floats
+from ..checks.error import Estimate
+from ..checks.ladder import NOISE, Answer, Ladder
+from ..errors import InvalidInputError, Remedy
+from ..markov.description import Description
+from ..routes.protocol import Attempt, Rung
+from ..routes.time.snapshots import SnapshotAttempt, SnapshotRoute, snapshots
+from ..routes.time.start import Process, Start
+from .distribution import Distribution, OfState
+from .entries import Vectors
+from .warning import warn_of
+
+# A snapshot keeps so many of those before it, to go back to for a rarer event. Then it keeps only
+# its start, as of this cut.
+_MOST_GENERATIONS, _KEPT_CUT = 50, 2
+
+
+class Snapshot(Distribution):
+    """The distribution of the state at one time, from `Transient.at`.
+
+    It answers the questions of a `Stationary`, and can be the start of any chain with the same
+    states. A number is within `rtol` of the truth, relatively, or its call gives AccuracyWarning.
+    An entry of a vector may instead be within 1e-12.
+    """
+
+    _t: float
+    _again: Callable[[], Snapshot]
+    _generation: int
+
+    def __init__(self) -> None:
+        raise InvalidInputError("a Snapshot comes from model.transient(start).at(t)")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._again, ()
+
+    @property
+    def t(self) -> float:
+        """The time since the start, or the number of steps."""
+        return self._t
+
+    def _told(self, number: str, answer: Answer[Any], with_error: Any = False) -> Any:
+        found = answer.estimate
+        if not with_error and not found.is_within(self.rtol):
+            cause = "it depends on events too rare to be resolved over so long a time"
+            if 2 * found.of_cut >= found.error:
+                cause = (
+                    "it depends on further states, and they are too many, or the rule has changed"
+                )
+            elif 2 * found.of_phases >= found.error and self._generation:
+                cause = "it depends on events too rare to be resolved, now or in the start"
+            warn_of(f"{number} at time {self._t:g}", found, self.rtol, cause, Remedy.LOOSER)
+        return (found.value, found.error) if with_error else found.value
+
+    def __repr__(self) -> str:
+        return f"<Snapshot at time {self._t:g}>"
+
+
+class _Integral(Snapshot):
+    """The mean time in each state up to a time."""
+
+    def _told(self, number: str, answer: Answer[Any], with_error: Any = False) -> Any:
+        return super()._told(f"accumulated({number.partition('(')[2]}", answer, with_error)
+
+
+class SnapshotStart:
+    """A snapshot as the start of another course, which gets it at that course's own rung."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot: Snapshot | None = snapshot
+        self.generation = snapshot._generation + 1  # noqa: SLF001
+        self._known: dict[Rung, Start] = {}
+        if self.generation > _MOST_GENERATIONS:
+            start = self(Rung(_KEPT_CUT))
+            self._snapshot, self.generation, self._known = None, 1, {Rung(0): _final(start)}
+
+    def __call__(self, rung: Rung) -> Start:
+        if self._snapshot is None:
+            return self._known[Rung(0)]
+        if rung not in self._known:
+            ladder = self._snapshot._ladder  # noqa: SLF001
+            with ladder.working():
+                is_there = not rung.cut or ladder.route.has_cut(rung.cut)
+                made = ladder.route.attempt(rung) if is_there else None
+                if isinstance(made, SnapshotAttempt):
+                    self._known[rung] = made.as_start()
+                elif rung.effort:
+                    self._known[rung] = self(Rung(rung.cut))
+                else:
+                    self._known[rung] = _final(self(Rung(rung.cut - 1)))
+        return self._known[rung]
+
+
+def _final(start: Start) -> Start:
+    """With errors that no rung can mend."""
+    relative, *others = start.doubt
+    return start._replace(doubt=type(start.doubt)(relative, unsettled=sum(others)))
+
+
+class Transient:
+    """A chain that is followed from a start, as `model.transient(start)` gives it.
+
+    Examples
+    --------
+    >>> from qbdh2 import QBD
+    >>> queue = QBD(down=2, local=-3, up=1).transient((5, 0))
+    >>> [round(snapshot.moment(1), 3) for snapshot in queue.at([1, 10])]
+    [4.012, 1.19]
+    """
+
+    def __init__(
+        self,
+        process: Process,
+        whole: Description | None,
+        rtol: float,
+        generation: int,
+        again: Callable[[], Transient],
+    ) -> None:
+        """`whole` describes the chain, if all of it is known. `again` repeats the user's call."""
+        self._process, self._whole, self._rtol = process, whole, rtol
+        self._generation, self._again, self._guard = generation, again, Guard()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._again, ()
+
+    @property
+    def rtol(self) -> float:
+        """The tolerance in use."""
+        return self._rtol
+
+    def _times(self, t: ArrayLike) -> Floats:
+        if np.ndim(t) == 0 and t == np.inf:
+            raise InvalidInputError("t must be finite", "stationary() gives the long run")
+        times = _gate.real_array(t, "t")
+        if times.ndim > 1:
+            raise InvalidInputError(
+                f"t must be a time or a list of them, not of shape {times.shape}"
+            )
+        if (times < 0).any():
+            raise InvalidInputError(f"t holds {times.min():g}, but cannot be negative")
+        if self._process.is_discrete and (broken := times[times % 1 > 0]).size:
+            raise InvalidInputError(f"t holds {broken[0]:g}, but in discrete time it counts steps")
+        return times
+
+    def _snapshots(self, times: Floats, *, is_cumulative: bool = False) -> list[Snapshot]:
+        distinct, places = np.unique(times.ravel(), return_inverse=True)
+        route = snapshots(self._process, self._rtol, distinct, is_cumulative=is_cumulative)
+        found = []
+        for index, time in enumerate(distinct.tolist()):
+            own = SnapshotRoute(route, index)
+            ladder: Ladder[Attempt] = Ladder(own, self._rtol, self._rtol, guard=self._guard)
+            found.append(snapshot := object.__new__(_Integral if is_cumulative else Snapshot))
+            vars(snapshot).update(_ladder=ladder, _whole=self._whole, _t=time)
+            vars(snapshot).update(_again=partial(self.at, time), _generation=self._generation)
+            vars(snapshot).update(_vectors=Vectors(self._rtol, NOISE * DEFAULT_EPS))
+        if found:
+            # Whatever is wrong with the chain shows here, and not at the first number.
+            ladder.climb(lambda _: (None, Estimate(1.0, 1.0)))
+        return [found[place] for place in places.tolist()]
+
+    @overload
+    def at(self, t: float) -> Snapshot: ...  # type: ignore[overload-overlap]
+    @overload
+    def at(self, t: ArrayLike) -> list[Snapshot]: ...
+    def at(self, t: ArrayLike) -> Snapshot | list[Snapshot]:
+        """The distribution of the state at a time.
+
+        Parameters
+        ----------
+        t : float or array_like
+            The time since the start, or in discrete time the number of steps. Many times in one
+            call cost little more than the last of them alone.
+
+        Returns
+        -------
+        Snapshot or list of Snapshot
+            A list, in the order of the times, if `t` is an array.
+        """
+        found = self._snapshots(times := self._times(t))
+        return found if times.ndim else found[0]
+
+    def accumulated(
+        self, f: OfState | str, t: ArrayLike, vectorized: bool = False, *, with_error: bool = False
+    ) -> Any:
+        """The mean integral of f from 0 to t, or the mean number of some moves by then.
+
+        Parameters
+        ----------
+        f : callable or str
+            A function of (level, phase), or the name of a move.
+        t : float or array_like
+            In discrete time the sum is over the states from which the first t steps are made.
+        vectorized : bool
+            Whether f takes arrays, as a vectorized rule does.
+        with_error : bool
+            Also return an estimate from above of the absolute error, and never warn.
+
+        Returns
+        -------
+        float or ndarray
+            With the shape of `t`; or a pair of such, with the errors.
+        """
+        with_error, times = _gate.flag(with_error, "with_error"), self._times(t)
+        found = []
+        for own in self._snapshots(times, is_cumulative=True):
+            options: Any = {"with_error": with_error}
+            found.append(
+                own.rate(f, **options)
+                if isinstance(f, str)
+                else own.average(f, vectorized, **options)
+            )
+        if not times.ndim:
+            return found[0]
+        return tuple(np.reshape(found, (-1, 2)).T) if with_error else np.array(found)
+
+    def __repr__(self) -> str:
+        return "<Transient: a chain that is followed from a start>"

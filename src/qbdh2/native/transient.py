@@ -1,0 +1,47 @@
+"""The generator on some listed states, and the steps of uniformization. See transient.h."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core import ffi, lib
+from .._types import Floats
+from .calls import call, doubles, pointer, small_integers
+from .listing import Listing, States
+
+
+class Generator(NamedTuple):
+    """As qh_generator."""
+
+    starts: States
+    sources: States
+    rates: Floats
+    totals: Floats
+    losses: Floats
+
+    @classmethod
+    def on(cls, listing: Listing, states: States) -> Generator:
+        size, moves = len(states) + 1, int((listing.stop[states] - listing.first[states]).sum())
+        pattern = np.empty(size + 1, np.int32), np.empty(moves, np.int32)
+        own = cls(*pattern, np.empty(moves), np.empty(size), np.empty(size))
+        arguments = listing.struct, small_integers(states), own.struct()
+        call(lib.qh_truncate_listing, arguments, 0, 50 * moves, owners=(listing, own))
+        used = own.starts[-1]
+        return own._replace(sources=own.sources[:used], rates=own.rates[:used])
+
+    @property
+    def targets(self) -> States:
+        return np.arange(len(self.totals), dtype=np.int32).repeat(np.diff(self.starts))
+
+    def struct(self) -> Any:
+        return ffi.new("qh_generator *", (len(self.totals), *map(pointer, self)))
+
+    def take_steps(self, stays: Floats, scale: float, limits: Floats, vectors: Floats) -> int:
+        """One for each limit at most. Returns their number."""
+        count = ffi.new("int64_t *", len(limits))
+        arguments = self.struct(), doubles(stays), scale, doubles(limits), count, pointer(vectors)
+        cost = 20 * len(limits) * len(self.rates)
+        call(lib.qh_take_steps, arguments, 0, cost, owners=(self, vectors))
+        return int(count[0])

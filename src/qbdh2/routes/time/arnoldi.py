@@ -1,0 +1,190 @@
+"""Shift-and-invert Arnoldi, for spans that are long beside the fastest move.
+
+With M = inverse(I - h Q), Arnoldi's process gives V M = H V + e v, where the rows of V are
+orthonormal, e is 0 but for its last entry, and v is the next row. The vector at time s is taken as
+y(s) V, where y' = y A and A = (I - inverse(H)) / h. With r(s) = y(s) inverse(H) e, an integration
+by parts shows that its error at time t is, up to its sign,
+
+    r(t) v  -  r(0) v exp(t Q)  +  the integral of (r / h - r') v exp((t - s) Q) ds.
+
+As exp(s Q) is stochastic, that is bounded whatever the eigenvalues of Q, so a fast cycle cannot go
+unseen. The bound is small only if the start is smooth, and so a span is at most a few times as long
+as the time before it.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import expm
+
+from ..._gate import ROUNDOFF
+from ..._types import Floats
+from ...native.fronts import Factors, Plan
+from .span import Doubt, Span, Task
+
+USUAL_STEPS, MOST_STEPS = 32, 72
+_FIRST_CHECK, _CHECK_EVERY = 9, 3
+# The span, in units of the shift h; and the times at which it is looked at.
+_SHIFTS, _SAMPLES = 12, 32
+# Errors of this share of each probability do not count against the budget. Budgets below rounding
+# are for small probabilities, and can be met only with the second.
+_NEGLIGIBLE, _TOLERABLE = 1e-13, 1e-10
+
+
+def _exponential(a: Floats, time: float, is_discrete: bool) -> Floats:
+    """exp(time a), or (I + a) ** time, less the identity, whose digits would crowd out a's."""
+    if not is_discrete:
+        return np.asarray(expm(time * a)) - np.eye(len(a))
+    total = np.zeros_like(a)
+    for digit in bin(int(time))[2:]:
+        total = 2 * total + total @ total
+        if digit == "1":
+            total = total + a + total @ a
+    return total
+
+
+class _Projection(NamedTuple):
+    """A, y at some times up to the span's end, and by each the sum of the factors of v."""
+
+    a: Floats
+    times: Floats
+    samples: Floats
+    bounds: Floats
+
+    @classmethod
+    def of(cls, hessenberg: Floats, shift: float, task: Task) -> _Projection:
+        count = len(hessenberg)
+        inverse = np.linalg.inv(hessenberg[:, :count])
+        a, residual = (np.eye(count) - inverse) / shift, inverse[:, -1] * hessenberg[-1, -1]
+        stride = task.length / _SAMPLES
+        # Times that double show the fast modes, and then even ones the slow.
+        halvings = max(math.frexp(stride * np.abs(a).sum(axis=1).max())[1], 0)
+        if task.is_discrete:
+            halvings = min(halvings, max(math.frexp(stride)[1] - 1, 0))
+        time = stride / 2**halvings
+        time = math.ceil(time) if task.is_discrete else time
+        change = _exponential(a, time, task.is_discrete)
+        times, samples = [0.0], [np.eye(count)[0]]
+        for _ in range(halvings):
+            times.append(time)
+            samples.append(samples[0] + change[0])
+            time, change = 2 * time, 2 * change + change @ change
+        y = samples[0]
+        for k in range(1, _SAMPLES + 1):
+            times.append(k * time)
+            samples.append(y := y + y @ change)
+        rows = np.array(samples)
+        r, slopes = np.abs(rows @ residual), np.abs(rows @ (residual / shift - a @ residual))
+        integrals = np.r_[0, (np.maximum(slopes[1:], slopes[:-1]) * np.diff(times)).cumsum()]
+        bounds = r[0] + np.maximum.accumulate(r) + integrals
+        return cls(a, np.array(times, float), rows, np.where(bounds >= 0, bounds, math.inf))
+
+    def at(self, offsets: Floats, is_discrete: bool, is_cumulative: bool = False) -> Floats:
+        """y, or its integral, which a further row of A gathers."""
+        count = len(self.a)
+        a = np.zeros((count + 1, count + 1))
+        a[1:, 1:], a[0, 1] = self.a, 1 / self.times[-1]
+        rows = [_exponential(a, time, is_discrete)[:2, 1:] for time in offsets.tolist()]
+        both = np.reshape(rows, (len(offsets), 2, count))
+        return both[:, 0] * self.times[-1] if is_cumulative else both[:, 1] + np.eye(count)[0]
+
+
+class _Basis:
+    """Of the states alone, without the lost probability."""
+
+    def __init__(self, task: Task, plan: Plan) -> None:
+        own, self.shift = task.truncation.generator, task.length / _SHIFTS
+        rates, sums = self.shift * own.rates[own.starts[1] :], 1 + self.shift * own.losses[1:]
+        self._factors = Factors(plan, rates, sums, task.workers)
+        self.rows = np.empty((MOST_STEPS + 1, plan.size))
+        self.hessenberg, self.count = np.zeros((MOST_STEPS, MOST_STEPS + 1)), 0
+        largest = task.vector[1:].max()
+        self.norm = float(largest * np.linalg.norm(task.vector[1:] / largest))
+        self.rows[0] = task.vector[1:] / self.norm
+
+    def extend(self) -> bool:
+        """Whether there is a further row."""
+        known, entries = self.rows[: self.count + 1], self.hessenberg[self.count]
+        row = self._factors.solve(known[-1], from_left=True)
+        for _ in range(2):
+            parts = known @ row
+            row -= parts @ known
+            entries[: len(known)] += parts
+        entries[len(known)] = norm = np.linalg.norm(row)
+        self.rows[len(known)], self.count = row / norm if norm else 0, len(known)
+        return bool(norm) and self.count < min(MOST_STEPS, len(row))
+
+
+def _shares(errors: Floats, start: Floats, share: float) -> tuple[float, float]:
+    """The errors as a share of the start, up to the given one, and what is left beyond that."""
+    if beyond := float(np.maximum(errors - share * start, 0).sum()):
+        return share, beyond
+    return float(np.max(errors / start, initial=0, where=start > 0)), 0.0
+
+
+def projected(task: Task, plan: Plan, most_lost: float) -> Span | None:
+    """None if it does not settle, as when the chain moves almost like clockwork."""
+    basis, start = _Basis(task, plan), task.vector[1:]
+    share = _NEGLIGIBLE if task.budget > ROUNDOFF else _TOLERABLE
+    best: tuple[float, _Projection] | None = None
+    while True:
+        is_last = not basis.extend()
+        task.tick(0.0)
+        count = basis.count
+        if not is_last and (count < _FIRST_CHECK or count % _CHECK_EVERY):
+            continue
+        try:
+            found = _Projection.of(basis.hessenberg[:count, : count + 1], basis.shift, task)
+        except (np.linalg.LinAlgError, ValueError, OverflowError):
+            found = None
+        if found is not None and found.bounds[-1] < math.inf:
+            errors = basis.norm * found.bounds[-1] * np.abs(basis.rows[count])
+            beyond = _shares(errors, start, share)[1]
+            best = (beyond, found) if best is None or beyond < best[0] else best
+            # Further steps cannot undo the rounding of the earlier ones.
+            is_last |= beyond <= task.budget or found.bounds[-1] < ROUNDOFF / 100
+        if is_last:
+            is_settled = best is not None and best[0] <= max(task.budget, _TOLERABLE)
+            return _span(task, basis, best[1], share, most_lost) if best and is_settled else None
+
+
+def _span(task: Task, basis: _Basis, found: _Projection, share: float, most_lost: float) -> Span:
+    truncation, count, is_discrete = task.truncation, len(found.a), task.is_discrete
+    rows, losses = basis.rows[:count], truncation.generator.losses[1:]
+    leaks = basis.norm * (rows @ losses)
+    flows = np.abs(found.samples @ leaks)
+    lost = np.r_[0, ((flows[1:] + flows[:-1]) / 2 * np.diff(found.times)).cumsum()]
+    last = int(np.count_nonzero(lost <= most_lost)) - 1
+    length = task.length if last + 1 == len(lost) else min(found.times[last], task.length)
+
+    def vectors(offsets: Floats, images: Floats, is_cumulative: bool = False) -> Floats:
+        """The lost probability, and then the images of the others."""
+        sums = found.at(offsets, is_discrete, is_cumulative=True)
+        own = sums if is_cumulative else found.at(offsets, is_discrete)
+        # The loss only grows, so its last value bounds its mean.
+        outside = (task.vector[0] + np.abs(sums @ leaks)) * (offsets if is_cumulative else 1)
+        return np.column_stack([outside, np.maximum(basis.norm * own @ images, 0)])
+
+    offsets = np.r_[task.offsets[task.offsets <= length], length]
+    wanted = vectors(offsets, rows, task.is_cumulative)
+    end = vectors(offsets[-1:], rows)[0] if task.is_cumulative else wanted[-1]
+    errors = found.bounds[last] * np.abs(basis.rows[count])
+    for size, row in zip(np.abs(found.samples[: last + 1]).max(axis=0), rows, strict=True):
+        errors += 4 * ROUNDOFF * size * np.abs(row)
+    of_peak, beyond = _shares(basis.norm * errors, task.vector[1:], share)
+    of_peak += ROUNDOFF * (count + length * np.abs(found.a).sum(axis=1).max())
+    is_met = beyond <= 2 * task.budget or share < _TOLERABLE
+    doubt = Doubt(0.0, of_peak, beyond * is_met, beyond * (not is_met))
+    gauges = task.gauges(truncation) if task.gauges else np.zeros((truncation.size, 1))
+    images, on_lost = rows @ gauges[1:], gauges[0]
+
+    def read(offsets: Floats) -> Floats:
+        both = found.at(offsets, is_discrete), found.at(offsets, is_discrete, is_cumulative=True)
+        outside = lost_before + np.abs(both[1] @ leaks)
+        return np.asarray(np.maximum(norm * both[0] @ images, 0) + np.outer(outside, on_lost))
+
+    norm, lost_before = basis.norm, float(task.vector[0])
+    return Span(length, truncation, end, wanted, read, doubt)

@@ -1,0 +1,203 @@
+"""From the start to a horizon in spans, each by the cheapest method that suits it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._lazy import lazy
+from ..._types import Floats
+from ...errors import TooLargeError
+from ...native.fronts import Plan, plan_within
+from ...native.listing import States
+from ...reduction.history import progress_bar
+from ..protocol import Rung
+from . import costs
+from .arnoldi import projected
+from .span import Doubt, Span, Task
+from .squaring import squared
+from .start import Process
+from .truncation import Lister, Truncation
+from .uniformization import uniformized
+
+# A span of Arnoldi's is at most this many times as long as the time before it.
+_REACH = 7.0
+# Uniformization goes on for this many steps before the choice is made again: at least, and at most.
+_FEWEST_STEPS, _MOST_STEPS = 300, 20_000
+# Once a faster state has turned up, the rate of uniformization leaves this much room for more.
+_HEADROOM = 1.25
+# The states are multiplied by no less and no more, when a span of fixed states has lost its budget.
+_LEAST_GROWTH, _MOST_GROWTH = 1.3, 5.0
+_HOPELESS_LOSS = 1e-2
+_TICKS = 1000
+
+
+class Leg(NamedTuple):
+    """A span from the time `begin`, the doubts up to its end, and the largest vector before it."""
+
+    begin: float
+    span: Span
+    doubt: Doubt
+    peak: Floats
+
+
+class Course:
+    """At effort 0 it may subtract. TooLargeError if it would take more than about `patience` s.
+
+    The first of the `gauges` is the probability that still matters, and once that is negligible
+    the course ends early.
+    """
+
+    def __init__(
+        self,
+        process: Process,
+        rung: Rung,
+        budget: float,
+        patience: float,
+        gauges: Callable[[Truncation], Floats] | None = None,
+    ) -> None:
+        self._process, self._rung, self._budget = process, rung, budget
+        self._patience, self._gauges = patience, gauges
+        self._reach, self._headroom, self._asked = _REACH, 1.0, 0.0
+        self._plan: tuple[Truncation, Plan | None] | None = None
+        self._too_wide = math.inf
+        self._exhausted: tuple[float, int] | None = None
+        self.spent, self.has_subtracted = 0.0, False
+        self.obstacle: str | None = None
+
+    @lazy
+    def origin(self) -> tuple[States, Floats, Doubt]:
+        states, weights, doubt = self._process.origin(self._rung, self._budget)
+        self.has_subtracted = doubt.of_peak > 0
+        return states, weights, doubt._replace(of_peak=0, unsettled=doubt.unsettled + doubt.of_peak)
+
+    def legs(self, times: Floats, horizon: float, is_cumulative: bool = False) -> Iterator[Leg]:
+        """The `times` ascend, and each is wanted from the first span that reaches it."""
+        process, now, shown = self._process, 0.0, 0
+        with progress_bar(process.progress, "time", "‰") as bar:
+
+            def tick(offset: float = 0.0) -> None:
+                nonlocal shown
+                if process.progress and horizon:
+                    before, shown = shown, max(shown, int((now + offset) / horizon * _TICKS))
+                    bar(_TICKS - shown, shown - before)
+
+            lister = Lister(process.table, tick)
+            states, weights, doubt = self.origin
+            truncation = lister.around(states, weights)
+            vector, peak = truncation.padded(np.r_[0, weights]), np.zeros(1)
+            options = process.is_discrete, is_cumulative, self._gauges, tick, process.workers
+            while True:
+                budget = math.inf if lister.obstacle else self._budget
+                task = Task(truncation, vector, horizon - now, self._budget, times - now, *options)
+                span = self._span(task, now, lister, budget)
+                if isinstance(span, Span) and (span.length or not task.length):
+                    if span.doubt.of_peak:
+                        peak = np.maximum(span.truncation.padded(peak), vector)
+                    doubt = doubt.plus(span.doubt)
+                    yield Leg(now, span, doubt, peak)
+                    now, times = now + span.length, times[len(span.wanted) - 1 :]
+                    vector = span.end
+                    if span.length == task.length or self._left(span.truncation, vector) < 1:
+                        break
+                truncation = span if isinstance(span, Truncation) else span.truncation
+                if isinstance(span, Span) and span.length < self._asked:
+                    weights = vector if span.length else self._spread(truncation, vector)
+                    factor = self._growth(truncation, now, horizon)
+                    truncation = lister.widened(truncation, weights, factor) or truncation
+                vector = truncation.padded(vector)
+                if lister.obstacle and vector[0] > _HOPELESS_LOSS:
+                    raise TooLargeError(f"by time {now:g} {lister.obstacle}")
+            self.obstacle = lister.obstacle
+            tick(horizon - now)
+
+    def _left(self, truncation: Truncation, vector: Floats) -> float:
+        """The probability that still matters, in budgets."""
+        alive = 1.0 if self._gauges is None else float(vector @ self._gauges(truncation)[:, 0])
+        return alive / self._budget
+
+    @staticmethod
+    def _spread(truncation: Truncation, vector: Floats) -> Floats:
+        """Where no span could be made, the edge may be leaking where nothing has yet arrived."""
+        return vector + 1e-3 * (vector @ truncation.generator.losses) / truncation.fastest + 1e-290
+
+    def _growth(self, truncation: Truncation, now: float, horizon: float) -> float:
+        """The states that a time needs are taken to grow as a power of it."""
+        before, self._exhausted = self._exhausted, (now, truncation.size)
+        if before is None or not 0 < before[0] < now:
+            return 2.0
+        power = math.log(truncation.size / before[1]) / math.log(now / before[0])
+        needed = math.log(1.15) + min(power, 4) * math.log(horizon / now)
+        return max(math.exp(needed / math.ceil(needed / math.log(_MOST_GROWTH))), _LEAST_GROWTH)
+
+    def _span(self, task: Task, now: float, lister: Lister, budget: float) -> Span | Truncation:
+        truncation, left = task.truncation, task.length
+        rate = 1.0 if task.is_discrete else self._headroom * truncation.fastest or 1 / (left or 1)
+        by_steps = costs.of_uniformization(truncation, rate, left)
+        by_squares = costs.of_squaring(truncation, rate, left, len(task.offsets))
+        length, spans, by_arnoldi = min(self._reach * now, left), 1.0, math.inf
+        length = math.floor(length) if task.is_discrete else length
+        if not self._rung.effort and length:
+            spans = max(math.log1p(left / now) / math.log1p(self._reach), 1)
+            rival = min(costs.of_uniformization(truncation, rate, length), by_squares / spans)
+            if plan := self._plan_within(truncation, rival):
+                cost = costs.of_arnoldi(truncation, plan.values, plan.operations)
+                by_arnoldi = cost if cost < rival else math.inf
+        if by_arnoldi < math.inf:
+            self._spend(by_arnoldi, spans * by_arnoldi, task, now)
+            assert plan is not None
+            span = projected(self._shortened(task, length), plan, budget)
+            self.has_subtracted |= span is not None
+            self._reach = min(1.2 * self._reach, _REACH) if span else length / now / 4
+            return span or truncation
+        # Arnoldi's method needs a first span by another, and may then be the cheapest by far.
+        length = min(max(self._reach * now, _FEWEST_STEPS / rate), _MOST_STEPS / rate)
+        length = left if left < 3 * length else math.ceil(length) if task.is_discrete else length
+        is_early = not self._rung.effort and rate * now < 100 * _FEWEST_STEPS
+        spans = math.log1p(rate * left / _FEWEST_STEPS) / math.log1p(_REACH)
+        later = spans * costs.of_arnoldi(truncation) if is_early else math.inf
+        if by_squares < min(by_steps, later) and (now or truncation.is_closed):
+            self._spend(by_squares, by_squares, task, now)
+            return squared(self._shortened(task, left), budget)
+        cost = costs.of_uniformization(truncation, rate, length)
+        self._spend(cost, min(by_steps, by_squares, later), task, now)
+        span = uniformized(self._shortened(task, length), lister, rate)
+        if isinstance(span, Truncation):
+            self._headroom = _HEADROOM
+        elif span.truncation is not truncation:
+            self._exhausted = now + length, span.truncation.size
+        return span
+
+    def _shortened(self, task: Task, length: float) -> Task:
+        self._asked = length
+        return task._replace(length=length, offsets=task.offsets[task.offsets <= length])
+
+    def _plan_within(self, truncation: Truncation, seconds: float) -> Plan | None:
+        if costs.of_arnoldi(truncation) > seconds:
+            return None
+        if self._plan is None or self._plan[0] is not truncation or self._plan[1] is None:
+            own, inner = truncation.generator, slice(truncation.generator.starts[1], None)
+            pattern = truncation.size - 1, own.sources[inner] - 1, own.targets[inner] - 1
+            operations = seconds / costs.DENSE / 2
+            # A search that has failed is repeated only for a far larger allowance.
+            if self._plan and self._plan[1] is None and operations < 4 * self._too_wide:
+                return None
+            self._plan, self._too_wide = (truncation, plan_within(*pattern, operations)), operations
+        return self._plan[1]
+
+    def _spend(self, cost: float, to_the_end: float, task: Task, now: float) -> None:
+        alive = self._left(task.truncation, task.vector) * self._budget
+        if 0 < alive < 1 and now:
+            # At its rate so far, a passage may be over before the horizon.
+            to_the_end *= min(now * math.log(self._budget) / math.log(alive) / task.length, 1)
+        is_foreseen = self.spent > self._patience / 50
+        if self.spent + (max(cost, to_the_end) if is_foreseen else cost) > self._patience:
+            raise TooLargeError(
+                f"by time {now:g} the chain has reached {task.truncation.size:,} states, and to "
+                f"follow them until {now + task.length:g} would take too long",
+                "ask for an earlier time",
+            )
+        self.spent += cost

@@ -1,0 +1,66 @@
+"""The rungs of a course: each cut has a lower budget, and the second effort never subtracts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+from ..._types import Floats
+from ...errors import QbdError, TooLargeError
+from ..protocol import Rung
+from .course import Course
+from .start import Process
+from .truncation import Truncation
+
+Made = TypeVar("Made")
+
+# What a span may lose, for each cut, as a share of rtol.
+BUDGETS = (1e-3, 1e-8, 1e-14, 1e-23, 1e-36, 1e-52, 1e-70, 1e-110, 1e-180, 1e-292)
+# In seconds, as costs.py reckons them: for a first answer, and at least for a closer one.
+PATIENCE, _FOR_CLOSER = 3600.0, 10.0
+
+
+def budget_of(cut: int, rtol: float) -> float:
+    return max(BUDGETS[cut] * min(rtol, 1e-3), 1e-298)
+
+
+class CourseRoute(Generic[Made]):
+    """`follow` makes an attempt of a course."""
+
+    name, efforts = "time", 2
+
+    def __init__(
+        self,
+        process: Process,
+        rtol: float,
+        follow: Callable[[Course], Made],
+        patience: float = PATIENCE,
+        gauges: Callable[[Truncation], Floats] | None = None,
+    ) -> None:
+        self._process, self._rtol, self._follow = process, rtol, follow
+        self._patience, self._gauges = patience, gauges
+        self._made: dict[Rung, tuple[Course, Made | QbdError]] = {}
+
+    def has_cut(self, cut: int) -> bool:
+        if cut >= len(BUDGETS):
+            return False
+        course, below = self._outcome(Rung(cut - 1))
+        return not course.obstacle and not isinstance(below, QbdError)
+
+    def attempt(self, rung: Rung) -> Made | QbdError | None:
+        if rung.is_sharp or (rung.effort and not self._outcome(Rung(rung.cut))[0].has_subtracted):
+            return None
+        return self._outcome(rung)[1]
+
+    def _outcome(self, rung: Rung) -> tuple[Course, Made | QbdError]:
+        if rung not in self._made:
+            patience = self._patience
+            if rung != Rung(0):
+                patience = min(max(_FOR_CLOSER, 30 * self._outcome(Rung(0))[0].spent), patience)
+            budget = budget_of(rung.cut, self._rtol)
+            course = Course(self._process, rung, budget, patience, self._gauges)
+            try:
+                self._made[rung] = course, self._follow(course)
+            except TooLargeError as error:
+                self._made[rung] = course, error.with_traceback(None)
+        return self._made[rung]
