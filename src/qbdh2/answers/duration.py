@@ -20,8 +20,6 @@ from .warning import BEYOND_CUT, warn_of
 
 # A probability of a stationary customer's time may be off by this much, however small it is.
 ATOL = 1e-10
-# Those of a passage are right relatively down to this.
-SMALLEST = 1e-60
 # Inversion aims this far below the tolerance, which leaves the rest to the transform.
 _AIM = 0.1
 _HIGHEST_MOMENT = 20
@@ -35,13 +33,19 @@ Laws = Callable[[float], Ladder[Law]]
 
 
 class _Found(NamedTuple):
-    """Probabilities and their errors; the estimate of the worst, its place, and the route."""
+    """Probabilities, the `parts` of their errors as an Estimate has them, and the route."""
 
     values: Floats
-    errors: Floats
-    estimate: Estimate
-    worst: int
+    parts: Floats
     route: str
+
+    @property
+    def errors(self) -> Floats:
+        return np.asarray(self.parts.sum(axis=0))
+
+    def of(self, place: int) -> Estimate:
+        value = float(self.values[place])
+        return Estimate(value, value, *self.parts[:, place].tolist())
 
 
 class Duration:
@@ -167,7 +171,7 @@ class Duration:
         query = Query(is_lower, horizon, lambda p: _AIM * np.maximum(tolerance(p), ATOL / 10))
         is_close = False
 
-        def question(law: Law) -> tuple[tuple[Floats, Floats, int], Estimate]:
+        def question(law: Law) -> tuple[tuple[Floats, Floats], Estimate]:
             nonlocal is_close
             if is_close and hasattr(law, "transform"):
                 raise OutOfRangeError("no inversion could come closer")
@@ -181,11 +185,10 @@ class Duration:
             is_close &= bool(totals[worst] > allowed[worst])
             size = float(allowed[worst]) / self._rtol
             found = Estimate(float(values[worst]), size, *errors[:, worst].tolist())
-            return (values, totals, worst), found
+            return (values, errors), found
 
         answer = self._climb("the distribution", horizon, question)
-        values, errors, worst = answer.value
-        return _Found(values, errors, answer.estimate, worst, answer.route.name)
+        return _Found(*answer.value, answer.route.name)
 
     def _probabilities(self, call: str, t: ArrayLike, is_lower: bool, with_error: bool) -> Any:
         given, with_error = _times(t), _gate.flag(with_error, "with_error")
@@ -196,10 +199,13 @@ class Duration:
             horizon = float(times[own[0]])
             # That a passage never ends may have no chance at all, which no solve can show.
             atol = ATOL if math.isinf(horizon) and not is_lower else self._atol
-            found = self._chances(times[own], horizon, is_lower, _tolerance(self._rtol, atol))
+            # A passage's smaller probabilities are still worked for, while that is cheap.
+            aim = atol if atol >= ATOL else _gate.UNDERFLOW
+            found = self._chances(times[own], horizon, is_lower, _tolerance(self._rtol, aim))
             values[own], errors[own] = found.values, found.errors
-            if not found.estimate.is_within(self._rtol):
-                doubts.append((found.estimate.error, own[found.worst], found.estimate, found.route))
+            excess = found.errors / np.maximum(self._rtol * found.values, atol)
+            if excess[worst := int(excess.argmax())] > 1:
+                doubts.append((excess[worst], own[worst], found.of(worst), found.route))
         if doubts and not with_error:
             _, worst, doubt, route = max(doubts)
             self._warn(f"{call}({given.flat[worst]:g})", doubt, route)
@@ -236,8 +242,8 @@ class Duration:
             times[i], errors[i], found = self._quantile(*own, with_error)
             # So small a probability says little of the time, even if it is within the tolerance.
             allowed = min(max(self._rtol * own[1], self._atol), _AIM * own[1])
-            if found and not with_error and found.estimate.error > allowed:
-                self._warn(f"the probability at {call}({chance:g})", found.estimate, found.route)
+            if found and not with_error and found.errors[0] > allowed:
+                self._warn(f"the probability at {call}({chance:g})", found.of(0), found.route)
         return _shaped(times, errors, given.shape, with_error)
 
     def _quantile(
@@ -254,7 +260,7 @@ class Duration:
             return self._chances(np.array([t]), horizon, is_lower, allowed)
 
         def chance(t: float, horizon: float, tolerance: float) -> Estimate:
-            return found_at(t, horizon, tolerance).estimate
+            return found_at(t, horizon, tolerance).of(0)
 
         if is_lower and not p:
             return 0.0, 0.0, None
@@ -267,7 +273,7 @@ class Duration:
                 found_at(horizon, horizon, 0) if p and curve.is_near(horizon) else None,
             )
         found = found_at(time, horizon, 0)
-        return time, curve.error(time, horizon, found.estimate) if with_error else 0.0, found
+        return time, curve.error(time, horizon, found.of(0)) if with_error else 0.0, found
 
     def _likely_time(self) -> float:
         """The mean, if it costs little beside a probability."""

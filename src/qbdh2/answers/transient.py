@@ -23,6 +23,7 @@ from ..routes.time.start import Process, Start
 from .distribution import Distribution, OfState
 from .entries import Vectors
 from .warning import warn_of
+from ..routes.time.route import SMALLEST
 
 # A snapshot keeps so many of those before it, to go back to for a rarer event. Then it keeps only
 # its start, as of this cut.
@@ -33,8 +34,8 @@ class Snapshot(Distribution):
     """The distribution of the state at one time, from `Transient.at`.
 
     It answers the questions of a `Stationary`, and can be the start of any chain with the same
-    states. A number is within `rtol` of the truth, relatively, or its call gives AccuracyWarning.
-    An entry of a vector may instead be within 1e-12.
+    states. A number is within `rtol` of the truth, relatively and down to 1e-60, or its call gives
+    AccuracyWarning. An entry of a vector may instead be within 1e-12.
     """
 
     _t: float
@@ -54,7 +55,7 @@ class Snapshot(Distribution):
 
     def _told(self, number: str, answer: Answer[Any], with_error: Any = False) -> Any:
         found = answer.estimate
-        if not with_error and not found.is_within(self.rtol):
+        if not with_error and found.error > self.rtol * max(found.size, SMALLEST):
             cause = "it depends on events too rare to be resolved over so long a time"
             if 2 * found.of_cut >= found.error:
                 cause = (

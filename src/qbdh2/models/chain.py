@@ -246,7 +246,8 @@ class Chain:
         Duration
             It is 0 from a state of the target, and infinite if the chain never gets there.
         """
-        from ..answers.duration import SMALLEST, Duration
+        from ..answers.duration import Duration
+        from ..routes.time.route import SMALLEST
         from .following import setting_of
         from .passages import checked_target, laws_of
         from .starts import starts_of

@@ -18,15 +18,19 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
 
 from ..._gate import ROUNDOFF
 from ..._types import Floats
 from ...native.fronts import Factors, Plan
 from .span import Doubt, Span, Task
+from ...hmatrix.norms import random_signs
 
 USUAL_STEPS, MOST_STEPS = 32, 72
-_FIRST_CHECK, _CHECK_EVERY = 9, 3
+# Steps beyond convergence bring eigenvalues of rounding alone, so the first few are all checked.
+_CHECKED, _CHECK_EVERY = 4, 3
+_TERMS = 11
+# The rounding errors of y are measured by changing H by this much, relatively.
+_NUDGE, _MARGIN = 4 * ROUNDOFF, 8
 # The span, in units of the shift h; and the times at which it is looked at.
 _SHIFTS, _SAMPLES = 12, 32
 # Errors of this share of each probability do not count against the budget. Budgets below rounding
@@ -35,11 +39,20 @@ _NEGLIGIBLE, _TOLERABLE = 1e-13, 1e-10
 
 
 def _exponential(a: Floats, time: float, is_discrete: bool) -> Floats:
-    """exp(time a), or (I + a) ** time, less the identity, whose digits would crowd out a's."""
-    if not is_discrete:
-        return np.asarray(expm(time * a)) - np.eye(len(a))
-    total = np.zeros_like(a)
-    for digit in bin(int(time))[2:]:
+    """exp(time a), or (I + a) ** time, less the identity, whose digits would crowd out a's.
+
+    It takes sums and products alone, so that tiny entries keep their digits, as in Padé's method
+    they do not.
+    """
+    if is_discrete:
+        total, digits = np.zeros_like(a), bin(int(time))[2:]
+    else:
+        halvings = max(math.frexp(time * np.abs(a).sum(axis=1).max())[1] + 3, 0)
+        short, digits = a * math.ldexp(time, -halvings), "0" * halvings
+        total = short / _TERMS
+        for k in range(_TERMS - 1, 0, -1):
+            total = (short + total @ short) / k
+    for digit in digits:
         total = 2 * total + total @ total
         if digit == "1":
             total = total + a + total @ a
@@ -134,7 +147,7 @@ def projected(task: Task, plan: Plan, most_lost: float) -> Span | None:
         is_last = not basis.extend()
         task.tick(0.0)
         count = basis.count
-        if not is_last and (count < _FIRST_CHECK or count % _CHECK_EVERY):
+        if not is_last and count > _CHECKED and count % _CHECK_EVERY:
             continue
         try:
             found = _Projection.of(basis.hessenberg[:count, : count + 1], basis.shift, task)
@@ -149,6 +162,17 @@ def projected(task: Task, plan: Plan, most_lost: float) -> Span | None:
         if is_last:
             is_settled = best is not None and best[0] <= max(task.budget, _TOLERABLE)
             return _span(task, basis, best[1], share, most_lost) if best and is_settled else None
+
+
+def _rounding(task: Task, basis: _Basis, found: _Projection, last: int) -> Floats:
+    """For each row of the basis, the error of its factor up to the `last` of the times."""
+    count = len(found.a)
+    signs = random_signs(count * count).reshape(count, count)
+    inverse = np.linalg.inv(basis.hessenberg[:count, :count] * (1 + _NUDGE * signs))
+    other, some = found._replace(a=(np.eye(count) - inverse) / basis.shift), [last // 2, last]
+    changes = np.abs(other.at(found.times[some], task.is_discrete) - found.samples[some])
+    sizes = np.abs(found.samples[: last + 1]).max(axis=0)
+    return np.asarray(_MARGIN * changes.max(axis=0) + 4 * ROUNDOFF * sizes)
 
 
 def _span(task: Task, basis: _Basis, found: _Projection, share: float, most_lost: float) -> Span:
@@ -172,10 +196,10 @@ def _span(task: Task, basis: _Basis, found: _Projection, share: float, most_lost
     wanted = vectors(offsets, rows, task.is_cumulative)
     end = vectors(offsets[-1:], rows)[0] if task.is_cumulative else wanted[-1]
     errors = found.bounds[last] * np.abs(basis.rows[count])
-    for size, row in zip(np.abs(found.samples[: last + 1]).max(axis=0), rows, strict=True):
-        errors += 4 * ROUNDOFF * size * np.abs(row)
+    for size, row in zip(_rounding(task, basis, found, last), rows, strict=True):
+        errors += size * np.abs(row)
     of_peak, beyond = _shares(basis.norm * errors, task.vector[1:], share)
-    of_peak += ROUNDOFF * (count + length * np.abs(found.a).sum(axis=1).max())
+    of_peak += ROUNDOFF * count
     is_met = beyond <= 2 * task.budget or share < _TOLERABLE
     doubt = Doubt(0.0, of_peak, beyond * is_met, beyond * (not is_met))
     gauges = task.gauges(truncation) if task.gauges else np.zeros((truncation.size, 1))

@@ -31,6 +31,9 @@ _FEWEST_STEPS, _MOST_STEPS = 300, 20_000
 _HEADROOM = 1.25
 # The states are multiplied by no less and no more, when a span of fixed states has lost its budget.
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, 5.0
+_USUAL_POWER = 0.75
+# Arnoldi's method must be this much cheaper, as a small probability may need another after all.
+_HANDICAP = 1.5
 _HOPELESS_LOSS = 1e-2
 _TICKS = 1000
 
@@ -63,9 +66,9 @@ class Course:
         self._patience, self._gauges = patience, gauges
         self._reach, self._headroom, self._asked = _REACH, 1.0, 0.0
         self._plan: tuple[Truncation, Plan | None] | None = None
-        self._too_wide = math.inf
+        self._too_wide, self._has_grown = math.inf, False
         self._exhausted: tuple[float, int] | None = None
-        self.spent, self.has_subtracted = 0.0, False
+        self.spent, self.has_subtracted, self.is_closed = 0.0, False, False
         self.obstacle: str | None = None
 
     @lazy
@@ -111,7 +114,7 @@ class Course:
                 vector = truncation.padded(vector)
                 if lister.obstacle and vector[0] > _HOPELESS_LOSS:
                     raise TooLargeError(f"by time {now:g} {lister.obstacle}")
-            self.obstacle = lister.obstacle
+            self.obstacle, self.is_closed = lister.obstacle, span.truncation.is_closed
             tick(horizon - now)
 
     def _left(self, truncation: Truncation, vector: Floats) -> float:
@@ -127,9 +130,11 @@ class Course:
     def _growth(self, truncation: Truncation, now: float, horizon: float) -> float:
         """The states that a time needs are taken to grow as a power of it."""
         before, self._exhausted = self._exhausted, (now, truncation.size)
-        if before is None or not 0 < before[0] < now:
+        if not now or (before and before[0] == now):
             return 2.0
-        power = math.log(truncation.size / before[1]) / math.log(now / before[0])
+        power = _USUAL_POWER
+        if before and before[0]:
+            power = math.log(truncation.size / before[1]) / math.log(now / before[0])
         needed = math.log(1.15) + min(power, 4) * math.log(horizon / now)
         return max(math.exp(needed / math.ceil(needed / math.log(_MOST_GROWTH))), _LEAST_GROWTH)
 
@@ -143,9 +148,14 @@ class Course:
         if not self._rung.effort and length:
             spans = max(math.log1p(left / now) / math.log1p(self._reach), 1)
             rival = min(costs.of_uniformization(truncation, rate, length), by_squares / spans)
+            rival /= _HANDICAP
             if plan := self._plan_within(truncation, rival):
                 cost = costs.of_arnoldi(truncation, plan.values, plan.operations)
                 by_arnoldi = cost if cost < rival else math.inf
+        if by_arnoldi < math.inf and self._has_grown:
+            # Uniformization has left no more states than it needed.
+            self._has_grown, factor = False, self._growth(truncation, now, now + left)
+            return lister.widened(truncation, task.vector, factor) or truncation
         if by_arnoldi < math.inf:
             self._spend(by_arnoldi, spans * by_arnoldi, task, now)
             assert plan is not None
@@ -167,8 +177,8 @@ class Course:
         span = uniformized(self._shortened(task, length), lister, rate)
         if isinstance(span, Truncation):
             self._headroom = _HEADROOM
-        elif span.truncation is not truncation:
-            self._exhausted = now + length, span.truncation.size
+        else:
+            self._has_grown = span.truncation is not truncation and not span.truncation.is_closed
         return span
 
     def _shortened(self, task: Task, length: float) -> Task:

@@ -16,8 +16,10 @@ Made = TypeVar("Made")
 
 # What a span may lose, for each cut, as a share of rtol.
 BUDGETS = (1e-3, 1e-8, 1e-14, 1e-23, 1e-36, 1e-52, 1e-70, 1e-110, 1e-180, 1e-292)
-# In seconds, as costs.py reckons them: for a first answer, and at least for a closer one.
-PATIENCE, _FOR_CLOSER = 3600.0, 10.0
+# In seconds, as costs.py reckons them: for a first answer, and at least for a closer one. Less is
+# spent on numbers below SMALLEST, which need only be right beside that.
+PATIENCE, _FOR_CLOSER, _FOR_DEEPER = 3600.0, 20.0, 0.3
+SMALLEST, _DEEPEST_PROMISED = 1e-60, 6
 
 
 def budget_of(cut: int, rtol: float) -> float:
@@ -53,10 +55,14 @@ class CourseRoute(Generic[Made]):
         return self._outcome(rung)[1]
 
     def _outcome(self, rung: Rung) -> tuple[Course, Made | QbdError]:
+        # Where nothing is lost, a lower budget adds little to the cost of never subtracting.
+        if rung.effort and self._outcome(Rung(rung.cut))[0].is_closed:
+            rung = Rung(max(rung.cut, _DEEPEST_PROMISED), 1)
         if rung not in self._made:
             patience = self._patience
             if rung != Rung(0):
-                patience = min(max(_FOR_CLOSER, 30 * self._outcome(Rung(0))[0].spent), patience)
+                least = _FOR_CLOSER if rung.cut <= _DEEPEST_PROMISED else _FOR_DEEPER
+                patience = min(max(least, least * self._outcome(Rung(0))[0].spent), patience)
             budget = budget_of(rung.cut, self._rtol)
             course = Course(self._process, rung, budget, patience, self._gauges)
             try:
