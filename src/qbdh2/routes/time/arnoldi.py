@@ -29,6 +29,7 @@ USUAL_STEPS, MOST_STEPS = 32, 72
 # Steps beyond convergence bring eigenvalues of rounding alone, so the first few are all checked.
 _CHECKED, _CHECK_EVERY = 4, 3
 _TERMS = 11
+_SPREADING, _CANCELLED = 30, 0.05
 # The rounding errors of y are measured by changing H by this much, relatively.
 _NUDGE, _MARGIN = 4 * ROUNDOFF, 8
 # The span, in units of the shift h; and the times at which it is looked at.
@@ -114,19 +115,33 @@ class _Basis:
         self._factors = Factors(plan, rates, sums, task.workers)
         self.rows = np.empty((MOST_STEPS + 1, plan.size))
         self.hessenberg, self.count = np.zeros((MOST_STEPS, MOST_STEPS + 1)), 0
-        largest = task.vector[1:].max()
-        self.norm = float(largest * np.linalg.norm(task.vector[1:] / largest))
-        self.rows[0] = task.vector[1:] / self.norm
+        total = task.vector[1:].sum()
+        start = task.vector[1:] / total
+        self._weights = self._emphasis(start, task.budget) if task.budget < ROUNDOFF else None
+        self.rows[0] = start / (norm := math.sqrt(start @ self._weighted(start)))
+        self.norm = float(total * norm)
+
+    def _emphasis(self, start: Floats, budget: float) -> Floats | None:
+        """Weights that keep the digits of rare states. They slow a chain that is still spreading."""
+        usual = start + max(budget, 1e-150) / len(start)
+        later = self._factors.solve(start, from_left=True)
+        return 1 / (usual + later) if (later < _SPREADING * usual).all() else None
+
+    def _weighted(self, row: Floats) -> Floats:
+        return row if self._weights is None else row * self._weights
 
     def extend(self) -> bool:
         """Whether there is a further row."""
         known, entries = self.rows[: self.count + 1], self.hessenberg[self.count]
         row = self._factors.solve(known[-1], from_left=True)
+        # The bound does not rest on orthogonality, so one pass will do unless most of it cancels.
         for _ in range(2):
-            parts = known @ row
+            parts = known @ self._weighted(row)
             row -= parts @ known
             entries[: len(known)] += parts
-        entries[len(known)] = norm = np.linalg.norm(row)
+            if (norm := math.sqrt(row @ self._weighted(row))) > _CANCELLED * np.abs(parts).max():
+                break
+        entries[len(known)] = norm
         self.rows[len(known)], self.count = row / norm if norm else 0, len(known)
         return bool(norm) and self.count < min(MOST_STEPS, len(row))
 

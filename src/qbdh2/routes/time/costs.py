@@ -10,7 +10,7 @@ from .squaring import squarings
 from .truncation import Truncation
 
 # An entry of a sparse product, and an operation of dense arithmetic.
-_ENTRY, DENSE = 1.3e-9, 5e-11
+_ENTRY, DENSE = 2e-9, 5e-11
 _TERMS_OF_A_SLOT = 30
 
 

@@ -68,7 +68,7 @@ class Course:
         self._plan: tuple[Truncation, Plan | None] | None = None
         self._too_wide, self._has_grown = math.inf, False
         self._exhausted: tuple[float, int] | None = None
-        self.spent, self.has_subtracted, self.is_closed = 0.0, False, False
+        self.spent, self.has_subtracted, self.is_whole = 0.0, False, False
         self.obstacle: str | None = None
 
     @lazy
@@ -114,7 +114,8 @@ class Course:
                 vector = truncation.padded(vector)
                 if lister.obstacle and vector[0] > _HOPELESS_LOSS:
                     raise TooLargeError(f"by time {now:g} {lister.obstacle}")
-            self.obstacle, self.is_closed = lister.obstacle, span.truncation.is_closed
+            self.obstacle, last = lister.obstacle, span.truncation
+            self.is_whole = last.is_closed or 2 * last.size > process.table.space.state_count
             tick(horizon - now)
 
     def _left(self, truncation: Truncation, vector: Floats) -> float:
