@@ -18,12 +18,12 @@ from ..checks.ladder import NOISE, Answer, Ladder
 from ..errors import InvalidInputError, Remedy
 from ..markov.description import Description
 from ..routes.protocol import Attempt, Rung
+from ..routes.time.route import SMALLEST
 from ..routes.time.snapshots import SnapshotAttempt, SnapshotRoute, snapshots
 from ..routes.time.start import Process, Start
 from .distribution import Distribution, OfState
 from .entries import Vectors
 from .warning import warn_of
-from ..routes.time.route import SMALLEST
 
 # A snapshot keeps so many of those before it, to go back to for a rarer event. Then it keeps only
 # its start, as of this cut.

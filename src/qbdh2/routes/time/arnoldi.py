@@ -21,9 +21,9 @@ import numpy as np
 
 from ..._gate import ROUNDOFF
 from ..._types import Floats
+from ...hmatrix.norms import random_signs
 from ...native.fronts import Factors, Plan
 from .span import Doubt, Span, Task
-from ...hmatrix.norms import random_signs
 
 USUAL_STEPS, MOST_STEPS = 32, 72
 # Steps beyond convergence bring eigenvalues of rounding alone, so the first few are all checked.
@@ -196,7 +196,9 @@ def _span(task: Task, basis: _Basis, found: _Projection, share: float, most_lost
     leaks = basis.norm * (rows @ losses)
     flows = np.abs(found.samples @ leaks)
     lost = np.r_[0, ((flows[1:] + flows[:-1]) / 2 * np.diff(found.times)).cumsum()]
-    last = int(np.count_nonzero(lost <= most_lost)) - 1
+    # An edge that leaks leaves a kink, which the next span would have to resolve.
+    is_sound = np.logical_and.accumulate(lost + flows * task.length / _SHIFTS <= most_lost)
+    last = len(lost) - 1 if lost[-1] <= most_lost else max(np.count_nonzero(is_sound) - 1, 0)
     length = task.length if last + 1 == len(lost) else min(found.times[last], task.length)
 
     def vectors(offsets: Floats, images: Floats, is_cumulative: bool = False) -> Floats:

@@ -31,7 +31,7 @@ _FEWEST_STEPS, _MOST_STEPS = 300, 20_000
 _HEADROOM = 1.25
 # The states are multiplied by no less and no more, when a span of fixed states has lost its budget.
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, 5.0
-_USUAL_POWER = 0.75
+_USUAL_POWER, _SPARE = 0.75, 1.15
 # Arnoldi's method must be this much cheaper, as a small probability may need another after all.
 _HANDICAP = 1.5
 _HOPELESS_LOSS = 1e-2
@@ -66,8 +66,8 @@ class Course:
         self._patience, self._gauges = patience, gauges
         self._reach, self._headroom, self._asked = _REACH, 1.0, 0.0
         self._plan: tuple[Truncation, Plan | None] | None = None
-        self._too_wide, self._has_grown = math.inf, False
-        self._exhausted: tuple[float, int] | None = None
+        self._too_wide = math.inf
+        self._exhausted: list[tuple[float, int]] = []
         self.spent, self.has_subtracted, self.is_whole = 0.0, False, False
         self.obstacle: str | None = None
 
@@ -130,13 +130,15 @@ class Course:
 
     def _growth(self, truncation: Truncation, now: float, horizon: float) -> float:
         """The states that a time needs are taken to grow as a power of it."""
-        before, self._exhausted = self._exhausted, (now, truncation.size)
-        if not now or (before and before[0] == now):
+        is_again = any(time == now for time, _ in self._exhausted)
+        self._exhausted.append((now, truncation.size))
+        if not now or is_again:
             return 2.0
         power = _USUAL_POWER
-        if before and before[0]:
-            power = math.log(truncation.size / before[1]) / math.log(now / before[0])
-        needed = math.log(1.15) + min(power, 4) * math.log(horizon / now)
+        # Times that are close together would give it poorly.
+        if earlier := [own for own in self._exhausted if 0 < 3 * own[0] < now]:
+            power = math.log(truncation.size / earlier[-1][1]) / math.log(now / earlier[-1][0])
+        needed = math.log(_SPARE) + min(power, 4) * math.log(horizon / now)
         return max(math.exp(needed / math.ceil(needed / math.log(_MOST_GROWTH))), _LEAST_GROWTH)
 
     def _span(self, task: Task, now: float, lister: Lister, budget: float) -> Span | Truncation:
@@ -153,10 +155,10 @@ class Course:
             if plan := self._plan_within(truncation, rival):
                 cost = costs.of_arnoldi(truncation, plan.values, plan.operations)
                 by_arnoldi = cost if cost < rival else math.inf
-        if by_arnoldi < math.inf and self._has_grown:
-            # Uniformization has left no more states than it needed.
-            self._has_grown, factor = False, self._growth(truncation, now, now + left)
-            return lister.widened(truncation, task.vector, factor) or truncation
+        if by_arnoldi < math.inf and length * (task.vector @ truncation.generator.losses) > budget:
+            factor = self._growth(truncation, now, now + left)
+            if wider := lister.widened(truncation, task.vector, factor):
+                return wider
         if by_arnoldi < math.inf:
             self._spend(by_arnoldi, spans * by_arnoldi, task, now)
             assert plan is not None
@@ -178,8 +180,6 @@ class Course:
         span = uniformized(self._shortened(task, length), lister, rate)
         if isinstance(span, Truncation):
             self._headroom = _HEADROOM
-        else:
-            self._has_grown = span.truncation is not truncation and not span.truncation.is_closed
         return span
 
     def _shortened(self, task: Task, length: float) -> Task:

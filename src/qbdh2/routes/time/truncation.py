@@ -19,7 +19,8 @@ from ..states.table import Asker, Table
 
 _FEWEST, _MOST, _BYTES_OF_A_STATE = 128, 20_000_000, 1500
 # The edge grows wherever the logarithm of its leak is within this of the largest.
-_DEPTH = 12.0
+# That is deeper where the states are to be multiplied, as the tails then spread far.
+_DEPTH, _DEPTH_FOR_TWICE = 12.0, 20.0
 _BATCH = 1 << 14
 # Waves of so few states that stay so small move along the levels, which are then asked for at once.
 _NARROW = 24
@@ -112,13 +113,14 @@ class Lister:
     def _flooded(self, states: States, leaks: Floats, more: int, edge: int) -> Truncation:
         listing, scores = self.table.listing, np.log(leaks / leaks.max())
         flood = Flood(listing, states, scores, np.ones(len(states), bool))
-        layers = max(more / max(np.count_nonzero(scores > -_DEPTH / 2), edge / 4), 1)
-        most, threshold = len(states) + more, -_DEPTH
-        while len(flood) < most and threshold > -3 * _DEPTH:
+        depth = max(_DEPTH_FOR_TWICE * min(more / len(states), 3), _DEPTH)
+        layers = max(more / max(np.count_nonzero(scores > -depth / 2), edge / 4), 1)
+        most, threshold = len(states) + more, -depth
+        while len(flood) < most and threshold > -3 * depth:
             flood.lower(threshold)
-            if not self._follow(flood, -_DEPTH / layers, most):
+            if not self._follow(flood, -depth / layers, most):
                 break
-            threshold = float(flood.waiting_claims().max(initial=-math.inf)) - _DEPTH / 4
+            threshold = float(flood.waiting_claims().max(initial=-math.inf)) - depth / 4
         taken = flood.taken[: len(flood)]
         taken = taken[listing.first[taken] >= 0]
         return Truncation(taken, Generator.on(listing, taken))
