@@ -40,9 +40,12 @@ class Case(NamedTuple):
     target: Callable[[Any, Any], Any] | None = None
     right: float | None = None
 
-    def ours(self, times: Any = None) -> Any:
+    def chain(self) -> Chain:
         options: Any = {"repeats_from": self.repeats_from, "vectorized": self.vectorized}
-        chain, t = Chain.from_rules(self.rule, self.start, **options), self.t
+        return Chain.from_rules(self.rule, self.start, **options)
+
+    def ours(self, times: Any = None) -> Any:
+        chain, t = self.chain(), self.t
         if self.target:
             time = chain.passage_time(self.start, self.target, workers=1)
             return time.cdf(t if times is None else times)
@@ -160,15 +163,17 @@ def _whole(peer: Callable[[Listed, float], float], case: Case) -> float:
 def short(quick: bool) -> str:
     rows = []
     for name, case in list(SHORT.items())[: 2 if quick else None]:
-        peers = [partial(_whole, peer, case) for peer in (uniformization, by_expm_multiply)]
-        (slowest, other), ours = timed(peers[1]), case.ours()
-        for own in (case.right, peers[0](), other):
+        tasks = {"qbdh2": case.ours, "steps": partial(_whole, uniformization, case)}
+        found = {key: timed(task) for key, task in tasks.items()}
+        (taylor, other), ours = timed(partial(_whole, by_expm_multiply, case)), found["qbdh2"][1]
+        for own in (case.right, found["steps"][1], other):
             _agree(ours, own, name)
-        best = race({"ours": case.ours, "peer": peers[0]}, 1 if quick else 2 if slowest > 1 else 7)
-        seconds = (f"{own:.3g}" for own in (*best.values(), slowest))
-        rows.append([name, f"{ours:.8g}", *seconds, f"{best['ours'] / best['peer']:.2g}"])
-    header = "Short horizon", "Value", "qbdh2, s", "Uniformization, s", "`expm_multiply`, s"
-    return markdown([*header, "qbdh2 / uniformization"], rows)
+        again = race(tasks | {"rules": case.chain}, 1 if quick or found["steps"][0] > 0.5 else 5)
+        whole, steps = (min(found[key][0], again[key]) for key in tasks)
+        seconds = (f"{own:.3g}" for own in (whole, again["rules"], steps, taylor))
+        rows.append([name, f"{ours:.8g}", *seconds, f"{whole / steps:.2g}"])
+    header = "Short horizon", "Value", "qbdh2, s", "Of which `from_rules`", "Uniformization, s"
+    return markdown([*header, "`expm_multiply`, s", "qbdh2 / uniformization"], rows)
 
 
 def _extrapolated(
@@ -207,11 +212,11 @@ def curves(quick: bool) -> str:
     rows = []
     for name, case in list(cases.items())[: 2 if quick else None]:
         curve = partial(case.ours, np.linspace(0, case.t, 101)[1:])
-        _agree(np.ravel(curve())[-1], (first := timed(case.ours))[1], name)
-        best = race({"one": case.ours, "curve": curve}, 1 if quick or first[0] > 0.5 else 5)
-        rows.append(
-            [name, *(f"{own:.3g}" for own in best.values()), f"{best['curve'] / best['one']:.2g}"]
-        )
+        (one, value), (many, values) = timed(case.ours), timed(curve)
+        _agree(np.ravel(values)[-1], value, name)
+        if one < 0.5 and not quick:
+            one, many = race({"one": case.ours, "curve": curve}, 3).values()
+        rows.append([name, f"{one:.3g}", f"{many:.3g}", f"{many / one:.2g}"])
     return markdown(["Curve", "The last time alone, s", "100 times up to it, s", "Ratio"], rows)
 
 

@@ -108,9 +108,8 @@ class Course:
                         break
                 truncation = span if isinstance(span, Truncation) else span.truncation
                 if isinstance(span, Span) and span.length < self._asked:
-                    weights = vector if span.length else self._spread(truncation, vector)
                     factor = self._growth(truncation, now, horizon)
-                    truncation = lister.widened(truncation, weights, factor) or truncation
+                    truncation = lister.widened(truncation, vector, factor) or truncation
                 vector = truncation.padded(vector)
                 if lister.obstacle and vector[0] > _HOPELESS_LOSS:
                     raise TooLargeError(f"by time {now:g} {lister.obstacle}")
@@ -122,11 +121,6 @@ class Course:
         """The probability that still matters, in budgets."""
         alive = 1.0 if self._gauges is None else float(vector @ self._gauges(truncation)[:, 0])
         return alive / self._budget
-
-    @staticmethod
-    def _spread(truncation: Truncation, vector: Floats) -> Floats:
-        """Where no span could be made, the edge may be leaking where nothing has yet arrived."""
-        return vector + 1e-3 * (vector @ truncation.generator.losses) / truncation.fastest + 1e-290
 
     def _growth(self, truncation: Truncation, now: float, horizon: float) -> float:
         """The states that a time needs are taken to grow as a power of it."""

@@ -15,15 +15,15 @@ from ..._types import Floats
 from ...errors import TooLargeError
 from ...native.listing import Flood, States
 from ...native.transient import Generator
-from ..states.table import Asker, Table
+from ..states.table import Table
 
 _FEWEST, _MOST, _BYTES_OF_A_STATE = 128, 20_000_000, 1500
 # The edge grows wherever the logarithm of its leak is within this of the largest.
 # That is deeper where the states are to be multiplied, as the tails then spread far.
 _DEPTH, _DEPTH_FOR_TWICE = 12.0, 20.0
 _BATCH = 1 << 14
-# Waves of so few states that stay so small move along the levels, which are then asked for at once.
-_NARROW = 24
+# Below this many states, asking costs more than the moves do, so those of later waves are guessed.
+_NARROW, _WAVES_TO_A_GUESS, _FURTHEST_GUESS = 1000, 4, 1 << 16
 # So many states are asked for again, to see whether the rule is still the same.
 _WITNESSES = 32
 _CHANGED = "it takes further states, but the rule now gives other moves than at first"
@@ -66,7 +66,9 @@ class Lister:
     """Widens the truncations of one course. `obstacle` says why it could not, if so."""
 
     def __init__(self, table: Table, tick: Callable[[], object] = lambda: None) -> None:
-        self.table, self._asker, self._tick = table, Asker(table), tick
+        self.table, self._tick, self._may_guess = table, tick, True
+        # A vectorized rule numbers the phases of given counters at little cost.
+        self._is_lattice = getattr(table.space, "is_vectorized", False)
         self._most = min(_MOST, memory_bytes() // _BYTES_OF_A_STATE)
         self.obstacle: str | None = None
         self._is_same_rule = self._rule_is_unchanged()
@@ -103,7 +105,9 @@ class Lister:
             self.obstacle = f"it takes more than the limit of {self._most:,} states"
             return None
         losses = old.generator.losses[1:]
-        leaks = np.where(losses > 0, np.maximum(np.abs(weights[1:]) * losses, 1e-300), 0)
+        leaks = weights[1:] * losses
+        # Where nothing has yet arrived, nothing is known.
+        leaks[(leaks <= 0) & (losses > 0)] = max(leaks.max() * math.exp(-_DEPTH / 2), 1e-300)
         new = self._flooded(old.states, leaks, more, np.count_nonzero(leaks))
         if new.size > old.size:
             return new
@@ -127,7 +131,7 @@ class Lister:
 
     def _follow(self, flood: Flood, slope: float, most: int) -> bool:
         """Whether the moves of all that it took could be had."""
-        sizes, flat = list[int](), np.zeros(0)
+        waves, flat = 0, np.zeros(0)
         while True:
             if len(flat) < (count := self.table.space.phase_count):
                 flat = np.zeros(2 * count)
@@ -137,20 +141,28 @@ class Lister:
                 return False
             if len(flood) >= most:
                 flood.stop_taking()
-            self._asker.ask(wave)
-            sizes.append(len(wave))
-            if len(sizes) == 3 and sizes[2] <= min(sizes[1], _NARROW):
-                self._ask_along_levels(wave, most - len(flood))
+            self.table.ask(wave)
+            if not waves % _WAVES_TO_A_GUESS and len(wave) < _NARROW:
+                self._ask_ahead(wave, most - len(flood))
+            waves += 1
             self._tick()
 
-    def _ask_along_levels(self, wave: States, count: int) -> None:
-        listing = self.table.listing
-        targets = listing.targets[listing.moves_of(wave)[1]]
-        if not len(new := np.unique(targets[listing.first[targets] < 0])):
+    def _ask_ahead(self, wave: States, count: int) -> None:
+        """About so many states, on straight lines along the moves that lead to new ones."""
+        table, listing = self.table, self.table.listing
+        sources, moves = listing.moves_of(wave)
+        sources, targets = wave[sources], listing.targets[moves]
+        is_new = listing.first[targets] < 0
+        if not self._is_lattice:
+            is_new &= listing.phases[targets] == listing.phases[sources]
+        targets, firsts = np.unique(targets[is_new], return_index=True)
+        if not self._may_guess or not len(targets) or count < 3 * len(targets):
             return
-        is_above = listing.levels[new] >= listing.levels[wave].max()
-        steps = np.arange(max(count, 0) // len(new) + 1)[:, np.newaxis]
-        levels = listing.levels[new] + np.where(is_above, steps, -steps)
-        phases = np.broadcast_to(listing.phases[new], levels.shape)
-        exists = (levels >= 0) & (levels <= self.table.space.top)
-        self.table.may_ask(listing.find(levels[exists], phases[exists]))
+        pairs = np.r_[targets, sources[is_new][firsts]]
+        plain = np.column_stack([listing.levels[pairs], listing.phases[pairs]])
+        ends, begins = np.split(table.points(pairs) if self._is_lattice else plain, 2)
+        steps = np.arange(min(count // len(targets), _FURTHEST_GUESS) + 1)[:, None, None]
+        points = (ends + steps * (ends - begins)).reshape(-1, ends.shape[1])
+        points = points[(points >= 0).all(axis=1) & (points[:, 0] <= table.space.top)]
+        states = table.at(points) if self._is_lattice else listing.find(*points.T)
+        self._may_guess = table.may_ask(states)

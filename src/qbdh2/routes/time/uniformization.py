@@ -15,7 +15,9 @@ from .truncation import Lister, Truncation
 
 # The steps that are kept at once have about this many entries, but are no fewer than the second.
 _ENTRIES, _FEWEST_STEPS = 1 << 17, 8
-_GROWTH = 1.4
+_GROWTH = 1.5
+# About this share of the steps come near their limit of loss, as the states grow when one does.
+_LEAKING = 0.2
 # The Poisson tails get this share of the budget.
 TAIL_SHARE = 1e-3
 
@@ -51,7 +53,7 @@ def uniformized(task: Task, lister: Lister, rate: float) -> Span | Truncation:
     steps = np.arange(count + 1.0)
     # What a step loses counts only if the step is made.
     is_made = step_weights(means[-1:], steps, is_discrete=is_discrete, is_cumulative=True)[0]
-    limits = task.budget / (count * is_made[:-1])
+    limits = task.budget / ((1 + _LEAKING * count) * is_made[:-1])
     at_end = step_weights(means[-1:], steps, is_discrete=is_discrete)[0]
     wanted, end = np.zeros((len(means), len(vector))), np.zeros(len(vector))
     done, readings = 0, list[Floats]()
