@@ -1,9 +1,32 @@
-/* The generator on some of the listed states, and the steps of uniformization. */
+/* The search for listed states, the generator on them, and the steps of uniformization. */
 #include "transient.h"
 
 #include <string.h>
 
 #include "runtime.h"
+
+static void take_targets(const qh_listing *listing, qh_search *s, int32_t state) {
+    for (int32_t k = listing->first[state]; k < listing->stop[state] && s->count < s->most; k++) {
+        int32_t target = listing->targets[k];
+        if (!s->is_taken[target]) s->is_taken[target] = 1, s->queue[s->count++] = target;
+    }
+}
+
+void qh_search_on(const qh_listing *listing, qh_search *s) {
+    while (s->count < s->most) {
+        if (s->followed < s->wave_end) {
+            if (listing->first[s->queue[s->followed]] < 0) return;
+            take_targets(listing, s, s->queue[s->followed++]);
+            continue;
+        }
+        bool is_idle = s->followed == s->count;
+        if (is_idle && s->seeded == s->seed_count) return;
+        s->wave = is_idle ? s->delays[s->seeded] : s->wave + 1;
+        while (s->seeded < s->seed_count && s->delays[s->seeded] <= s->wave)
+            take_targets(listing, s, s->seeds[s->seeded++]);
+        s->wave_end = s->count;
+    }
+}
 
 typedef struct {
     const qh_listing *listing;

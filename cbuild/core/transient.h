@@ -11,6 +11,20 @@ typedef struct {
     double *rates, *totals, *losses;
 } qh_generator;
 
+/* A breadth-first search from `seeds`, of which each joins after its number of `delays` in waves.
+ * Those ascend. `queue` gets the states that it takes, and has room for `most`. */
+typedef struct {
+    const int32_t *seeds;
+    const double *delays;
+    uint8_t *is_taken;
+    int32_t *queue;
+    int64_t seed_count, most, seeded, followed, count, wave_end;
+    double wave;
+} qh_search;
+
+/* Go on until it has taken all that it may, or needs the moves of the next state in the queue. */
+void qh_search_on(const qh_listing *listing, qh_search *search);
+
 /* The generator of size - 1 listed states, after a state 0 that stands for all others. */
 qh_status qh_truncate_listing(qh_control *control, const qh_listing *listing, const int32_t *states,
                               qh_generator *generator);

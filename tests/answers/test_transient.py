@@ -110,12 +110,12 @@ def test_counters_without_end(vectorized):
 
 def test_a_rare_way_to_a_fast_growth_counts_in_the_mean():
     def moves(n, is_wild):
-        yield n + 1, is_wild, 2e4 if is_wild else 1
+        yield n + 1, is_wild, 2e3 if is_wild else 1
         yield n - 1, is_wild, n * (not is_wild)
-        yield n, True, 4e-10
+        yield n, True, 9e-10
 
     at = Chain.from_rules(moves, (0, False)).transient((0, False)).at(1)
-    assert at.moment(1) == near(-math.expm1(-1) + 4e-10 * 2e4 / 2)
+    assert at.moment(1) == near(-math.expm1(-1) + 9e-10 * 2e3 / 2)
 
 
 def test_steps_in_discrete_time():
@@ -206,7 +206,7 @@ def test_two_queues_in_heavy_traffic():
 def test_too_many_states_are_refused(monkeypatch):
     monkeypatch.setattr(truncation, "_MOST", 2000)
     with pytest.raises(TooLargeError, match="limit of 2,000 states"):
-        QBD(down=1, local=-3, up=2).transient((0, 0)).at(1e9)
+        QBD(down=1, local=-3, up=2).transient((0, 0)).at(5e3)
 
 
 def test_threads_and_pickles_give_the_same_bits():

@@ -27,7 +27,7 @@ from .warning import warn_of
 
 # A snapshot keeps so many of those before it, to go back to for a rarer event. Then it keeps only
 # its start, as of this cut.
-_MOST_GENERATIONS, _KEPT_CUT = 50, 2
+_MOST_GENERATIONS, _KEPT_CUT = 50, 3
 
 
 class Snapshot(Distribution):

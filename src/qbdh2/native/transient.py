@@ -1,4 +1,4 @@
-"""The generator on some listed states, and the steps of uniformization. See transient.h."""
+"""The search for listed states, the generator on them, and its steps. See transient.h."""
 
 from __future__ import annotations
 
@@ -10,6 +10,33 @@ from .._core import ffi, lib
 from .._types import Floats
 from .calls import call, doubles, pointer, small_integers
 from .listing import Listing, States
+
+
+class Search:
+    """As qh_search, for up to `most` states beyond the `known` ones."""
+
+    def __init__(
+        self, listing: Listing, known: States, seeds: States, delays: Floats, most: int
+    ) -> None:
+        self._listing, self._is_taken = listing, np.zeros(len(listing), np.uint8)
+        self._is_taken[known] = 1
+        self._queue, self._given = np.empty(most, np.int32), (small_integers(seeds), doubles(delays))
+        arrays = *self._given, pointer(self._is_taken), pointer(self._queue)
+        self._struct = ffi.new("qh_search *", (*arrays, len(seeds), most))
+
+    @property
+    def taken(self) -> States:
+        return self._queue[: self._struct.count]
+
+    def next_wave(self) -> States:
+        """The states that it has taken, and whose moves it lacks. None are left at the end."""
+        if (lacking := len(self._listing) - len(self._is_taken)) > 0:
+            more = np.zeros(lacking + len(self._is_taken) // 2, np.uint8)
+            self._is_taken = np.concatenate([self._is_taken, more])
+            self._struct.is_taken = pointer(self._is_taken)
+        lib.qh_search_on(self._listing.struct, self._struct)
+        states = self.taken[self._struct.followed :]
+        return states[self._listing.first[states] < 0]
 
 
 class Generator(NamedTuple):

@@ -27,14 +27,19 @@ _MOST_STATES, _MOST_OPERATIONS = 3_000_000, 5e11
 # The chain is taken to run away only once so many states, or operations, have not changed the loss.
 _FAR, _FAR_OPERATIONS, _UNCHANGED = 1 << 17, 3e10, 1e-9
 _FARTHEST = 1e15
+# The edge lies within a trap if, from one truncation to the next, the longest time grows by more
+# than the first factor, or the loss does not fall by the second.
+_STEEP, _FALLING = 100, 0.7
 
 
 class Absorption:
-    """The law on one truncation. `before` is the loss of the one of half its size."""
+    """The law on one truncation. `before` is that on the one before."""
 
-    def __init__(self, process: Process, truncation: Truncation, before: float) -> None:
+    def __init__(self, process: Process, truncation: Truncation, before: Absorption | None) -> None:
         assert isinstance(process.table, TargetTable)
-        self._process, self._table, self._before = process, process.table, before
+        self._process, self._table = process, process.table
+        self._loss_before = before.loss if before else math.inf
+        self._longest_before = before.longest if before else math.inf
         self.truncation, own = truncation, truncation.generator
         _, weights, self._doubt = process.origin(Rung(1), 0.0)
         self._start = truncation.padded(np.r_[0, weights])[1:]
@@ -77,6 +82,11 @@ class Absorption:
         return self._moments[k]
 
     @lazy
+    def longest(self) -> float:
+        """The largest mean from any state."""
+        return float(self._from_each_state(1).max())
+
+    @lazy
     def _may_be_running_away(self) -> bool:
         """With no target on the line from the start through the edge where it leaves."""
         table, states = self._table, self.truncation.states
@@ -94,7 +104,7 @@ class Absorption:
     @property
     def _may_come_back(self) -> float:
         """The part of the loss that a wider truncation might bring to the target after all."""
-        change = abs(self._before - self.loss)
+        change = abs(self._loss_before - self.loss)
         is_settling = 4 * change < self.loss and self._may_be_running_away
         return 4 * change if is_settling else self.loss
 
@@ -105,10 +115,12 @@ class Absorption:
         if not np.isfinite(moments).all():
             raise OutOfRangeError("the moment overflows")
         # Lost probability goes on for about the longest time from any state, twice over.
-        time = 2 * np.float64(self._from_each_state(1).max())
+        time = 2 * np.float64(self.longest)
         reward = float(k * math.factorial(k) * max(time, value ** (1 / k)) ** (k - 1))
         relative, *missing = self._doubt
-        parts = Unresolved(self.loss, float(time), reward, True)
+        is_falling = self.loss <= _FALLING * self._loss_before
+        is_bounded = not self.loss or (is_falling and self.longest < _STEEP * self._longest_before)
+        parts = Unresolved(self.loss, float(time) if is_bounded else math.inf, reward, True)
         of_start = Unresolved(sum(missing), 1.0, 2 * float(moments.max()))
         return Evidence(value, value, (relative + k * self._rounding) * value, (parts, of_start))
 
@@ -149,7 +161,7 @@ class AbsorptionRoute:
             last = self._made[-1]
             return self._after(last, lister, 2) if isinstance(last, Absorption) else None
         states, weights, _ = self._process.origin(Rung(1), 0.0)
-        law = Absorption(self._process, lister.around(states, weights), math.inf)
+        law = Absorption(self._process, lister.around(states, weights), None)
         while law.loss > _FAINT_LOSS and law.truncation.size < _WIDE and law.operations < _COSTLY:
             if (wider := self._after(law, lister, 3)) is None:
                 break
@@ -160,4 +172,4 @@ class AbsorptionRoute:
         if factor * law.truncation.size > _MOST_STATES:
             return None
         wider = lister.widened(law.truncation, np.r_[0, law.times], factor)
-        return wider and Absorption(self._process, wider, law.loss)
+        return wider and Absorption(self._process, wider, law)

@@ -228,4 +228,4 @@ def _span(task: Task, basis: _Basis, found: _Projection, share: float, most_lost
         return np.asarray(np.maximum(norm * both[0] @ images, 0) + np.outer(outside, on_lost))
 
     norm, lost_before = basis.norm, float(task.vector[0])
-    return Span(length, truncation, end, wanted, read, doubt)
+    return Span(length, truncation, end, wanted, read, doubt, basis.count)

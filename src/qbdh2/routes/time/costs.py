@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 from ..._machine import memory_bytes
-from .arnoldi import USUAL_STEPS
 from .squaring import squarings
 from .truncation import Truncation
 
@@ -30,9 +29,9 @@ def of_squaring(truncation: Truncation, rate: float, length: float, times: int) 
     return count * each + _TERMS_OF_A_SLOT * (size + times) * 2 * _step(truncation) + 2e-3
 
 
-def of_arnoldi(truncation: Truncation, values: float = 0, operations: float = 0) -> float:
+def of_arnoldi(truncation: Truncation, solves: int, values: float = 0, operations: float = 0) -> float:
     """For one span. With no plan at hand, the factors are taken to be like those of a plane."""
     size = truncation.size
     values = values or 5 * size * math.log2(size)
-    step = _ENTRY * (values + 2 * USUAL_STEPS * size) + 2e-4
-    return USUAL_STEPS * step + 2 * DENSE * operations + 2e-6 * size
+    step = _ENTRY * (values + solves * size) + 2e-4
+    return solves * step + 2 * DENSE * operations + 2e-6 * size

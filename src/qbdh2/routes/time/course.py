@@ -16,7 +16,7 @@ from ...native.listing import States
 from ...reduction.history import progress_bar
 from ..protocol import Rung
 from . import costs
-from .arnoldi import projected
+from .arnoldi import MOST_STEPS, USUAL_STEPS, projected
 from .span import Doubt, Span, Task
 from .squaring import squared
 from .start import Process
@@ -66,7 +66,7 @@ class Course:
         self._patience, self._gauges = patience, gauges
         self._reach, self._headroom, self._asked = _REACH, 1.0, 0.0
         self._plan: tuple[Truncation, Plan | None] | None = None
-        self._too_wide = math.inf
+        self._too_wide, self._solves = math.inf, USUAL_STEPS
         self._exhausted: list[tuple[float, int]] = []
         self.spent, self.has_subtracted, self.is_whole = 0.0, False, False
         self.obstacle: str | None = None
@@ -100,6 +100,8 @@ class Course:
                 if isinstance(span, Span) and (span.length or not task.length):
                     if span.doubt.of_peak:
                         peak = np.maximum(span.truncation.padded(peak), vector)
+                    if lister.obstacle and span.end[0] > _HOPELESS_LOSS:
+                        raise TooLargeError(f"by time {now + span.length:g} {lister.obstacle}")
                     doubt = doubt.plus(span.doubt)
                     yield Leg(now, span, doubt, peak)
                     now, times = now + span.length, times[len(span.wanted) - 1 :]
@@ -111,8 +113,6 @@ class Course:
                     factor = self._growth(truncation, now, horizon)
                     truncation = lister.widened(truncation, vector, factor) or truncation
                 vector = truncation.padded(vector)
-                if lister.obstacle and vector[0] > _HOPELESS_LOSS:
-                    raise TooLargeError(f"by time {now:g} {lister.obstacle}")
             self.obstacle, last = lister.obstacle, span.truncation
             self.is_whole = last.is_closed or 2 * last.size > process.table.space.state_count
             tick(horizon - now)
@@ -147,7 +147,7 @@ class Course:
             rival = min(costs.of_uniformization(truncation, rate, length), by_squares / spans)
             rival /= _HANDICAP
             if plan := self._plan_within(truncation, rival):
-                cost = costs.of_arnoldi(truncation, plan.values, plan.operations)
+                cost = costs.of_arnoldi(truncation, self._solves, plan.values, plan.operations)
                 by_arnoldi = cost if cost < rival else math.inf
         if by_arnoldi < math.inf and length * (task.vector @ truncation.generator.losses) > budget:
             factor = self._growth(truncation, now, now + left)
@@ -158,19 +158,24 @@ class Course:
             assert plan is not None
             span = projected(self._shortened(task, length), plan, budget)
             self.has_subtracted |= span is not None
-            self._reach = min(1.2 * self._reach, _REACH) if span else length / now / 4
+            self._solves = max(span.solves, USUAL_STEPS) if span else MOST_STEPS
+            if self._solves < MOST_STEPS:
+                self._reach = min(1.5 * self._reach, _REACH)
+            else:
+                self._reach = length / now / 4
             return span or truncation
         # Arnoldi's method needs a first span by another, and may then be the cheapest by far.
         length = min(max(self._reach * now, _FEWEST_STEPS / rate), _MOST_STEPS / rate)
         length = left if left < 3 * length else math.ceil(length) if task.is_discrete else length
         is_early = not self._rung.effort and rate * now < 100 * _FEWEST_STEPS
         spans = math.log1p(rate * left / _FEWEST_STEPS) / math.log1p(_REACH)
-        later = spans * costs.of_arnoldi(truncation) if is_early else math.inf
+        later = spans * costs.of_arnoldi(truncation, self._solves) if is_early else math.inf
         if by_squares < min(by_steps, later) and (now or truncation.is_closed):
             self._spend(by_squares, by_squares, task, now)
             return squared(self._shortened(task, left), budget)
         cost = costs.of_uniformization(truncation, rate, length)
         self._spend(cost, min(by_steps, by_squares, later), task, now)
+        self._reach = min(1.2 * self._reach, _REACH)
         span = uniformized(self._shortened(task, length), lister, rate)
         if isinstance(span, Truncation):
             self._headroom = _HEADROOM
@@ -181,7 +186,7 @@ class Course:
         return task._replace(length=length, offsets=task.offsets[task.offsets <= length])
 
     def _plan_within(self, truncation: Truncation, seconds: float) -> Plan | None:
-        if costs.of_arnoldi(truncation) > seconds:
+        if costs.of_arnoldi(truncation, self._solves) > seconds:
             return None
         if self._plan is None or self._plan[0] is not truncation or self._plan[1] is None:
             own, inner = truncation.generator, slice(truncation.generator.starts[1], None)

@@ -170,11 +170,6 @@ def _require_determined(
     models, is_waiting = np.zeros(len(highest), np.int64), levels > servers
     (tops,) = (levels == highest[phases]).nonzero()
     models[phases[tops]] = tops
-    seen = images[models[phases]]
-    differs = is_waiting & (np.abs(images - seen) > SAME * scales[:, np.newaxis]).any(axis=1)
-    if differs.any():
-        own = differs & (levels == (level := int(levels[differs].min())))
-        compare(images[own], seen[own], scales[own], level)
     # A phase that counts the busy servers is of one level alone, and so escapes that comparison.
     is_counted = is_waiting & (levels == highest[phases]) & (probabilities > _LIKELY)
     is_rise = is_counted[moves.sources] & (moves.steps > 0) & (highest[moves.targets] > servers)
@@ -184,3 +179,8 @@ def _require_determined(
         nearest = known[np.minimum(known.searchsorted(after * (1 - SAME)), len(known) - 1)]
         if (np.abs(nearest - after) > SAME * after).any():
             raise several_servers(level)
+    seen = images[models[phases]]
+    differs = is_waiting & (np.abs(images - seen) > SAME * scales[:, np.newaxis]).any(axis=1)
+    if differs.any():
+        own = differs & (levels == (level := int(levels[differs].min())))
+        compare(images[own], seen[own], scales[own], level)

@@ -56,3 +56,4 @@ class Span(NamedTuple):
     wanted: Floats
     readings: Callable[[Floats], Floats]
     doubt: Doubt
+    solves: int = 0

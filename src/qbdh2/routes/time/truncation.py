@@ -13,15 +13,17 @@ from ..._lazy import lazy
 from ..._machine import memory_bytes
 from ..._types import Floats
 from ...errors import TooLargeError
-from ...native.listing import Flood, States
-from ...native.transient import Generator
+from ...native.listing import States
+from ...native.transient import Generator, Search
 from ..states.table import Table
 
 _FEWEST, _MOST, _BYTES_OF_A_STATE = 128, 20_000_000, 1500
 # The edge grows wherever the logarithm of its leak is within this of the largest.
 # That is deeper where the states are to be multiplied, as the tails then spread far.
 _DEPTH, _DEPTH_FOR_TWICE = 12.0, 20.0
-_BATCH = 1 << 14
+# The rest of the edge joins later, if it is within so many times that depth.
+_DEEPEST = 3
+_BATCH, _FAINT = 1 << 16, 1e-200
 # Below this many states, asking costs more than the moves do, so those of later waves are guessed.
 _NARROW, _WAVES_TO_A_GUESS, _FURTHEST_GUESS = 1000, 4, 1 << 16
 # So many states are asked for again, to see whether the rule is still the same.
@@ -95,9 +97,9 @@ class Lister:
             self.table.ask(states)
         elif (self.table.listing.first[states] < 0).any():
             raise TooLargeError(_CHANGED)
-        return self._flooded(states, weights, max(len(states) // 4, _FEWEST), len(states))
+        return self._searched(states, weights, max(len(states) // 4, _FEWEST))
 
-    def widened(self, old: Truncation, weights: Floats, factor: float) -> Truncation | None:
+    def widened(self, old: Truncation, weights: Floats, factor: float, *, is_exact: bool = False) -> Truncation | None:
         """With about so many times the states. `weights` say where the chain spends its time."""
         if old.is_closed or self.obstacle:
             return None
@@ -106,46 +108,34 @@ class Lister:
             return None
         losses = old.generator.losses[1:]
         leaks = weights[1:] * losses
-        # Where nothing has yet arrived, nothing is known.
-        leaks[(leaks <= 0) & (losses > 0)] = max(leaks.max() * math.exp(-_DEPTH / 2), 1e-300)
-        new = self._flooded(old.states, leaks, more, np.count_nonzero(leaks))
+        # Nothing is known of states that no step has yet reached, unless zeros come from underflow.
+        is_unknown = is_exact and weights.min(initial=1, where=weights > 0) > _FAINT
+        least = leaks.max() * math.exp(-_DEPTH / 2) * is_unknown
+        leaks[(leaks <= 0) & (losses > 0)] = max(least, 1e-300)
+        new = self._searched(old.states, leaks, more)
         if new.size > old.size:
             return new
         self.obstacle = _CHANGED
         return None
 
-    def _flooded(self, states: States, leaks: Floats, more: int, edge: int) -> Truncation:
-        listing, scores = self.table.listing, np.log(leaks / leaks.max())
-        flood = Flood(listing, states, scores, np.ones(len(states), bool))
-        depth = max(_DEPTH_FOR_TWICE * min(more / len(states), 3), _DEPTH)
-        layers = max(more / max(np.count_nonzero(scores > -depth / 2), edge / 4), 1)
-        most, threshold = len(states) + more, -depth
-        while len(flood) < most and threshold > -3 * depth:
-            flood.lower(threshold)
-            if not self._follow(flood, -depth / layers, most):
-                break
-            threshold = float(flood.waiting_claims().max(initial=-math.inf)) - depth / 4
-        taken = flood.taken[: len(flood)]
-        taken = taken[listing.first[taken] >= 0]
-        return Truncation(taken, Generator.on(listing, taken))
-
-    def _follow(self, flood: Flood, slope: float, most: int) -> bool:
-        """Whether the moves of all that it took could be had."""
-        waves, flat = 0, np.zeros(0)
-        while True:
-            if len(flat) < (count := self.table.space.phase_count):
-                flat = np.zeros(2 * count)
-            if not len(wave := flood.follow(0.0, slope, flat, _BATCH)):
-                return True
-            if not self._is_same_rule:
-                return False
-            if len(flood) >= most:
-                flood.stop_taking()
-            self.table.ask(wave)
+    def _searched(self, states: States, leaks: Floats, more: int) -> Truncation:
+        """The edge moves out the further, the more it leaks."""
+        listing, (leaking,) = self.table.listing, leaks.nonzero()
+        depths = np.log(leaks.max() / leaks[leaking]) / max(
+            _DEPTH_FOR_TWICE * min(more / len(states), 3), _DEPTH
+        )
+        layers = max(more / max(np.count_nonzero(depths < 0.5), len(leaking) / 4), 1)
+        order = np.argsort(depths, kind="stable")[: np.count_nonzero(depths < _DEEPEST)]
+        search = Search(listing, states, states[leaking[order]], layers * depths[order], more)
+        waves = 0
+        while len(wave := search.next_wave()) and self._is_same_rule:
+            self.table.ask(wave := wave[:_BATCH])
             if not waves % _WAVES_TO_A_GUESS and len(wave) < _NARROW:
-                self._ask_ahead(wave, most - len(flood))
+                self._ask_ahead(wave, more - len(search.taken))
             waves += 1
             self._tick()
+        taken = np.r_[states, search.taken[listing.first[search.taken] >= 0]]
+        return Truncation(taken, Generator.on(listing, taken))
 
     def _ask_ahead(self, wave: States, count: int) -> None:
         """About so many states, on straight lines along the moves that lead to new ones."""

@@ -78,7 +78,7 @@ def uniformized(task: Task, lister: Lister, rate: float) -> Span | Truncation:
             task.tick(task.length * min(done / (count + 1), 1))
         if not is_leaking:
             break
-        if (wider := lister.widened(truncation, vectors[0], _GROWTH)) is None:
+        if (wider := lister.widened(truncation, vectors[0], _GROWTH, is_exact=True)) is None:
             limits[:], wider = math.inf, truncation
         if wider.fastest > rate and not is_discrete:
             return wider
