@@ -29,7 +29,9 @@ def of_squaring(truncation: Truncation, rate: float, length: float, times: int) 
     return count * each + _TERMS_OF_A_SLOT * (size + times) * 2 * _step(truncation) + 2e-3
 
 
-def of_arnoldi(truncation: Truncation, solves: int, values: float = 0, operations: float = 0) -> float:
+def of_arnoldi(
+    truncation: Truncation, solves: int, values: float = 0, operations: float = 0
+) -> float:
     """For one span. With no plan at hand, the factors are taken to be like those of a plane."""
     size = truncation.size
     values = values or 5 * size * math.log2(size)

@@ -25,7 +25,8 @@ _DEPTH, _DEPTH_FOR_TWICE = 12.0, 20.0
 _DEEPEST = 3
 _BATCH, _FAINT = 1 << 16, 1e-200
 # Below this many states, asking costs more than the moves do, so those of later waves are guessed.
-_NARROW, _WAVES_TO_A_GUESS, _FURTHEST_GUESS = 1000, 4, 1 << 16
+# The second figure is for a vectorized rule. The guesses are at most so many times the states wanted.
+_NARROW, _WAVES_TO_A_GUESS, _GUESSES = (32, 600), 4, 2
 # So many states are asked for again, to see whether the rule is still the same.
 _WITNESSES = 32
 _CHANGED = "it takes further states, but the rule now gives other moves than at first"
@@ -99,7 +100,9 @@ class Lister:
             raise TooLargeError(_CHANGED)
         return self._searched(states, weights, max(len(states) // 4, _FEWEST))
 
-    def widened(self, old: Truncation, weights: Floats, factor: float, *, is_exact: bool = False) -> Truncation | None:
+    def widened(
+        self, old: Truncation, weights: Floats, factor: float, *, is_exact: bool = False
+    ) -> Truncation | None:
         """With about so many times the states. `weights` say where the chain spends its time."""
         if old.is_closed or self.obstacle:
             return None
@@ -127,18 +130,18 @@ class Lister:
         layers = max(more / max(np.count_nonzero(depths < 0.5), len(leaking) / 4), 1)
         order = np.argsort(depths, kind="stable")[: np.count_nonzero(depths < _DEEPEST)]
         search = Search(listing, states, states[leaking[order]], layers * depths[order], more)
-        waves = 0
+        waves, guesses = 0, _GUESSES * more
         while len(wave := search.next_wave()) and self._is_same_rule:
             self.table.ask(wave := wave[:_BATCH])
-            if not waves % _WAVES_TO_A_GUESS and len(wave) < _NARROW:
-                self._ask_ahead(wave, more - len(search.taken))
+            if not waves % _WAVES_TO_A_GUESS and len(wave) < _NARROW[self._is_lattice]:
+                guesses -= self._ask_ahead(wave, min(more - len(search.taken), guesses), layers)
             waves += 1
             self._tick()
         taken = np.r_[states, search.taken[listing.first[search.taken] >= 0]]
         return Truncation(taken, Generator.on(listing, taken))
 
-    def _ask_ahead(self, wave: States, count: int) -> None:
-        """About so many states, on straight lines along the moves that lead to new ones."""
+    def _ask_ahead(self, wave: States, count: int, layers: float) -> int:
+        """About so many states, on lines along the moves to new ones. Returns their number."""
         table, listing = self.table, self.table.listing
         sources, moves = listing.moves_of(wave)
         sources, targets = wave[sources], listing.targets[moves]
@@ -147,12 +150,14 @@ class Lister:
             is_new &= listing.phases[targets] == listing.phases[sources]
         targets, firsts = np.unique(targets[is_new], return_index=True)
         if not self._may_guess or not len(targets) or count < 3 * len(targets):
-            return
+            return 0
         pairs = np.r_[targets, sources[is_new][firsts]]
         plain = np.column_stack([listing.levels[pairs], listing.phases[pairs]])
         ends, begins = np.split(table.points(pairs) if self._is_lattice else plain, 2)
-        steps = np.arange(min(count // len(targets), _FURTHEST_GUESS) + 1)[:, None, None]
+        steps = np.arange(min(count // len(targets), int(layers)) + 1)[:, None, None]
         points = (ends + steps * (ends - begins)).reshape(-1, ends.shape[1])
         points = points[(points >= 0).all(axis=1) & (points[:, 0] <= table.space.top)]
         states = table.at(points) if self._is_lattice else listing.find(*points.T)
+        count = int(np.count_nonzero(listing.first[states] < 0))
         self._may_guess = table.may_ask(states)
+        return count
