@@ -163,6 +163,7 @@ def _whole(peer: Callable[[Listed, float], float], case: Case) -> float:
 def short(quick: bool) -> str:
     rows = []
     for name, case in list(SHORT.items())[: 2 if quick else None]:
+        tasks: dict[str, Callable[[], Any]]
         tasks = {"qbdh2": case.ours, "steps": partial(_whole, uniformization, case)}
         found = {key: timed(task) for key, task in tasks.items()}
         (taylor, other), ours = timed(partial(_whole, by_expm_multiply, case)), found["qbdh2"][1]

@@ -94,14 +94,14 @@ def test_the_chance_of_ever_getting_there():
 
 def test_a_trap_behind_a_barrier_counts_in_the_mean():
     def trap(n, j):
-        yield n, j + 1, (j < 699) * (0.6 if j < 100 else 1)
-        yield n, j - 1, (j > 0) * (1 if j < 100 else 0.8)
+        yield n, j + 1, (j < 399) * (0.6 if j < 100 else 1)
+        yield n, j - 1, (j > 0) * (1 if j < 100 else 0.63)
         yield n + 1, j, 0.5
-        yield n - 1, j, 2 * (0 < n) * (j < 100) + 0.5 * (n > 3) * n
+        yield n - 1, j, 2 * (n > 0) * (j < 100) + 0.5 * (n > 3) * n
 
     # The value is that of the route by levels, which sees every phase.
     time = Chain.from_rules(trap, (0, 0)).passage_time((3, 0), lambda n, _: n == 0)
-    assert time.mean() == near(2503.8305088345)
+    assert time.mean() == near(154312.85993124)
 
 
 def test_the_chance_of_no_wait_needs_no_discipline():
@@ -135,10 +135,12 @@ def summary(time):
     return [time.moment(2), time.std(), *time.sf(time.mean() * np.array([0, 1, 4])), time.isf(0.01)]
 
 
-@pytest.mark.parametrize("name", QUEUES)
-def test_the_route_by_states_gives_the_times_of_that_by_levels(name):
+@pytest.mark.parametrize(
+    ("name", "method"), [*((name, "states") for name in QUEUES), ("servers", "transform")]
+)
+def test_the_other_routes_give_the_times_of_that_by_levels(name, method):
     make, servers = QUEUES[name]
-    ours, right = (make().stationary(method=method) for method in ("states", "levels"))
+    ours, right = (make().stationary(method=own) for own in (method, "levels"))
     wait = summary(right.waiting_time(servers))
     assert summary(ours.waiting_time(servers)) == near(wait)
     assert summary(ours.busy_period()) == near(summary(right.busy_period()))

@@ -54,7 +54,8 @@ def busy_laws(
 
 def _by_levels(levels: Opening[Attempt]) -> Ladder[Law]:
     ladder = levels()
-    assert ladder is not None and isinstance(route := ladder.route, LevelRoute)
+    assert ladder is not None and isinstance(ladder.route, LevelRoute)
+    route = ladder.route
 
     def description(cut: int) -> Description | None:
         return route.description(cut) if not cut or route.has_cut(cut) else None

@@ -173,7 +173,7 @@ class Transient:
         return [found[place] for place in places.tolist()]
 
     @overload
-    def at(self, t: float) -> Snapshot: ...  # type: ignore[overload-overlap]
+    def at(self, t: float) -> Snapshot: ...
     @overload
     def at(self, t: ArrayLike) -> list[Snapshot]: ...
     def at(self, t: ArrayLike) -> Snapshot | list[Snapshot]:

@@ -105,7 +105,7 @@ class Chain:
             if first < NEVER:
                 raise
             chain = chain_of(Reducible(statement, error), cls)
-        chain._statement = statement
+        chain.__setstate__({"_statement": statement})
         return chain
 
     def __setstate__(self, state: dict[str, Any]) -> None:

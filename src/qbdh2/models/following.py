@@ -89,9 +89,10 @@ def _by_function(source: Unending, start: Start) -> Setting:
 
 def _by_rule(statement: Statement, known: Description | None, start: Start) -> Setting:
     space, like = _OpenSpace(statement, known), statement.start[1]
+    size = len(like) if isinstance(like, tuple) else None
     for label in start.labels if statement.vectorized else ():
         parts = label if isinstance(label, tuple) else (label,)
-        is_alike = np.shape(like) == ((len(parts),) if isinstance(label, tuple) else ())
+        is_alike = size == (len(parts) if isinstance(label, tuple) else None)
         if not (is_alike and all(is_integer(own) or isinstance(own, bool) for own in parts)):
             raise InvalidInputError(
                 f"the chain has no phase {brief(label)}; its rule takes phases like {brief(like)}"

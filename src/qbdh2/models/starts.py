@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -25,7 +26,8 @@ Given: TypeAlias = State | Mapping[Any, float] | Stationary | Snapshot
 _ROUNDING = 1e-9
 
 
-class FixedStart(NamedTuple):
+@dataclass(frozen=True)
+class FixedStart:
     """One that is the same at every rung."""
 
     start: Start

@@ -35,6 +35,8 @@ _STEEP, _FALLING = 100, 0.7
 class Absorption:
     """The law on one truncation. `before` is that on the one before."""
 
+    loss: float
+
     def __init__(self, process: Process, truncation: Truncation, before: Absorption | None) -> None:
         assert isinstance(process.table, TargetTable)
         self._process, self._table = process, process.table
@@ -67,7 +69,7 @@ class Absorption:
         if not np.isfinite(self.times).all():
             raise OutOfRangeError("the target is never reached, or too rarely")
         self.loss = float(self.times @ own.losses[1:])
-        self._moments = [1.0 * self._is_free]
+        self._moments: list[Floats] = [self._is_free.astype(float)]
         self._rounding = ROUNDOFF * (50 + truncation.size)
 
     def _from_each_state(self, k: int) -> Floats:
@@ -172,4 +174,4 @@ class AbsorptionRoute:
         if factor * law.truncation.size > _MOST_STATES:
             return None
         wider = lister.widened(law.truncation, np.r_[0, law.times], factor)
-        return wider and Absorption(self._process, wider, law)
+        return Absorption(self._process, wider, law) if wider else None

@@ -103,7 +103,9 @@ class _Projection(NamedTuple):
         a[1:, 1:], a[0, 1] = self.a, 1 / self.times[-1]
         rows = [_exponential(a, time, is_discrete)[:2, 1:] for time in offsets.tolist()]
         both = np.reshape(rows, (len(offsets), 2, count))
-        return both[:, 0] * self.times[-1] if is_cumulative else both[:, 1] + np.eye(count)[0]
+        if is_cumulative:
+            return np.asarray(both[:, 0] * self.times[-1])
+        return np.asarray(both[:, 1] + np.eye(count)[0])
 
 
 class _Basis:
@@ -122,7 +124,7 @@ class _Basis:
         self.norm = float(total * norm)
 
     def _emphasis(self, start: Floats, budget: float) -> Floats | None:
-        """Weights that keep the digits of rare states. They slow a chain that is still spreading."""
+        """Weights that keep the digits of rare states, but do not suit a chain that spreads."""
         usual = start + max(budget, 1e-150) / len(start)
         later = self._factors.solve(start, from_left=True)
         return 1 / (usual + later) if (later < _SPREADING * usual).all() else None
@@ -198,7 +200,7 @@ def _span(task: Task, basis: _Basis, found: _Projection, share: float, most_lost
     lost = np.r_[0, ((flows[1:] + flows[:-1]) / 2 * np.diff(found.times)).cumsum()]
     # An edge that leaks leaves a kink, which the next span would have to resolve.
     is_sound = np.logical_and.accumulate(lost + flows * task.length / _SHIFTS <= most_lost)
-    last = len(lost) - 1 if lost[-1] <= most_lost else max(np.count_nonzero(is_sound) - 1, 0)
+    last = len(lost) - 1 if lost[-1] <= most_lost else max(int(is_sound.sum()) - 1, 0)
     length = task.length if last + 1 == len(lost) else min(found.times[last], task.length)
 
     def vectors(offsets: Floats, images: Floats, is_cumulative: bool = False) -> Floats:

@@ -94,9 +94,8 @@ class Course:
             vector, peak = truncation.padded(np.r_[0, weights]), np.zeros(1)
             options = process.is_discrete, is_cumulative, self._gauges, tick, process.workers
             while True:
-                budget = math.inf if lister.obstacle else self._budget
                 task = Task(truncation, vector, horizon - now, self._budget, times - now, *options)
-                span = self._span(task, now, lister, budget)
+                span = self._span(task, now, lister)
                 if isinstance(span, Span) and (span.length or not task.length):
                     if span.doubt.of_peak:
                         peak = np.maximum(span.truncation.padded(peak), vector)
@@ -135,51 +134,53 @@ class Course:
         needed = math.log(_SPARE) + min(power, 4) * math.log(horizon / now)
         return max(math.exp(needed / math.ceil(needed / math.log(_MOST_GROWTH))), _LEAST_GROWTH)
 
-    def _span(self, task: Task, now: float, lister: Lister, budget: float) -> Span | Truncation:
+    def _span(self, task: Task, now: float, lister: Lister) -> Span | Truncation:
+        """Or only a truncation, on which to choose again."""
         truncation, left = task.truncation, task.length
+        most_lost = math.inf if lister.obstacle else self._budget
         rate = 1.0 if task.is_discrete else self._headroom * truncation.fastest or 1 / (left or 1)
-        by_steps = costs.of_uniformization(truncation, rate, left)
         by_squares = costs.of_squaring(truncation, rate, left, len(task.offsets))
-        length, spans, by_arnoldi = min(self._reach * now, left), 1.0, math.inf
+        length = min(self._reach * now, left)
         length = math.floor(length) if task.is_discrete else length
-        if not self._rung.effort and length:
+        if length and not self._rung.effort:
             spans = max(math.log1p(left / now) / math.log1p(self._reach), 1)
             rival = min(costs.of_uniformization(truncation, rate, length), by_squares / spans)
-            rival /= _HANDICAP
-            if plan := self._plan_within(truncation, rival):
+            is_tight = length * (task.vector @ truncation.generator.losses) > most_lost
+            if is_tight and _HANDICAP * costs.of_arnoldi(truncation, self._solves) < rival:
+                factor = self._growth(truncation, now, now + left)
+                return lister.widened(truncation, task.vector, factor) or truncation
+            if plan := self._plan_within(truncation, rival / _HANDICAP):
                 cost = costs.of_arnoldi(truncation, self._solves, plan.values, plan.operations)
-                by_arnoldi = cost if cost < rival else math.inf
-        if by_arnoldi < math.inf and length * (task.vector @ truncation.generator.losses) > budget:
-            factor = self._growth(truncation, now, now + left)
-            if wider := lister.widened(truncation, task.vector, factor):
-                return wider
-        if by_arnoldi < math.inf:
-            self._spend(by_arnoldi, spans * by_arnoldi, task, now)
-            assert plan is not None
-            span = projected(self._shortened(task, length), plan, budget)
-            self.has_subtracted |= span is not None
-            self._solves = max(span.solves, USUAL_STEPS) if span else MOST_STEPS
-            if self._solves < MOST_STEPS:
-                self._reach = min(1.5 * self._reach, _REACH)
-            else:
-                self._reach = length / now / 4
-            return span or truncation
+                if _HANDICAP * cost < rival:
+                    self._spend(cost, spans * cost, task, now)
+                    return self._projected(self._shortened(task, length), plan, now, most_lost)
         # Arnoldi's method needs a first span by another, and may then be the cheapest by far.
+        others = costs.of_uniformization(truncation, rate, left)
+        if not self._rung.effort and rate * now < 100 * _FEWEST_STEPS:
+            spans = math.log1p(rate * left / _FEWEST_STEPS) / math.log1p(_REACH)
+            others = min(others, spans * costs.of_arnoldi(truncation, self._solves))
+        if by_squares < others and (now or truncation.is_closed):
+            self._spend(by_squares, by_squares, task, now)
+            return squared(self._shortened(task, left), most_lost)
         length = min(max(self._reach * now, _FEWEST_STEPS / rate), _MOST_STEPS / rate)
         length = left if left < 3 * length else math.ceil(length) if task.is_discrete else length
-        is_early = not self._rung.effort and rate * now < 100 * _FEWEST_STEPS
-        spans = math.log1p(rate * left / _FEWEST_STEPS) / math.log1p(_REACH)
-        later = spans * costs.of_arnoldi(truncation, self._solves) if is_early else math.inf
-        if by_squares < min(by_steps, later) and (now or truncation.is_closed):
-            self._spend(by_squares, by_squares, task, now)
-            return squared(self._shortened(task, left), budget)
-        cost = costs.of_uniformization(truncation, rate, length)
-        self._spend(cost, min(by_steps, by_squares, later), task, now)
+        self._spend(
+            costs.of_uniformization(truncation, rate, length), min(others, by_squares), task, now
+        )
         self._reach = min(1.2 * self._reach, _REACH)
         span = uniformized(self._shortened(task, length), lister, rate)
         if isinstance(span, Truncation):
             self._headroom = _HEADROOM
         return span
+
+    def _projected(self, task: Task, plan: Plan, now: float, most_lost: float) -> Span | Truncation:
+        """Spans are shortened when they settle slowly, until uniformization is the cheaper."""
+        span = projected(task, plan, most_lost)
+        self.has_subtracted |= span is not None
+        self._solves = max(span.solves, USUAL_STEPS) if span else MOST_STEPS
+        is_slow = self._solves == MOST_STEPS
+        self._reach = task.length / now / 4 if is_slow else min(1.5 * self._reach, _REACH)
+        return span or task.truncation
 
     def _shortened(self, task: Task, length: float) -> Task:
         self._asked = length

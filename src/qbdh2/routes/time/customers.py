@@ -19,6 +19,7 @@ from ..levels.times.service import SAME, compare, service_above, several_servers
 from ..protocol import ByLevels
 from ..rewards import Reward
 from ..states.attempt import ListedAttempt
+from ..states.space import Numbers
 from ..tails import first_level_with_tail
 from .lumping import classes_of, lumped
 
@@ -102,8 +103,8 @@ class _Moves(NamedTuple):
     sources: Indices
     levels: Indices
     steps: Indices
-    phases: Indices
-    targets: Indices
+    phases: Numbers
+    targets: Numbers
     rates: Floats
 
 
@@ -145,7 +146,7 @@ def by_states(attempt: ListedAttempt, servers: int) -> Customers:
 def _require_determined(
     moves: _Moves,
     levels: Indices,
-    phases: Indices,
+    phases: Numbers,
     probabilities: Floats,
     highest: Indices,
     servers: int,

@@ -55,7 +55,7 @@ class CourseRoute(Generic[Made]):
         return self._outcome(rung)[1]
 
     def _outcome(self, rung: Rung) -> tuple[Course, Made | QbdError]:
-        # With most states listed anyway, a lower budget adds little to the cost of never subtracting.
+        # With most states listed anyway, a lower budget costs the second effort little more.
         if rung.effort and self._outcome(Rung(rung.cut))[0].is_whole:
             rung = Rung(max(rung.cut, _DEEPEST_PROMISED), 1)
         if rung not in self._made:

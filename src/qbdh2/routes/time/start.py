@@ -25,7 +25,7 @@ class Start(NamedTuple):
     """
 
     levels: Indices
-    places: Indices
+    places: Numbers
     labels: Sequence[Hashable]
     weights: Floats
     doubt: Doubt = Doubt()

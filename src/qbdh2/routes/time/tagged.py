@@ -36,7 +36,7 @@ class Tagged(Little):
     """For any attempt that lists its states, or that has them by levels."""
 
     @lazy
-    def _longest_rise(self) -> int:  # type: ignore[override]
+    def _longest_rise(self) -> int:
         if not isinstance(self._attempt, ListedAttempt):
             return int(self._attempt.description.longest_jump)  # type: ignore[attr-defined]
         sites = self._attempt.sites

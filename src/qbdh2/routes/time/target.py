@@ -80,7 +80,7 @@ class TargetTable(Table):
 
     def __init__(self, space: Space, target: int | StateFunction) -> None:
         self._absorbing = _Absorbing(space, target)
-        super().__init__(self._absorbing)  # type: ignore[arg-type]
+        super().__init__(self._absorbing)
 
     def is_target(self, states: States) -> Mask:
         """For states whose moves are known."""

@@ -25,7 +25,7 @@ _DEPTH, _DEPTH_FOR_TWICE = 12.0, 20.0
 _DEEPEST = 3
 _BATCH, _FAINT = 1 << 16, 1e-200
 # Below this many states, asking costs more than the moves do, so those of later waves are guessed.
-# The second figure is for a vectorized rule. The guesses are at most so many times the states wanted.
+# The second figure is for a vectorized rule. The last limits the guesses for each state wanted.
 _NARROW, _WAVES_TO_A_GUESS, _GUESSES = (32, 600), 4, 2
 # So many states are asked for again, to see whether the rule is still the same.
 _WITNESSES = 32
@@ -127,7 +127,7 @@ class Lister:
         depths = np.log(leaks.max() / leaks[leaking]) / max(
             _DEPTH_FOR_TWICE * min(more / len(states), 3), _DEPTH
         )
-        layers = max(more / max(np.count_nonzero(depths < 0.5), len(leaking) / 4), 1)
+        layers = max(more / max(int((depths < 0.5).sum()), len(leaking) / 4), 1)
         order = np.argsort(depths, kind="stable")[: np.count_nonzero(depths < _DEEPEST)]
         search = Search(listing, states, states[leaking[order]], layers * depths[order], more)
         waves, guesses = 0, _GUESSES * more
@@ -143,8 +143,8 @@ class Lister:
     def _ask_ahead(self, wave: States, count: int, layers: float) -> int:
         """About so many states, on lines along the moves to new ones. Returns their number."""
         table, listing = self.table, self.table.listing
-        sources, moves = listing.moves_of(wave)
-        sources, targets = wave[sources], listing.targets[moves]
+        which, moves = listing.moves_of(wave)
+        sources, targets = wave[which], listing.targets[moves]
         is_new = listing.first[targets] < 0
         if not self._is_lattice:
             is_new &= listing.phases[targets] == listing.phases[sources]

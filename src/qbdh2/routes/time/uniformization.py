@@ -28,7 +28,7 @@ def most_steps(mean: float, tail: float) -> int:
     # Bernstein's inequality gives the upper end.
     highest = mean + depth / 3 + math.sqrt(depth**2 / 9 + 2 * depth * mean)
     counts = np.ceil(np.linspace(mean, highest + 1, 64))
-    return int(counts[min(np.count_nonzero(pdtrc(counts, mean) > tail), 63)])
+    return int(counts[min(int((pdtrc(counts, mean) > tail).sum()), 63)])
 
 
 def step_weights(
@@ -37,7 +37,7 @@ def step_weights(
     """For each mean number of steps, the chances of making just so many, or more."""
     means = means[:, np.newaxis]
     if is_discrete:
-        return 1.0 * (steps < means if is_cumulative else steps == means)
+        return np.asarray(steps < means if is_cumulative else steps == means, float)
     if is_cumulative:
         return np.asarray(pdtrc(steps, means))
     logs = xlogy(steps, means) - means - gammaln(steps + 1)
