@@ -145,7 +145,7 @@ def test_the_other_routes_give_the_times_of_that_by_levels(name, method):
     assert summary(ours.waiting_time(servers)) == near(wait)
     assert summary(ours.busy_period()) == near(summary(right.busy_period()))
     if name == "servers":
-        with pytest.raises(UndeterminedError, match="several servers"):
+        with pytest.raises(UndeterminedError, match="Little's law"):
             ours.sojourn_time().cdf(1)
     else:
         assert summary(ours.sojourn_time()) == near(summary(right.sojourn_time()))

@@ -24,7 +24,7 @@ from ..routes.time.span import Doubt
 from ..routes.time.start import Process, Start, phases_in
 from ..routes.time.target import TargetTable
 from .duration import Laws
-from .passages import passage_laws
+from .passages import is_listable, levels_alone, passage_laws
 from .starts import RiseFromZero
 
 # The weights of the start get this share of the tolerance.
@@ -42,11 +42,9 @@ def busy_laws(
     if not isinstance(route, LevelRoute):
         process = _process(ladder, whole, is_discrete)
         return passage_laws(process, ladder.rtol, ladder.guard, by_levels if whole else None)
-    if whole is None:
-        # Only the levels know the chain above their cut.
-        laws = by_levels()
-        assert laws is not None
-        return lambda _: laws
+    # Without the whole description, only the levels know the chain above their cut.
+    if whole is None or not is_listable(whole):
+        return levels_alone(by_levels)
     process = _process(ladder, whole, is_discrete)._replace(workers=route.settings.workers)
     phases = max(stretch.size for stretch in whole.stretches)
     return passage_laws(process, ladder.rtol, ladder.guard, by_levels, phases)

@@ -16,6 +16,7 @@ from ..checks.ladder import Answer, Ladder
 from ..errors import InvalidInputError, OutOfRangeError, Remedy
 from ..routes.law import Law, Query
 from .quantiles import Chance, first_time
+from .smallest import allowance
 from .warning import BEYOND_CUT, warn_of
 
 # A probability of a stationary customer's time may be off by this much, however small it is.
@@ -179,8 +180,9 @@ class Duration:
             errors = np.zeros((3, len(t)))
             for shares, evidence in parts:
                 errors += np.where(shares != 0, np.outer(estimate(evidence)[2:], shares), 0)
-            errors, allowed = np.where(errors >= 0, errors, math.inf), tolerance(values)
-            worst = int(((totals := errors.sum(axis=0)) / allowed).argmax())
+            totals = (errors := np.where(errors >= 0, errors, math.inf)).sum(axis=0)
+            allowed = allowance(tolerance(values), totals, self._atol * (self._atol < ATOL))
+            worst = int((totals / allowed).argmax())
             is_close |= bool((totals <= np.maximum(allowed, ATOL / 50)).all())
             is_close &= bool(totals[worst] > allowed[worst])
             size = float(allowed[worst]) / self._rtol
@@ -200,7 +202,7 @@ class Duration:
             # That a passage never ends may have no chance at all, which no solve can show.
             atol = ATOL if math.isinf(horizon) and not is_lower else self._atol
             # A passage's smaller probabilities are still worked for, while that is cheap.
-            aim = atol if atol >= ATOL else _gate.UNDERFLOW
+            aim = atol if atol >= ATOL else 0.0
             found = self._chances(times[own], horizon, is_lower, _tolerance(self._rtol, aim))
             values[own], errors[own] = found.values, found.errors
             excess = found.errors / np.maximum(self._rtol * found.values, atol)

@@ -13,16 +13,17 @@ from .. import _gate
 from .._gate import DEFAULT_EPS
 from .._lazy import Guard
 from .._types import Floats
-from ..checks.error import Estimate
+from ..checks.error import Estimate, estimate
 from ..checks.ladder import NOISE, Answer, Ladder
 from ..errors import InvalidInputError, Remedy
 from ..markov.description import Description
-from ..routes.protocol import Attempt, Rung
+from ..routes.protocol import Attempt, Evidence, Rung
 from ..routes.time.route import SMALLEST
 from ..routes.time.snapshots import SnapshotAttempt, SnapshotRoute, snapshots
 from ..routes.time.start import Process, Start
 from .distribution import Distribution, OfState
 from .entries import Vectors
+from .smallest import allowance
 from .warning import warn_of
 
 # A snapshot keeps so many of those before it, to go back to for a rarer event. Then it keeps only
@@ -52,6 +53,17 @@ class Snapshot(Distribution):
     def t(self) -> float:
         """The time since the start, or the number of steps."""
         return self._t
+
+    def _checked(
+        self, number: str, question: Callable[[Attempt], Evidence], with_error: Any = False
+    ) -> Answer[None]:
+        def judged(attempt: Attempt) -> Evidence:
+            if (found := question(attempt)).size >= SMALLEST:
+                return found
+            allowed = allowance(self.rtol * found.size, estimate(found).error, self.rtol * SMALLEST)
+            return found._replace(size=float(allowed) / self.rtol)
+
+        return super()._checked(number, judged, with_error)
 
     def _told(self, number: str, answer: Answer[Any], with_error: Any = False) -> Any:
         found = answer.estimate

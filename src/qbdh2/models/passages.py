@@ -8,7 +8,7 @@ from typing import Any
 from .. import _gate
 from .._lazy import Guard
 from ..answers.duration import Laws
-from ..answers.passages import passage_laws
+from ..answers.passages import is_listable, levels_alone, passage_laws
 from ..answers.starts import OneState
 from ..checks.ladder import NOISE, Ladder, Opening
 from ..errors import InvalidInputError
@@ -76,5 +76,7 @@ def laws_of(
         )
         return Ladder(route, rtol, NOISE * settings.eps, guard=guard)
 
+    if not is_listable(known):
+        return levels_alone(Opening(by_levels))
     size = max(stretch.size for stretch in known.stretches)
     return passage_laws(process, rtol, guard, Opening(by_levels), size)

@@ -12,7 +12,7 @@ from ...errors import OutOfRangeError
 from ..law import Chances, Query
 from ..protocol import Evidence, Unresolved
 from .course import Course
-from .route import PATIENCE, CourseRoute
+from .route import CourseRoute
 from .span import Doubt
 from .start import Process
 from .target import TargetTable
@@ -67,15 +67,12 @@ class ByTime:
         return Chances(values, list(zip(errors, (_ROUNDED, _LOST, _UNSETTLED), strict=True)))
 
 
-def passages_until(
-    process: Process, rtol: float, horizon: float, patience: float = PATIENCE
-) -> CourseRoute[ByTime]:
+def passages_until(process: Process, rtol: float, horizon: float) -> CourseRoute[ByTime]:
     table = process.table
     assert isinstance(table, TargetTable)
     return CourseRoute(
         process,
         rtol,
         lambda course: ByTime(course, table, horizon),
-        patience,
         lambda truncation: table.gauges(truncation.states),
     )

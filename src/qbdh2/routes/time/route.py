@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from typing import Generic, TypeVar
 
 from ..._types import Floats
@@ -36,12 +37,18 @@ class CourseRoute(Generic[Made]):
         process: Process,
         rtol: float,
         follow: Callable[[Course], Made],
-        patience: float = PATIENCE,
         gauges: Callable[[Truncation], Floats] | None = None,
     ) -> None:
         self._process, self._rtol, self._follow = process, rtol, follow
-        self._patience, self._gauges = patience, gauges
-        self._made: dict[Rung, tuple[Course, Made | QbdError]] = {}
+        self._patience, self._gauges = PATIENCE, gauges
+        self._made: dict[Rung, tuple[Course, Made]] = {}
+        self._refused: dict[Rung, tuple[Course, QbdError]] = {}
+
+    def with_patience(self, patience: float) -> CourseRoute[Made]:
+        """The two share what either has finished."""
+        other = copy(self)
+        vars(other).update(_patience=patience, _refused={})
+        return other
 
     def has_cut(self, cut: int) -> bool:
         if cut >= len(BUDGETS):
@@ -58,7 +65,7 @@ class CourseRoute(Generic[Made]):
         # With most states listed anyway, a lower budget costs the second effort little more.
         if rung.effort and self._outcome(Rung(rung.cut))[0].is_whole:
             rung = Rung(max(rung.cut, _DEEPEST_PROMISED), 1)
-        if rung not in self._made:
+        if rung not in self._made and rung not in self._refused:
             patience = self._patience
             if rung != Rung(0):
                 least = _FOR_CLOSER if rung.cut <= _DEEPEST_PROMISED else _FOR_DEEPER
@@ -68,5 +75,5 @@ class CourseRoute(Generic[Made]):
             try:
                 self._made[rung] = course, self._follow(course)
             except TooLargeError as error:
-                self._made[rung] = course, error.with_traceback(None)
-        return self._made[rung]
+                self._refused[rung] = course, error.with_traceback(None)
+        return self._refused.get(rung) or self._made[rung]
