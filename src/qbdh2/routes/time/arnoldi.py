@@ -113,7 +113,7 @@ class _Basis:
 
     def __init__(self, task: Task, plan: Plan) -> None:
         own, self.shift = task.truncation.generator, task.length / _SHIFTS
-        rates, sums = self.shift * own.rates[own.starts[1] :], 1 + self.shift * own.losses[1:]
+        rates, sums = own.rates[own.starts[1] :], 1 / self.shift + own.losses[1:]
         self._factors = Factors(plan, rates, sums, task.workers)
         self.rows = np.empty((MOST_STEPS + 1, plan.size))
         self.hessenberg, self.count = np.zeros((MOST_STEPS, MOST_STEPS + 1)), 0
@@ -126,8 +126,13 @@ class _Basis:
     def _emphasis(self, start: Floats, budget: float) -> Floats | None:
         """Weights that keep the digits of rare states, but do not suit a chain that spreads."""
         usual = start + max(budget, 1e-150) / len(start)
-        later = self._factors.solve(start, from_left=True)
+        later = self._times_m(start)
         return 1 / (usual + later) if (later < _SPREADING * usual).all() else None
+
+    def _times_m(self, row: Floats) -> Floats:
+        later = self._factors.solve(row, from_left=True)
+        later /= self.shift
+        return later
 
     def _weighted(self, row: Floats) -> Floats:
         return row if self._weights is None else row * self._weights
@@ -135,7 +140,7 @@ class _Basis:
     def extend(self) -> bool:
         """Whether there is a further row."""
         known, entries = self.rows[: self.count + 1], self.hessenberg[self.count]
-        row = self._factors.solve(known[-1], from_left=True)
+        row = self._times_m(known[-1])
         # The bound does not rest on orthogonality, so one pass will do unless most of it cancels.
         for _ in range(2):
             parts = known @ self._weighted(row)

@@ -21,9 +21,12 @@ def of_uniformization(truncation: Truncation, rate: float, length: float) -> flo
     return (rate * length + 6 * math.sqrt(rate * length) + 10) * _step(truncation)
 
 
-def of_squaring(truncation: Truncation, rate: float, length: float, times: int) -> float:
+def of_squaring(
+    truncation: Truncation, rate: float, length: float, times: int, is_kept: bool
+) -> float:
+    """If `is_kept`, all powers stay in memory."""
     size, count = truncation.size, squarings(rate, length)
-    if 8 * size**2 * (count + 6) > memory_bytes() / 8:
+    if 8 * size**2 * (count * is_kept + 6) > memory_bytes() / 8:
         return math.inf
     each = 2 * DENSE * size**2 * (size + times + 50) + 5e-5
     return count * each + _TERMS_OF_A_SLOT * (size + times) * 2 * _step(truncation) + 2e-3

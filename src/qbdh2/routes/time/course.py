@@ -139,7 +139,7 @@ class Course:
         truncation, left = task.truncation, task.length
         most_lost = math.inf if lister.obstacle else self._budget
         rate = 1.0 if task.is_discrete else self._headroom * truncation.fastest or 1 / (left or 1)
-        by_squares = costs.of_squaring(truncation, rate, left, len(task.offsets))
+        by_squares = costs.of_squaring(truncation, rate, left, len(task.offsets), bool(task.gauges))
         length = min(self._reach * now, left)
         length = math.floor(length) if task.is_discrete else length
         if length and not self._rung.effort:
@@ -204,7 +204,7 @@ class Course:
         if 0 < alive < 1 and now:
             # At its rate so far, a passage may be over before the horizon.
             to_the_end *= min(now * math.log(self._budget) / math.log(alive) / task.length, 1)
-        is_foreseen = self.spent > self._patience / 50
+        is_foreseen = self.spent > self._patience / 50 or now + self._asked == now > 0
         if self.spent + (max(cost, to_the_end) if is_foreseen else cost) > self._patience:
             raise TooLargeError(
                 f"by time {now:g} the chain has reached {task.truncation.size:,} states, and to "
