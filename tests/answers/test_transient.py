@@ -85,6 +85,12 @@ def test_small_chances_keep_their_digits(t, level):
     assert infinite_servers(3).transient(EMPTY).at(t).tail(level) == near(right)
 
 
+def test_an_early_time_of_a_curve_has_its_own_small_chances():
+    times = [0.01, 0.02, 1, 1e9]
+    found = infinite_servers(3).transient(EMPTY).at(times)
+    assert [at.tail(20) for at in found] == near(poisson.sf(19, -3 * np.expm1(-np.array(times))))
+
+
 def test_an_unstable_chain_and_a_far_start():
     at = birth_death(lambda n: 3, lambda n: 0).transient(EMPTY).at(700)
     assert (at.moment(1), at.tail(2400)) == (near(2100), near(poisson.sf(2399, 2100)))

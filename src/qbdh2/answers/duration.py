@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _gate
-from .._types import Floats, Indices
+from .._types import Floats
 from ..checks.error import Estimate, estimate
 from ..checks.ladder import Answer, Ladder
 from ..errors import InvalidInputError, OutOfRangeError, Remedy
 from ..routes.law import Law, Query
+from ..routes.time.route import groups_of
 from .quantiles import Chance, first_time
 from .smallest import allowance
 from .warning import BEYOND_CUT, warn_of
@@ -24,8 +25,6 @@ ATOL = 1e-10
 # Inversion aims this far below the tolerance, which leaves the rest to the transform.
 _AIM = 0.1
 _HIGHEST_MOMENT = 20
-# Times that are further apart than this may need different routes.
-_APART = 1e6
 _LEFT_OUT = "it depends on states that are too many to be followed", Remedy.LOOSER
 
 Value = TypeVar("Value")
@@ -197,7 +196,7 @@ class Duration:
         times = np.floor(given.ravel()) if self._is_discrete else given.ravel()
         values, errors = np.full(len(times), 1.0 - is_lower), np.zeros(len(times))
         doubts = []
-        for own in _groups(times):
+        for own in groups_of(times):
             horizon = float(times[own[0]])
             # That a passage never ends may have no chance at all, which no solve can show.
             atol = ATOL if math.isinf(horizon) and not is_lower else self._atol
@@ -304,12 +303,3 @@ def _times(t: ArrayLike) -> Floats:
         finite = _gate.real_array(np.where(np.isinf(array), 0, array), "t")
         return np.asarray(np.where(np.isinf(array), array, finite), float)
     return _gate.real_array(array, "t")
-
-
-def _groups(times: Floats) -> Iterator[Indices]:
-    """The places of those that are answered together, the latest first. Negative ones have none."""
-    order = np.argsort(-times, kind="stable")[: np.count_nonzero(times >= 0)]
-    while len(order):
-        count = np.count_nonzero(times[order] >= times[order[0]] / _APART)
-        yield order[:count]
-        order = order[count:]

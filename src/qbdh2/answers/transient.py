@@ -19,7 +19,7 @@ from ..errors import InvalidInputError, Remedy
 from ..markov.description import Description
 from ..routes.protocol import Attempt, Evidence, Rung
 from ..routes.time.route import SMALLEST
-from ..routes.time.snapshots import SnapshotAttempt, SnapshotRoute, snapshots
+from ..routes.time.snapshots import SnapshotAttempt, snapshots
 from ..routes.time.start import Process, Start
 from .distribution import Distribution, OfState
 from .entries import Vectors
@@ -170,10 +170,9 @@ class Transient:
 
     def _snapshots(self, times: Floats, *, is_cumulative: bool = False) -> list[Snapshot]:
         distinct, places = np.unique(times.ravel(), return_inverse=True)
-        route = snapshots(self._process, self._rtol, distinct, is_cumulative=is_cumulative)
+        routes = snapshots(self._process, self._rtol, distinct, is_cumulative=is_cumulative)
         found = []
-        for index, time in enumerate(distinct.tolist()):
-            own = SnapshotRoute(route, index)
+        for own, time in zip(routes, distinct.tolist(), strict=True):
             ladder: Ladder[Attempt] = Ladder(own, self._rtol, self._rtol, guard=self._guard)
             found.append(snapshot := object.__new__(_Integral if is_cumulative else Snapshot))
             vars(snapshot).update(_ladder=ladder, _whole=self._whole, _t=time)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
 from typing import Generic, TypeVar
 
-from ..._types import Floats
+import numpy as np
+
+from ..._types import Floats, Indices
 from ...errors import QbdError, TooLargeError
 from ..protocol import Rung
 from .course import Course
@@ -21,6 +23,19 @@ BUDGETS = (1e-3, 1e-8, 1e-14, 1e-23, 1e-36, 1e-52, 1e-70, 1e-110, 1e-180, 1e-292
 # spent on numbers below SMALLEST, which need only be right beside that.
 PATIENCE, _FOR_CLOSER, _FOR_DEEPER = 3600.0, 20.0, 0.3
 SMALLEST, _DEEPEST_PROMISED = 1e-60, 6
+_APART = 4
+
+
+def groups_of(times: Floats) -> Iterator[Indices]:
+    """The places of those that are answered together, the latest first. Negative ones have none.
+
+    An early time may have a tiny probability, whose cost should not be that of the latest.
+    """
+    order = np.argsort(-times, kind="stable")[: np.count_nonzero(times >= 0)]
+    while len(order):
+        count = np.count_nonzero(times[order] >= times[order[0]] / _APART)
+        yield order[:count]
+        order = order[count:]
 
 
 def budget_of(cut: int, rtol: float) -> float:

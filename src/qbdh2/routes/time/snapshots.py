@@ -17,7 +17,7 @@ from ..rewards import Reward
 from ..states.attempt import ListedAttempt, OfSites, sizes_beyond
 from ..states.table import Sites, Table
 from .course import Course
-from .route import CourseRoute
+from .route import CourseRoute, groups_of
 from .span import Doubt
 from .start import Process, Start
 from .truncation import Truncation
@@ -133,11 +133,9 @@ class SnapshotAttempt(ListedAttempt):
 Attempts = list[Callable[[], SnapshotAttempt]]
 
 
-def snapshots(
-    process: Process, rtol: float, times: Floats, *, is_cumulative: bool = False
+def _route(
+    process: Process, rtol: float, times: Floats, is_cumulative: bool
 ) -> CourseRoute[Attempts]:
-    """For distinct times that ascend."""
-
     def follow(course: Course) -> Attempts:
         found, before = list[tuple[Floats, Doubt, Floats, float]](), np.zeros(1)
         for _, span, doubt, peak in course.legs(times, times[-1], is_cumulative):
@@ -153,12 +151,27 @@ def snapshots(
 
 
 class SnapshotRoute:
-    """One of the times of a route."""
+    """One time, by its index in two routes: `first` has the first rung, and `closer` the others."""
 
-    def __init__(self, route: CourseRoute[Attempts], index: int) -> None:
-        self._route, self._index = route, index
+    def __init__(
+        self, first: tuple[CourseRoute[Attempts], int], closer: tuple[CourseRoute[Attempts], int]
+    ) -> None:
+        self._first, self._closer, route = first, closer, closer[0]
         self.name, self.efforts, self.has_cut = route.name, route.efforts, route.has_cut
 
     def attempt(self, rung: Rung) -> SnapshotAttempt | QbdError | None:
-        made = self._route.attempt(rung)
-        return made[self._index]() if isinstance(made, list) else made
+        route, index = self._closer if rung.cut or rung.effort else self._first
+        made = route.attempt(rung)
+        return made[index]() if isinstance(made, list) else made
+
+
+def snapshots(
+    process: Process, rtol: float, times: Floats, *, is_cumulative: bool = False
+) -> list[SnapshotRoute]:
+    """For distinct times that ascend. One course gives them all, until one needs more."""
+    whole, found = _route(process, rtol, times, is_cumulative), list[SnapshotRoute]()
+    for group in groups_of(times):
+        own = _route(process, rtol, times[group[::-1]], is_cumulative) if found else whole
+        skipped = int(group[-1]) if found else 0
+        found += [SnapshotRoute((whole, i), (own, i - skipped)) for i in group.tolist()]
+    return found[::-1]
