@@ -169,7 +169,7 @@ def main() -> None:
     options = arguments.parse_args()
     order, tallies = ("right", "warned", "refused", "wrong"), {own: Counter[str]() for own in KINDS}
     with threadpool_limits(1):
-        for seed in range(len(KINDS)) if options.quick else range(*options.seeds):
+        for seed in (0, 1, 5) if options.quick else range(*options.seeds):
             found = verdicts(seed)
             tallies[KINDS[seed % len(KINDS)]][worst := max(found.values(), key=order.index)] += 1
             if worst != "right":

@@ -162,7 +162,7 @@ def _whole(peer: Callable[[Listed, float], float], case: Case) -> float:
 
 def short(quick: bool) -> str:
     rows = []
-    for name, case in list(SHORT.items())[: 2 if quick else None]:
+    for name, case in list(SHORT.items())[: 1 if quick else None]:
         tasks: dict[str, Callable[[], Any]]
         tasks = {"qbdh2": case.ours, "steps": partial(_whole, uniformization, case)}
         found = {key: timed(task) for key, task in tasks.items()}
@@ -186,9 +186,9 @@ def _extrapolated(
 
 
 def long(quick: bool) -> str:
-    heavy = _in_line(2, 0.99, 400, 190) if quick else _in_line(2, 0.99, 4e4, 1520, 93.39950697)
+    heavy = _in_line(2, 0.99, 100, 100) if quick else _in_line(2, 0.99, 4e4, 1520, 93.39950697)
     cases = {
-        "Servers that fail, with rates from 1e-5 to 200, at t = 100,000": (STIFF, 1e-4),
+        "Servers that fail, with rates from 1e-5 to 200, at t = 100,000": (STIFF, 1e-5 if quick else 1e-4),
         f"Two queues at load 0.99, at t = {heavy.t:,g}": (heavy, 0.1 if quick else 1e-3),
     }
     rows = []

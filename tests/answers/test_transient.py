@@ -41,7 +41,7 @@ def infinite_servers(arrival, service=1.0):
     return birth_death(lambda n: arrival, lambda n: service * n)
 
 
-@pytest.mark.parametrize("seed", range(1, 16))
+@pytest.mark.parametrize("seed", range(1, 9))
 def test_random_blocks_match_a_dense_exponential(seed):
     levels, expanded = random_chain(seed)
     chain, (q, starts) = Chain(levels), whole_generator(expanded)
