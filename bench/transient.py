@@ -187,8 +187,9 @@ def _extrapolated(
 
 def long(quick: bool) -> str:
     heavy = _in_line(2, 0.99, 100, 100) if quick else _in_line(2, 0.99, 4e4, 1520, 93.39950697)
+    stiff_share = 1e-5 if quick else 1e-4
     cases = {
-        "Servers that fail, with rates from 1e-5 to 200, at t = 100,000": (STIFF, 1e-5 if quick else 1e-4),
+        "Servers that fail, with rates from 1e-5 to 200, at t = 100,000": (STIFF, stiff_share),
         f"Two queues at load 0.99, at t = {heavy.t:,g}": (heavy, 0.1 if quick else 1e-3),
     }
     rows = []
