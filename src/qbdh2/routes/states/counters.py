@@ -33,6 +33,8 @@ _MOST_MOVES = 2_000_000
 _CAUTION = 1.3
 # A slice is small, and may seem to climb at up to this slope where the whole set does not.
 _DISTORTED = 0.7
+# A counter decays within the set if its probabilities fall to exp of minus this.
+_DECAYED = 10
 
 
 def rays(table: Table, solved: SolvedSet) -> list[Ray]:
@@ -107,6 +109,17 @@ class Ray:
     @property
     def climbs(self) -> bool:
         return self.steepness * self.span < -2
+
+    @property
+    def decays(self) -> bool:
+        return self.steepness * self.span > _DECAYED
+
+    @property
+    def escapes(self) -> bool:
+        """A counter that hardly ever falls leaves the set at its edge, and piles up nowhere."""
+        return self.climbs or (
+            not self.decays and bool(self._course[2][:1].min(initial=0) < -_DISTORTED)
+        )
 
     def _offsets(self, shifts: Indices) -> Indices:
         return np.asarray(np.floor(np.multiply.outer(shifts + self._origin, self._ridge)), np.int64)

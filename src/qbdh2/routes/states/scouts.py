@@ -16,8 +16,8 @@ from .surges import surges
 from .table import Table
 
 # A counter that climbs is unstable once it has passed the first figure. The second suffices in a
-# set with the third figure of states, or where all others have fallen to exp of minus the fourth.
-_FAR, _NEAR, _MANY, _DECAYED = 600, 60, 150_000, 10
+# set with the third figure of states, or where all others decay.
+_FAR, _NEAR, _MANY = 600, 60, 150_000
 # Only an edge that leaves out this much can be that of a counter that climbs.
 _CROWDED = 1e-2
 
@@ -64,9 +64,9 @@ class Scouts:
         if solved.left_out <= _CROWDED or solved.members.distances[-1] <= _NEAR:
             return
         every = self._suspects(solved)
-        climbing = [ray for ray in every if ray.climbs]
+        climbing = [ray for ray in every if ray.escapes]
         # An edge that the chain often meets could block a queue that is stable.
-        is_free = all(ray.climbs or ray.steepness * ray.span > _DECAYED for ray in every)
+        is_free = all(ray.escapes or ray.decays for ray in every)
         least = _NEAR if is_free or len(solved) > _MANY else _FAR
         # A counter that is still on its way to its usual values may yet slow the others down.
         if any(ray.travel > least for ray in climbing) and None not in map(
