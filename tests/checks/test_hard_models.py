@@ -12,6 +12,7 @@ from stress_reference import right_answers
 
 from qbdh2 import QBD, AccuracyWarning, gallery
 from qbdh2.engines import select
+from qbdh2.models.routing import Routing
 
 MODELS = {
     "repair": lambda: hard.repair(70, 1e-6, 1e-3),
@@ -25,8 +26,9 @@ MODELS = {
 
 @pytest.fixture
 def beyond_dense(monkeypatch):
-    """Small models, treated as if they were too large for any dense remedy."""
+    """Small models, treated as if they were too large for dense arithmetic or another route."""
     monkeypatch.setattr(select, "DENSE_REACH", 0)
+    monkeypatch.setattr(Routing, "_after_levels", lambda _: None)
 
 
 def shuffled(model, seed):

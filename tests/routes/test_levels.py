@@ -227,7 +227,7 @@ def test_estimates_cover_the_errors_of_truncation(name, by_level, eps, monkeypat
     exact = chain.stationary(engine="dense")
     monkeypatch.setattr(select, "DENSE_REACH", 0)
     # So loose a tolerance leaves most answers to the first attempt.
-    pi = chain.stationary(eps=eps, rtol=0.05, leaf_size=5)
+    pi = chain.stationary(eps=eps, rtol=0.05, leaf_size=5, method="levels")
     for call, argument in questions:
         value, error = getattr(pi, call)(argument, with_error=True)
         assert abs(value - getattr(exact, call)(argument)) <= error or error > 0.5 * value

@@ -86,7 +86,7 @@ class Opening(Generic[Made]):
 
 def first_open(openings: Sequence[Opening[Made]]) -> Ladder[Made]:
     """The first route that can hold the chain, with the later ones to fall back on."""
-    failure = None
+    failure: QbdError = TooLargeError("every route would take too long")
     for i, opening in enumerate(openings):
         try:
             if ladder := opening():
@@ -97,7 +97,6 @@ def first_open(openings: Sequence[Opening[Made]]) -> Ladder[Made]:
                 )
         except SHORTFALLS as error:
             failure = error
-    assert failure is not None
     raise failure
 
 

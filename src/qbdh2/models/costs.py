@@ -31,6 +31,7 @@ _SEARCH, _PATIENCE, _FORESIGHT = 0.1, 0.3, 60
 _OF_AN_OPERATION, _OF_A_VALUE, _OF_A_PHASE, _MOST_OPERATIONS = 6e-9, 1.5e-6, 5e-5, 1e11
 # A route that has lost is still tried for a question that the winner cannot answer, up to this.
 _AFFORDABLE = 120
+_OF_REMEDY, _LEAST_REMEDY = 20, 5
 
 
 def _by_levels(description: Description, rank: float) -> float:
@@ -85,16 +86,21 @@ class Bids:
     """What the routes would cost, as the latest set of likely states shows it.
 
     `description` is None where the phases have no end, and the route by levels cannot be taken.
+    Once that route `has_answered`, the others are only its remedies, and get a multiple of its time.
     """
 
-    def __init__(self, description: Description | None, *, has_transform: bool) -> None:
+    def __init__(
+        self, description: Description | None, *, has_transform: bool, has_answered: bool
+    ) -> None:
+        self._has_answered = has_answered
         self._description, self._has_transform = description, has_transform
         self._states, self._transform = 0.0, math.inf
 
     @lazy
     def _levels(self) -> float:
         own = self._description
-        return _by_levels(own, _rank(own)) if own else math.inf
+        seconds = _by_levels(own, _rank(own)) if own else math.inf
+        return max(_OF_REMEDY * seconds, _LEAST_REMEDY) if self._has_answered else seconds
 
     def states_lose(self, table: Table, solved: SolvedSet, needed: float) -> bool:
         each = _OF_A_STATE + _OF_A_MOVE * len(solved.members.chain.sources) / len(solved)
@@ -116,7 +122,7 @@ class Bids:
         return self._transform < self._levels
 
     def transform_may_try(self) -> bool:
-        return self._transform < _AFFORDABLE
+        return not self._has_answered and self._transform < _AFFORDABLE
 
     def levels_may_try(self) -> bool:
         return self._levels < _AFFORDABLE or math.inf > self._levels <= self._transform

@@ -97,17 +97,19 @@ class Routing:
             return None
         return source if isinstance(source, Description) else source.first_cut
 
-    def _by_cost(self, *, with_levels: bool = True) -> list[Opening[Attempt]]:
+    def _by_cost(self, *, has_answered: bool = False) -> list[Opening[Attempt]]:
         """The search for likely states is cheap at first, and shows what each route would cost."""
-        known = self._known if with_levels else None
-        if known is None and self._repeating is None:
+        known, has_transform = self._known, self._repeating is not None
+        if known is None and not has_transform:
             return [Opening(self._states)]
-        bids, later = (Bids(known, has_transform=self._repeating is not None) for _ in range(2))
+        bids, later = (
+            Bids(known, has_transform=has_transform, has_answered=has_answered) for _ in range(2)
+        )
         trial = Opening(partial(self._states_unless, bids.states_lose))
         transform = Opening(self._transform)
         others = [
             _provided(bids.transform_wins, transform),
-            _provided(bids.levels_may_try, self._levels),
+            _provided(lambda: not has_answered and bids.levels_may_try(), self._levels),
             _provided(lambda: bids.transform_may_try() and not bids.transform_wins(), transform),
         ]
 
@@ -120,8 +122,9 @@ class Routing:
             return replace(ladder, route=Thrifty(ladder.route, later.states_lose))
 
         def at_any_cost() -> Ladder[Attempt] | None:
-            tried = others if with_levels else [*others, self._levels]
-            is_due = bids.states_may_try() or not any(own.is_open for own in tried)
+            if has_answered:
+                return None
+            is_due = bids.states_may_try() or not any(own.is_open for own in others)
             return trial() or (self._states() if is_due else None)
 
         return [Opening(thrifty), *others, Opening(at_any_cost)]
@@ -131,7 +134,7 @@ class Routing:
         with suppress(TooLargeError):
             if self._by_levels.may_go_dense(0):
                 return None
-        return first_open(self._by_cost(with_levels=False))
+        return first_open(self._by_cost(has_answered=self._levels.is_open))
 
     @property
     def _repeating(self) -> tuple[int, int, str, bool] | None:

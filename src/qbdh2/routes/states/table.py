@@ -116,8 +116,7 @@ class Sites(NamedTuple):
         listing = self.table.listing
 
         def gains(sources: States, moves: Indices) -> Floats:
-            return np.maximum(
-                listing.levels[listing.targets[moves]] - listing.levels[sources], 0
-            ).astype(float)
+            steps = listing.levels[listing.targets[moves]] - listing.levels[sources]
+            return np.asarray(np.maximum(steps, 0), float)
 
         return self.table.rates(self.states, gains)
