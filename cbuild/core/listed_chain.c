@@ -4,6 +4,8 @@
 #include "markov.h"
 #include "runtime.h"
 
+enum { LOOK_AHEAD = 8 };
+
 typedef struct {
     const qh_listing *listing;
     const uint8_t *is_taken;
@@ -11,23 +13,31 @@ typedef struct {
     qh_chain *chain;
     qh_members own;
     int32_t *trapped, *places;
+    /* The members' moves in turn, each with the place of its target, or -1 if that is not taken. */
+    int32_t *reached, *ends;
 } Job;
 
 /* In the order of a breadth-first search, which keeps neighbours close and follows the flow. */
 static void gather_members(Job *job) {
     const qh_listing *listing = job->listing;
-    int32_t count = 1;
+    int32_t count = 1, *reached = job->reached;
     job->own.states[0] = job->anchor, job->places[job->anchor] = job->own.distances[0] = 0;
     for (int32_t i = 0; i < count; i++) {
         int32_t state = job->own.states[i];
         job->own.rates[i] = job->own.leaving[i] = 0, job->own.restarts[i] = 0;
         for (int32_t k = listing->first[state]; k < listing->stop[state]; k++) {
             int32_t target = listing->targets[k];
-            if (target == state) continue;
-            (job->is_taken[target] ? job->own.rates : job->own.leaving)[i] += listing->rates[k];
-            if (!job->is_taken[target] || job->places[target] >= 0) continue;
-            job->own.distances[count] = job->own.distances[i] + 1;
-            job->own.states[job->places[target] = count++] = target;
+            if (job->places[target] < 0 && job->is_taken[target]) {
+                job->own.distances[count] = job->own.distances[i] + 1;
+                job->own.states[job->places[target] = count++] = target;
+            }
+            int32_t place = *reached++ = job->places[target];
+            if (place != i) (place < 0 ? job->own.leaving : job->own.rates)[i] += listing->rates[k];
+        }
+        job->ends[i] = (int32_t)(reached - job->reached);
+        if (i + LOOK_AHEAD < count) {
+            int32_t first = listing->first[job->own.states[i + LOOK_AHEAD]];
+            __builtin_prefetch(listing->targets + first), __builtin_prefetch(listing->rates + first);
         }
     }
     job->chain->size = count;
@@ -35,7 +45,7 @@ static void gather_members(Job *job) {
 
 /* The place that a move of member i leads to, or -1 if it is dropped. */
 static inline int32_t place_of(const Job *job, int32_t i, int32_t move) {
-    int32_t place = job->places[job->listing->targets[move]];
+    int32_t place = job->reached[move];
     return place == i ? -1 : place < 0 && job->own.restarts[i] ? 0 : place;
 }
 
@@ -43,22 +53,23 @@ static void list_by_target(const Job *job) {
     const qh_listing *listing = job->listing;
     qh_chain *chain = job->chain;
     int32_t *starts = memset(chain->starts, 0, (chain->size + 1) * sizeof *starts);
-    for (int32_t i = 0; i < chain->size; i++)
-        for (int32_t k = listing->first[job->own.states[i]]; k < listing->stop[job->own.states[i]];
-             k++)
-            starts[place_of(job, i, k) + 1]++;
+    for (int32_t i = 0, k = 0; i < chain->size; i++)
+        for (; k < job->ends[i]; k++) starts[place_of(job, i, k) + 1]++;
     /* Each start is kept one place late, and has moved on to the next once its row is full. */
     starts[0] = 0;
     for (int32_t j = 0, total = 0; j < chain->size; j++)
         total += starts[j + 1], starts[j + 1] = total - starts[j + 1];
-    for (int32_t i = 0; i < chain->size; i++)
-        for (int32_t k = listing->first[job->own.states[i]]; k < listing->stop[job->own.states[i]];
-             k++) {
+    for (int32_t i = 0, k = 0; i < chain->size; i++) {
+        if (i + LOOK_AHEAD < chain->size)
+            __builtin_prefetch(listing->rates + listing->first[job->own.states[i + LOOK_AHEAD]]);
+        const double *rate = listing->rates + listing->first[job->own.states[i]];
+        for (; k < job->ends[i]; k++, rate++) {
             int32_t place = place_of(job, i, k);
             if (place < 0) continue;
             chain->sources[starts[place + 1]] = i;
-            chain->chances[starts[place + 1]++] = listing->rates[k] / job->own.rates[i];
+            chain->chances[starts[place + 1]++] = *rate / job->own.rates[i];
         }
+    }
 }
 
 /* Mark the members that lead to the anchor, and count them. */
@@ -76,6 +87,8 @@ static void listed_chain(Worker *w, void *argument) {
     Job *job = argument;
     idx count = job->listing->count;
     job->places = memset(qh_scratch(w, count, sizeof(int32_t)), 0xFF, count * sizeof(int32_t));
+    job->reached = qh_scratch(w, job->listing->move_count, sizeof(int32_t));
+    job->ends = qh_scratch(w, count, sizeof(int32_t));
     gather_members(job);
     idx size = job->chain->size;
     uint8_t *returns = qh_scratch(w, size, 1);
@@ -97,6 +110,6 @@ static void listed_chain(Worker *w, void *argument) {
 
 qh_status qh_listed_chain(qh_control *control, const qh_listing *listing, const uint8_t *is_taken,
                           int32_t anchor, qh_chain *chain, qh_members *members) {
-    Job job = {listing, is_taken, anchor, chain, *members, &members->trapped, NULL};
+    Job job = {listing, is_taken, anchor, chain, *members, &members->trapped, NULL, NULL, NULL};
     return qh_run(control, listed_chain, &job, NULL);
 }

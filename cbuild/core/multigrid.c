@@ -132,16 +132,23 @@ static void sweep_forward(void *argument, idx part, idx start, idx stop) {
 }
 
 /* After a sweep from zero, the residual is what the sweep has left out. */
+static void residual_flows(void *argument, idx part, idx start, idx stop) {
+    const Step s = *(const Step *)argument;
+    const Grid grid = *s.grid;
+    (void)part;
+    for (idx j = start; j < stop; j++)
+        s.x[j] = grid.flows[j] *
+                 weighed(&grid, grid.rows[j].beside, grid.rows[j + 1].first, grid.smooth);
+}
+
 static void restrict_residual(void *argument, idx part, idx start, idx stop) {
-    const Grid grid = *((const Step *)argument)->grid;
+    const Step s = *(const Step *)argument;
+    const Grid grid = *s.grid;
     (void)part;
     for (idx group = start; group < stop; group++) {
         Pair total = {0, 0};
-        for (int32_t m = grid.coarse.firsts[group]; m < grid.coarse.firsts[group + 1]; m++) {
-            int32_t j = grid.coarse.members[m];
-            total += grid.flows[j] *
-                     weighed(&grid, grid.rows[j].beside, grid.rows[j + 1].first, grid.smooth);
-        }
+        for (int32_t m = grid.coarse.firsts[group]; m < grid.coarse.firsts[group + 1]; m++)
+            total += s.x[grid.coarse.members[m]];
         grid.b[group] = total / grid.next->flows[group];
     }
 }
@@ -184,6 +191,7 @@ void qh_cycle(Worker *w, const Grid *grid, const Pair *b, Pair *x) {
     Step step = {grid, b, x};
     for (idx parity = 0; parity < 2; parity++)
         each_of_parity(w, grid, parity, sweep_forward, &step);
+    qh_each_part(w, grid, residual_flows, &step);
     qh_each_part(w, grid->next, restrict_residual, &step);
     qh_cycle(w, grid->next, grid->b, grid->x);
     if (grid->visits_below == 2) {

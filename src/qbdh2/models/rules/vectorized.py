@@ -52,7 +52,9 @@ class VectorizedCaller(Caller):
         return np.frombuffer(self.table.numbers(longs(labels)), np.int32)
 
     def coordinates(self, numbers: Records) -> Records:
-        return np.column_stack([np.zeros(len(numbers), np.int64), self._counters[numbers]])
+        rows = np.zeros((len(numbers), 1 + self._dimension), np.int64)
+        rows[:, 1:] = self._counters.take(numbers, axis=0)
+        return rows
 
     def numbered(self, coordinates: Records) -> Records:
         return self.numbers_of(coordinates[:, 1:])
@@ -125,22 +127,18 @@ class VectorizedCaller(Caller):
         for number, move in enumerate(self._yields(levels, phases)):
             if number == _MOST_YIELDS:
                 raise moves.endless_moves(levels[0], self.label(phases[0]), _MOST_YIELDS)
-            targets, parts, rates, names = self._arrays(move, count)
-            columns = tuple(part.tobytes() for part in parts)
-            arguments = targets.tobytes(), columns, rates.tobytes(), names, is_probed
-            if (i := self.table.add(given, *arguments)) is not None:
-                level, rate, *phase = (
-                    np.resize(a, count)[i].item() for a in (targets, rates, *parts)
-                )
-                own = level, tuple(phase) if self._is_tuple else phase[0], rate
+            targets, parts, rates, names = self._columns_of(move, count)
+            if (i := self.table.add(given, targets, parts, rates, names, is_probed)) is not None:
+                level, *phase = (_entry(own, "level", i) for own in (targets, *parts))
+                own = level, tuple(phase) if self._is_tuple else phase[0], _entry(rates, "rate", i)
                 moves.plain_move(levels[i], self.label(phases[i]), own)
             if totals is not None:
-                totals += rates
+                totals += np.frombuffer(rates)
         if totals is not None and totals.max() > self.most_total:
             i = int(totals.argmax())
             raise moves.wrong_total(levels[i], self.label(phases[i]), totals[i])
 
-    def _arrays(self, move: Any, count: int) -> tuple[Records, list[Records], Records, bytes]:
+    def _columns_of(self, move: Any, count: int) -> tuple[bytes, tuple[bytes, ...], bytes, bytes]:
         if not isinstance(move, tuple | list) or len(move) not in (3, 4):
             raise InvalidInputError(
                 f"a move must be (new_level, new_phase, rate), and may have a name as a fourth "
@@ -154,28 +152,41 @@ class VectorizedCaller(Caller):
             raise InvalidInputError(
                 f"the rule yields the phase {brief(phase)}, but start makes it {wanted}"
             )
-        parts = [_column(p, count, "phase") for p in (phase if self._is_tuple else (phase,))]
+        parts = tuple([_column(p, count, "phase") for p in (phase if self._is_tuple else (phase,))])
         names = self._numbered(name[0] if name else None, count)
         return _column(level, count, "level"), parts, _column(rate, count, "rate"), names
 
     def _numbered(self, name: Any, count: int) -> bytes:
         if name is None or isinstance(name, str):
             return ints(NO_NAME if name is None else self.names.setdefault(name, len(self.names)))
-        texts, which = np.unique(_column(name, count, "name"), return_inverse=True)
+        texts, which = np.unique(_checked(name, count, "name"), return_inverse=True)
         return ints(
             np.array([self.names.setdefault(t, len(self.names)) for t in texts.tolist()])[which]
         )
 
 
 _KINDS = {
-    "level": ("iu", np.int64, "integers"),
-    "phase": ("iub", np.int64, "integers"),
-    "rate": ("fiub", np.float64, "real numbers"),
-    "name": ("U", np.str_, "strings"),
+    "level": ("iu", np.dtype(np.int64), "integers"),
+    "phase": ("iub", np.dtype(np.int64), "integers"),
+    "rate": ("fiub", np.dtype(np.float64), "real numbers"),
+    "name": ("U", np.dtype(np.str_), "strings"),
 }
 
 
-def _column(value: Any, count: int, role: str) -> Records:
+def _column(value: Any, count: int, role: str) -> bytes:
+    """A search has many small waves, whose time would go into the checks of usual values."""
+    is_usual = type(value) is np.ndarray and value.dtype is _KINDS[role][1]
+    if is_usual and count > 1 and value.shape == (count,):
+        return bytes(value.tobytes())
+    return _checked(value, count, role).tobytes()
+
+
+def _entry(column: bytes, role: str, index: int) -> Any:
+    values = np.frombuffer(column, _KINDS[role][1])
+    return values[index % len(values)].item()
+
+
+def _checked(value: Any, count: int, role: str) -> Records:
     array, (kinds, kind, wanted) = np.asarray(value), _KINDS[role]
     if array.dtype.kind not in kinds:
         raise InvalidInputError(

@@ -279,5 +279,8 @@ def _window(values: Indices, highest: int, width: int) -> Indices:
 def distinct_rows(points: Indices) -> tuple[Indices, Indices]:
     """As np.unique of the rows with their inverse, but by a hash, which is far quicker."""
     factors = np.random.default_rng(0).integers(2**62, size=points.shape[1]) | 1
-    _, firsts, which = np.unique(points @ factors, return_index=True, return_inverse=True)
-    return points[firsts], which
+    keys, which = np.unique(points @ factors, return_inverse=True)
+    # Asking np.unique for the places would make it use its far slower stable sort.
+    places = np.empty(len(keys), np.int64)
+    places[which] = np.arange(len(which))
+    return points[places], which
