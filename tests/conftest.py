@@ -1,3 +1,6 @@
+import os
+import signal
+
 import pytest
 
 from qbdh2.engines import h2lib
@@ -27,3 +30,11 @@ def kernels(request):
         yield
     finally:
         native.select_kernels(allow_avx2=True)
+
+
+@pytest.fixture
+def ctrl_c():
+    """A test run in the background inherits an ignored SIGINT."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: os.kill(os.getpid(), signal.SIGINT)
+    signal.signal(signal.SIGINT, handler)

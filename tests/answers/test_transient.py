@@ -4,7 +4,6 @@ import doctest
 import math
 import os
 import pickle
-import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -230,9 +229,9 @@ def test_progress_is_shown(capsys):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
-def test_ctrl_c_stops_a_long_call_and_leaves_the_object_usable():
+def test_ctrl_c_stops_a_long_call_and_leaves_the_object_usable(ctrl_c):
     followed = grids.line(3, 0.99).chain().transient((0, (0, 0)))
-    timer = threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT))
+    timer = threading.Timer(0.3, ctrl_c)
     with pytest.raises(KeyboardInterrupt):
         timer.start()
         followed.at(2000)

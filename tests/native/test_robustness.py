@@ -3,8 +3,6 @@
 import gc
 import hashlib
 import multiprocessing
-import os
-import signal
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -165,7 +163,7 @@ def test_sparse_input_without_structure():
 @pytest.mark.parametrize(
     ("size", "engine"), [(30_000, "hodlr"), (2000, "dense"), (100_000, "auto")]
 )
-def test_an_interrupt_leaves_everything_as_it_was(size, engine):
+def test_an_interrupt_leaves_everything_as_it_was(ctrl_c, size, engine):
     model = gallery.random_banded(size)
     gc.collect()
     allocations, threads = native.live_allocations(), threading.active_count()
@@ -174,9 +172,8 @@ def test_an_interrupt_leaves_everything_as_it_was(size, engine):
         while native.live_allocations() < allocations + 10:
             time.sleep(0.01)
         time.sleep(0.3)
-        os.kill(os.getpid(), signal.SIGINT)
+        ctrl_c()
 
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     with threadpool_limits(2):
         before = blas_threads()
         sender = threading.Thread(target=interrupt_once_running)
@@ -185,7 +182,6 @@ def test_an_interrupt_leaves_everything_as_it_was(size, engine):
             model.solve(steps=None if engine == "auto" else 40, engine=engine)
         sender.join()
         assert blas_threads() == before
-    signal.signal(signal.SIGINT, handler)
     gc.collect()
     assert (native.live_allocations(), threading.active_count()) == (allocations, threads)
     assert QBD(down=2, local=-3, up=1).solve().R[0, 0] == pytest.approx(0.5)

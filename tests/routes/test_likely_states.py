@@ -1,5 +1,6 @@
 """The routes by states and by transform, against product forms and direct solves."""
 
+import gc
 import math
 import pickle
 from functools import cache
@@ -29,6 +30,8 @@ from qbdh2 import (
     load,
     save,
 )
+from qbdh2.native.fronts import Factors
+from qbdh2.native.listing import Listing
 from qbdh2.routes.states import growth, solver
 from qbdh2.routes.transform import points
 
@@ -142,6 +145,26 @@ def test_walks_in_five_dimensions_are_not_refused():
 def test_a_second_well_along_no_axis(seed):
     for question in wells_on_a_plane(np.random.default_rng(seed))("states"):
         assert question.call() == close(question.right)
+
+
+@BOTH
+@pytest.mark.parametrize("floor", [0, 1e-30])
+def test_an_average_over_phases_that_no_mean_needs(method, floor):
+    pi = gallery.jackson(2600).stationary(method=method)
+    assert pi.average(lambda n, j: floor + (j > 250), True) == close(floor + (5 / 6) ** 251)
+
+
+@pytest.mark.parametrize("method", ["auto", "states", "transform"])
+def test_memory_is_freed_without_the_cycle_collector(method):
+    pi = grids.line(3, 0.4).chain().stationary(method=method)
+    assert pi.tail(30) == close(0.4**30)
+    gc.collect()
+    gc.disable()
+    try:
+        del pi
+        assert not [own for own in gc.get_objects() if isinstance(own, Listing | Factors)]
+    finally:
+        gc.enable()
 
 
 @BOTH

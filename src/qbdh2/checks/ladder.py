@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Generic, TypeAlias, TypeVar
@@ -72,7 +73,7 @@ class Opening(Generic[Made]):
         try:
             return self._make()
         except SHORTFALLS as error:
-            return error
+            return copy(error)  # without the frames, which hold all that the route had made
 
     @property
     def is_open(self) -> bool:
@@ -80,7 +81,7 @@ class Opening(Generic[Made]):
 
     def __call__(self) -> Ladder[Made] | None:
         if isinstance(self._made, QbdError):
-            raise self._made.with_traceback(None)
+            raise copy(self._made)
         return self._made
 
 

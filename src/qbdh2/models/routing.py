@@ -71,12 +71,13 @@ class Routing:
         self._source, self._settings, self._rtol = source, by_levels.settings, rtol
         self._guard, self._by_levels, self._client = Guard(), by_levels, client
         self._shared: Space | None = None
-        self._levels = Opening(partial(self._by_levels_alone, is_sound=is_sound))
-
-    def _by_levels_alone(self, *, is_sound: bool) -> Ladder[Attempt]:
-        if is_sound:
-            return Ladder(self._by_levels, self._rtol, NOISE * self._settings.eps, 0, self._guard)
-        return first_ladder(self._by_levels, self._rtol, self._guard)
+        # Not a method of this object, since a cycle would keep the factors from being freed.
+        noise = NOISE * self._settings.eps
+        self._levels = Opening[Attempt](
+            partial(Ladder, by_levels, rtol, noise, 0, self._guard)
+            if is_sound
+            else partial(first_ladder, by_levels, rtol, self._guard)
+        )
 
     def stationary(self, method: str, again: Callable[[], Stationary]) -> Stationary:
         if method == "auto" and not is_quick_by_levels(self._known):
@@ -113,21 +114,21 @@ class Routing:
             _provided(lambda: bids.transform_may_try() and not bids.transform_wins(), transform),
         ]
 
-        def thrifty() -> Ladder[Attempt] | None:
+        def thrifty(rivals: Bids) -> Ladder[Attempt] | None:
             from ..routes.states.route import StateRoute, Thrifty
 
             if (ladder := trial()) is None:
                 return None
             assert isinstance(ladder.route, StateRoute)
-            return replace(ladder, route=Thrifty(ladder.route, later.states_lose))
+            return replace(ladder, route=Thrifty(ladder.route, rivals.states_lose))
 
         def at_any_cost() -> Ladder[Attempt] | None:
             if has_answered:
-                return None
+                return thrifty(Bids(known, has_transform=False, has_answered=True))
             is_due = bids.states_may_try() or not any(own.is_open for own in others)
             return trial() or (self._states() if is_due else None)
 
-        return [Opening(thrifty), *others, Opening(at_any_cost)]
+        return [Opening(partial(thrifty, later)), *others, Opening(at_any_cost)]
 
     def _after_levels(self) -> Ladder[Attempt] | None:
         """No other route does better than dense arithmetic."""

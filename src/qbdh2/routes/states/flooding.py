@@ -64,7 +64,7 @@ def widen(
             flood.lower(top - _WIDTH)
             claims = follow(most)
         else:
-            step = min((top - highest) / 8 + 0.05, max(excess, 0) + 0.1)
+            step = min(max(top - highest, 0) / 8 + 0.05, max(excess, 0) + 0.1)
             flood.lower(max(highest - step, LOWEST_SCORE))
             claims = follow(min(1.5 * most, room))
         is_first = False

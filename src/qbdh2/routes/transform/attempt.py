@@ -11,6 +11,7 @@ from ..._gate import UNDERFLOW
 from ..._lazy import lazy
 from ..._types import Floats
 from ..described import Described
+from ..functions import StateFunction
 from ..protocol import Entries, Evidence, Levels, Unresolved
 from ..rewards import TOTAL, Reward, StateWeights
 from ..states.attempt import sizes_beyond
@@ -115,6 +116,18 @@ class TransformAttempt(Described):
         return Evidence(
             found.value, found.size, imbalance, (edge, self._beyond(reward, largest, found.size))
         )
+
+    def average(self, f: StateFunction) -> Evidence:
+        """The sum over the levels sees f only in the phases that are listed."""
+        found, solved = super().average(f), self._solved
+        if not solved.is_at_edge.any():
+            return found
+        sizes = sizes_beyond(f, Sites(self._fold.true, self._far.states), found.size)
+        beyond = float(self._far.masses[sizes > 0] @ sizes[sizes > 0])
+        # A reward that is 0 on all listed states may be anything on the others.
+        unseen = 0.0 if found.size else solved.left_out * float(sizes.max(initial=1))
+        part = Unresolved(beyond + unseen, 1.0, 1.0, True)
+        return found._replace(unresolved=(*found.unresolved, part))
 
     def _beyond(self, reward: Reward, largest: float, size: float) -> Unresolved:
         states, masses = self._far
