@@ -284,7 +284,11 @@ class Duration:
         return self._moment(1).estimate.value
 
     def __repr__(self) -> str:
-        return f"<Duration: {self._name}>"
+        known = self._moments.get(1)
+        is_right = known is not None and known.estimate.is_within(self._rtol)
+        mean = f" with mean {known.estimate.value:.6g}" if known and is_right else ""
+        unit = ", in steps" if self._is_discrete else ""
+        return f"<Duration: {self._name}{mean}{unit}, to rtol {self._rtol:g}>"
 
 
 def _tolerance(rtol: float, atol: float) -> Callable[[Floats], Floats]:

@@ -21,6 +21,7 @@ from ..errors import (
     UnstableError,
 )
 from ..markov.description import Description
+from ..markov.naming import counted
 from ..markov.rows import DISCRETE
 from ..routes.levels.attempt import LevelAttempt
 from ..routes.levels.route import LevelRoute
@@ -250,8 +251,8 @@ class Stationary(Distribution):
         return route.decay_rate()
 
     def __repr__(self) -> str:
-        size = self._whole and self._whole.marginal_size
-        return f"<Stationary distribution with {size or 'varying'} phases, by {self.method}>"
+        phases = f" with {counted(self._whole.phase_count, 'phase')}" if self._whole else ""
+        return f"<Stationary distribution{phases}, by {self.method}, to rtol {self.rtol:g}>"
 
 
 def likely_states(pi: Stationary) -> tuple[dict[State, float], float, float]:

@@ -17,6 +17,8 @@ from ..checks.error import Estimate, estimate
 from ..checks.ladder import NOISE, Answer, Ladder
 from ..errors import InvalidInputError, Remedy
 from ..markov.description import Description
+from ..markov.naming import brief, counted
+from ..markov.rows import CONTINUOUS, DISCRETE
 from ..routes.protocol import Attempt, Evidence, Rung
 from ..routes.time.route import SMALLEST
 from ..routes.time.snapshots import SnapshotAttempt, snapshots
@@ -79,7 +81,7 @@ class Snapshot(Distribution):
         return (found.value, found.error) if with_error else found.value
 
     def __repr__(self) -> str:
-        return f"<Snapshot at time {self._t:g}>"
+        return f"<Snapshot at time {self._t:g}, to rtol {self.rtol:g}>"
 
 
 class _Integral(Snapshot):
@@ -145,6 +147,12 @@ class Transient:
         """`whole` describes the chain, if all of it is known. `again` repeats the user's call."""
         self._process, self._whole, self._rtol = process, whole, rtol
         self._generation, self._again, self._guard = generation, again, Guard()
+        start = process.start(Rung(0))
+        self._origin = counted(len(start.levels), "state")
+        if len(start.levels) == 1:
+            self._origin = (
+                f"the state {brief((int(start.levels[0]), start.labels[start.places[0]]))}"
+            )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._again, ()
@@ -239,4 +247,5 @@ class Transient:
         return tuple(np.reshape(found, (-1, 2)).T) if with_error else np.array(found)
 
     def __repr__(self) -> str:
-        return "<Transient: a chain that is followed from a start>"
+        time = DISCRETE if self._process.is_discrete else CONTINUOUS
+        return f"<Transient from {self._origin}, in {time} time, to rtol {self._rtol:g}>"

@@ -15,6 +15,7 @@ from ..models.qbd import QBD
 from ..native import blas
 from ..native.packed import Leaf, LowRank
 from ..native.tree import Tree
+from ..reduction.history import progress_bar
 
 
 def _values(matrix: Floats) -> Floats:
@@ -36,7 +37,9 @@ def corner_values(tree: Tree) -> list[Floats]:
         return [_values(leaf.entries[:half, half:]), _values(leaf.entries[half:, :half])]
 
 
-def singular_values(model: QBD, steps: int = 20, *, workers: int | None = None) -> Floats:
+def singular_values(
+    model: QBD, steps: int = 20, *, workers: int | None = None, progress: bool = False
+) -> Floats:
     """Row h holds the singular values of local[m // 2 :, : m // 2] after h steps, from h = 0.
 
     The reduction is unshifted and truncates at 1e-16. Rows are padded with zeros past the rank.
@@ -44,9 +47,10 @@ def singular_values(model: QBD, steps: int = 20, *, workers: int | None = None) 
     model = instance(model, "model", QBD, "a QBD")
     steps = _gate.count(steps, "steps", 0, sys.maxsize - 1)
     states = model.iterate(eps=FINEST_EPS, engine="hodlr", workers=workers)
-    rows = [
-        corner_values(unwrap(state.local).in_order(None, thread_count(workers)))[1]
-        for state in islice(states, steps + 1)
-    ]
+    rows = []
+    with progress_bar(_gate.flag(progress, "progress"), "singular values", "step") as tick:
+        for state in islice(states, steps + 1):
+            rows.append(corner_values(unwrap(state.local).in_order(None, thread_count(workers)))[1])
+            tick(steps - state.step)
     width = max(map(len, rows))
     return np.array([np.pad(row, (0, width - len(row))) for row in rows])

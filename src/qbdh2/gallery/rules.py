@@ -60,6 +60,7 @@ def service_level(
     service: float = 1.0,
     abandonment: float = 0.5,
     found: Stationary | Snapshot | None = None,
+    progress: bool = False,
 ) -> Any:
     """The share of the calls to an Erlang A queue that are answered within a time.
 
@@ -86,9 +87,12 @@ def service_level(
             yield 0, "gone", abandonment, "abandoned"
 
     if found is None:
-        found = erlang_a(servers, arrival, service, abandonment).stationary()
+        found = erlang_a(servers, arrival, service, abandonment).stationary(progress=progress)
     caller = Chain.from_rules(moves, start=(0, None))
-    return caller.passage_time(found, lambda n, phase: phase is None and n < servers).cdf(within)
+    wait = caller.passage_time(
+        found, lambda n, phase: phase is None and n < servers, progress=progress
+    )
+    return wait.cdf(within)
 
 
 def retrial(

@@ -39,3 +39,7 @@ def with_state(error: BaseException, where: str) -> BaseException:
     else:
         error.__notes__ = [*getattr(error, "__notes__", ()), remark]
     return error
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -13,6 +13,7 @@ from ..blocks.operations import Block, as_block, plus, row_sums, scale_rows, tim
 from ..errors import AccuracyWarning, InvalidInputError, Remedy
 from ..markov.description import Description, Stretch, merged
 from ..markov.jumps import JumpChain, jump_chain
+from ..markov.naming import counted
 from ..markov.printing import differ_by_printing
 from ..markov.rows import TYPING, Rows, check_signs, tolerance_for
 from ..routes.levels.runs import LevelRun
@@ -56,7 +57,7 @@ class Boundary:
         return self._tolerance
 
     def __repr__(self) -> str:
-        return f"<Boundary of {self.size} phases>"
+        return f"<Boundary of {counted(self.size, 'phase')}>"
 
 
 def fit_boundary(

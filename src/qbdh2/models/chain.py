@@ -17,6 +17,7 @@ from ..checks.ladder import tolerance
 from ..engines.select import check_options
 from ..errors import InvalidInputError, TooLargeError
 from ..markov.description import MOST_LEVELS, Description
+from ..markov.naming import brief, counted
 from ..markov.rows import CONTINUOUS, DISCRETE
 from ..native.states import NEVER
 from ..routes.levels.layout import Layout
@@ -268,8 +269,15 @@ class Chain:
         )
 
     def __repr__(self) -> str:
-        levels = "without end" if self.top is None else f"0 to {self.top:,}"
-        return f"<Chain with levels {levels}, in {self.time} time>"
+        source, names = self._source, ""
+        shape = "levels without end" if self.top is None else f"levels 0 to {self.top:,}"
+        if isinstance(source, Reducible):
+            shape = "several closed classes"
+        elif isinstance(source, Description):
+            shape += f" and {counted(source.phase_count, 'phase')}"
+            if source.move_names:
+                names = f"; named moves {brief(sorted(source.move_names))}"
+        return f"<Chain with {shape}, in {self.time} time{names}>"
 
 
 def chain_of(source: Source, kind: type[Chain] = Chain) -> Chain:

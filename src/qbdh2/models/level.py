@@ -11,6 +11,7 @@ from .. import _gate
 from ..blocks.operations import Block, as_block, freeze
 from ..errors import InvalidInputError, TooLargeError
 from ..markov.description import LONGEST_JUMP, block_name
+from ..markov.naming import counted
 from ..markov.rows import tolerance_for
 
 # Saved files count levels in 64-bit integers.
@@ -89,8 +90,10 @@ class Level:
         return int(next(iter(self._moves.values())).shape[0])
 
     def __repr__(self) -> str:
-        times = "" if self._repeat == 1 else f", {self._repeat} times"
-        return f"<Level of {self.size} phases{times}>"
+        times = "" if self._repeat == 1 else f", {self._repeat:,} times"
+        if math.isinf(self._repeat):
+            times = ", repeated without end"
+        return f"<Level of {counted(self.size, 'phase')}{times}>"
 
 
 def blocks_of(level: Level) -> tuple[dict[int, Block], float]:

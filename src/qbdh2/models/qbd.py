@@ -15,6 +15,7 @@ from ..blocks.operations import Block, as_blocks, freeze
 from ..engines.select import DENSE_REACH, ENGINES, USUAL, WHOLE_STEPS, select_engine
 from ..errors import AccuracyWarning, InvalidInputError
 from ..markov.jumps import jump_chain
+from ..markov.naming import counted
 from ..markov.rows import CONTINUOUS, DISCRETE, Rows, plain_rows, tolerance_for
 from ..markov.stability import require_conservative
 from ..passage import methods, policy
@@ -178,7 +179,8 @@ class QBD:
         return self.to_chain().passage_time(start, target, eps, rtol, workers, progress, vectorized)
 
     def __repr__(self) -> str:
-        return f"<QBD with {self.size} phases, in {self.time} time>"
+        zero = f" and a boundary of {self._boundary.size:,}" if self._boundary else ""
+        return f"<QBD with {counted(self.size, 'phase')}{zero}, in {self.time} time>"
 
     def solve(
         self,

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .. import _gate
 from .._lazy import lazy
 from ..answers.stationary import Stationary
 from ..answers.warning import warn
@@ -15,6 +16,7 @@ from ..checks.ladder import tolerance
 from ..errors import AccuracyWarning, QbdError, Remedy
 from ..hmatrix.matrix import HMatrix, from_tree
 from ..markov.jumps import JumpChain
+from ..markov.naming import counted
 from ..markov.rows import DISCRETE
 from ..markov.stability import require_stable
 from ..native import blas
@@ -129,18 +131,18 @@ class Solution:
         """The minimal solution of R = up + R local + R R down (0 on the left for rates)."""
         return self._in_users_order(rate_matrix(self._passage))
 
-    def stationary(self, rtol: float | None = None) -> Stationary:
+    def stationary(self, rtol: float | None = None, progress: bool = False) -> Stationary:
         """The stationary distribution; UnstableError unless the chain is positive recurrent.
 
         Its numbers are checked to `rtol`: by default the larger of 1e-6 and sqrt(eps).
         """
-        pi = self._stationary(tolerance(rtol, self.eps))
+        pi = self._stationary(tolerance(rtol, self.eps), _gate.flag(progress, "progress"))
         if not self._passage.run.finished:
             finding = f"G has not converged: its error is estimated at {self.error_estimate:.1e}"
             warn(AccuracyWarning(finding))
         return pi
 
-    def _stationary(self, rtol: float) -> Stationary:
+    def _stationary(self, rtol: float, progress: bool = False) -> Stationary:
         model, passage, boundary = self._model, self._passage, self._model.boundary
         if not passage.phases.is_stable:
             require_stable(self._chain, passage.phases)
@@ -156,7 +158,7 @@ class Solution:
         if boundary is None:
             layout.marginal = lambda: passage.phases.exact_marginal
         ar = passage.arithmetic
-        settings = Settings(ar.eps, leaf_size=ar.leaf_size, workers=ar.workers)
+        settings = Settings(ar.eps, leaf_size=ar.leaf_size, workers=ar.workers, progress=progress)
         route = LevelRoute(lambda _: layout, settings, passage)
         # Such a chain has no fault that a first attempt could show.
         is_sound = boundary is None and ar.leaf_size >= self._chain.size
@@ -164,8 +166,16 @@ class Solution:
         return routing.stationary(LEVELS_FIRST, partial(self._stationary, rtol))
 
     def __repr__(self) -> str:
-        work = f"steps of {self.engine}" if self.method == REDUCTION else "refinements of a contour"
-        return f"<Solution with {self._model.size} phases, after {self.steps} {work}>"
+        work = f"{counted(self.steps, 'step')} of {self.engine}"
+        if self.method != REDUCTION:
+            work = f"{counted(self.steps, 'refinement')} of a contour"
+        # The checks can cost a second run, so only those that were already made are shown.
+        known, verdict = vars(self._passage), ""
+        if "converged" in known:
+            verdict += ", converged" if self.converged else ", not converged"
+        if "error_estimate" in known:
+            verdict += f", error estimate {self.error_estimate:.1e}"
+        return f"<Solution with {counted(self._model.size, 'phase')}, after {work}{verdict}>"
 
 
 def first_passage_of(solution: Solution) -> FirstPassage:

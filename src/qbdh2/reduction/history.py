@@ -18,15 +18,32 @@ class StepRecord(NamedTuple):
     seconds: float
 
 
+# The bars that are open, the newest last.
+_BARS: list[Any] = []
+
+
+@contextmanager
+def _bar(title: str, unit: str, total: int | None = None) -> Iterator[Any]:
+    """One shows at a time: it takes the line of any other of ours, and is erased in the end."""
+    from tqdm.auto import tqdm
+
+    line = next((abs(own.pos) for own in _BARS[-1:] if not own.disable), None)
+    with tqdm(total=total, desc=title, unit=unit, leave=False, position=line) as bar:
+        _BARS.append(bar)
+        try:
+            yield bar
+            bar.refresh()
+        finally:
+            _BARS[:] = [own for own in _BARS if own is not bar]
+
+
 @contextmanager
 def progress_bar(shown: bool, title: str, unit: str) -> Iterator[Callable[..., object]]:
     """Yields a function to call after each piece of work, with the number of pieces still known."""
     if not shown:
         yield lambda *_: None
         return
-    from tqdm.auto import tqdm
-
-    with tqdm(desc=title, unit=unit) as bar:
+    with _bar(title, unit) as bar:
 
         def tick(left: int, done: int = 1) -> None:
             bar.total = bar.n + done + left
@@ -40,19 +57,18 @@ class Recorder:
         self, progress: bool, total: int | None = None, title: str = "cyclic reduction"
     ) -> None:
         self.history: list[StepRecord] = []
+        self._showing = _bar(title, "step", total) if progress else None
         self._bar: Any = None
-        if progress:
-            from tqdm.auto import tqdm
-
-            self._bar = tqdm(total=total, desc=title, unit="step")
         self._since = time.perf_counter()
 
     def __enter__(self) -> Recorder:
+        if self._showing is not None:
+            self._bar, self._since = self._showing.__enter__(), time.perf_counter()
         return self
 
-    def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
+    def __exit__(self, *failure: Any) -> None:
+        if self._showing is not None:
+            self._showing.__exit__(*failure)
 
     def record(self, down_norm: float, up_norm: float, rank: int) -> None:
         before, self._since = self._since, time.perf_counter()
