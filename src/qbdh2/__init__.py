@@ -1,11 +1,18 @@
-"""Large quasi-birth-death chains, solved by cyclic reduction on hierarchical matrices.
+"""Queues that are quasi-birth-death Markov chains, with a checked error on every number.
 
-A QBD moves one level `down`, stays (`local`) or moves one level `up`, while its phase changes by
-m x m blocks. Everything about it follows from the minimal solution of G = down + local G + up G G.
+The state of such a chain is a *level*, which usually counts customers, and a *phase*, which holds
+all else. State a queue by its rules with `Chain.from_rules`, or by its matrices with `QBD`. Then
+ask for `stationary()`, `transient(start)` or `passage_time(start, target)`.
 
->>> model = QBD(down=2, local=-3, up=1)
->>> round(model.solve().stationary().moment(1), 12)
-1.0
+Examples
+--------
+>>> from qbdh2 import Chain
+>>> def moves(n, phase):
+...     yield n + 1, phase, 1.0
+...     yield n - 1, phase, 2.0 * (n > 0)
+>>> pi = Chain.from_rules(moves, start=(0, None), repeats_from=1).stationary()
+>>> round(pi.moment(1), 6), round(pi.sojourn_time().isf(0.01), 4)
+(1.0, 4.6052)
 """
 
 from importlib import import_module

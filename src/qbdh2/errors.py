@@ -45,19 +45,41 @@ class Report(Exception):
 
 
 class QbdError(Report):
-    """The base of all errors of this package."""
+    """The base of all errors of this package.
+
+    The message says what was found and where, and then what may mend it. A failed allocation is not
+    one of these errors, but a plain `MemoryError`.
+
+    Attributes
+    ----------
+    finding : str
+        The message without its remedies.
+    place : tuple of int
+        The indices, such as a row and a column, that the finding names. They count from 0.
+    """
 
 
 class InvalidInputError(QbdError, ValueError):
-    """An argument or a file cannot be used as it is."""
+    """An argument, a rule or a file cannot be used as it is. It is also a `ValueError`."""
 
 
 class SingularMatrixError(QbdError, LinAlgError):
-    """A matrix has no inverse that double precision can resolve."""
+    """A matrix has no inverse in double precision, or a stationary distribution is not unique.
+
+    It is also a `numpy.linalg.LinAlgError`.
+    """
 
 
 class ConvergenceError(QbdError, LinAlgError):
-    """An iteration ended short of its goal. `solution` is the best iterate, if there is one."""
+    """An iteration ended short of its goal, or the method that was named does not suit the model.
+
+    It is also a `numpy.linalg.LinAlgError`.
+
+    Attributes
+    ----------
+    solution : object or None
+        The best iterate, if there is one.
+    """
 
     def __init__(self, message: str, solution: Any = None, *remedies: Remedy | str) -> None:
         super().__init__(message, *remedies)
@@ -65,11 +87,14 @@ class ConvergenceError(QbdError, LinAlgError):
 
 
 class UnstableError(QbdError):
-    """The chain has no stationary distribution."""
+    """The chain has no stationary distribution, as when a queue is overloaded."""
 
 
 class UndeterminedError(QbdError):
-    """The blocks do not tell what was asked, as they do not say which customer leaves."""
+    """The chain does not determine what was asked, as when it does not say which customer leaves.
+
+    See [what the chain cannot tell](times.md#what-the-chain-cannot-tell).
+    """
 
 
 class EngineUnavailableError(QbdError):
@@ -77,20 +102,35 @@ class EngineUnavailableError(QbdError):
 
 
 class AccuracyWarning(Report, UserWarning):
-    """A result is returned, but it is less accurate than was asked for."""
+    """A result is returned, but it may be less accurate than was asked for.
+
+    Attributes
+    ----------
+    finding, place
+        As on `QbdError`.
+    facts : dict
+        If the warning is about one number, "number" holds the call that gave it, and "error" the
+        estimate of its absolute error.
+    """
 
 
 class OutOfRangeError(QbdError, OverflowError):
-    """A result lies beyond the range of double precision."""
+    """A result is beyond double precision, or a mean diverges. It is also an `OverflowError`."""
 
 
 class TooLargeError(InvalidInputError, MemoryError):
-    """A request exceeds a limit, or is known not to fit in memory."""
+    """A request exceeds a limit, or is known not to fit in memory. It is also a `MemoryError`."""
 
 
 class HighRankError(InvalidInputError):
-    """An off-diagonal block has too high a rank for hierarchical arithmetic."""
+    """G was asked for, but the blocks have no structure that makes it affordable.
+
+    `QBD.solve` raises it for sparse or hierarchical blocks of more than 5,000 rows that have an
+    off-diagonal rank above 512, in the best order of the phases that it finds. The message gives
+    the cost of a dense solve, which `engine="dense"` or a `leaf_size` asks for. `QBD.stationary`
+    does not need G.
+    """
 
 
 class MissingDependencyError(QbdError, ImportError):
-    """An optional package that this call needs is not installed."""
+    """A call needs matplotlib or Dask, which is not installed. It is also an `ImportError`."""

@@ -51,8 +51,20 @@ _NO_PIVOTING = (
 class QuadraticSolution:
     """The result of `solve_quadratic`.
 
-    `residual` is the inf-norm of constant + linear X + quadratic X^2 over
-    |constant| + |linear| |X| + |quadratic| |X|^2, for the given blocks with rows of equal size.
+    Attributes
+    ----------
+    X : HMatrix
+        The solution.
+    converged : bool
+        Whether the iteration ended and the residual confirms it. It is false only in the
+        `solution` of a `ConvergenceError`.
+    residual : float
+        The norm of `constant + linear X + quadratic X X`, divided by
+        `|constant| + |linear| |X| + |quadratic| |X| |X|`. These are inf-norms, of the given blocks
+        with rows scaled to like size. Above 2,048 rows, it is taken over those that random probes
+        find largest.
+    history : tuple
+        A record of each step, as in `Solution.history`.
     """
 
     X: HMatrix
@@ -62,6 +74,7 @@ class QuadraticSolution:
 
     @property
     def steps(self) -> int:
+        """The number of steps of cyclic reduction."""
         return len(self.history)
 
 
@@ -76,14 +89,33 @@ def solve_quadratic(
     workers: int | None = None,
     progress: bool = False,
 ) -> QuadraticSolution:
-    """The solution of constant + linear X + quadratic X^2 = 0 that has the least spectral radius.
+    """Find the X of least spectral radius with `constant + linear X + quadratic X X = 0`.
 
     Some circle about 0, of any radius, must separate the m smallest roots of
-    det(constant + linear z + quadratic z^2) from the rest, and `linear` must be regular.
-    Otherwise this raises ConvergenceError, with the last iterate, if any, as its `.solution`.
+    `det(constant + linear z + quadratic z ** 2)` from the rest, and `linear` must have an inverse.
 
-    >>> round(solve_quadratic(constant=6, linear=-5, quadratic=1).X[0, 0].item(), 12)
-    2.0
+    Parameters
+    ----------
+    constant, linear, quadratic : block
+        The m x m coefficients, with entries of any sign.
+    eps, engine, leaf_size, workers, progress
+        As for `QBD.solve`.
+
+    Returns
+    -------
+    QuadraticSolution
+
+    Raises
+    ------
+    ConvergenceError
+        If [no solution is confirmed](equations.md#quadratic-matrix-equations). Its `solution` is
+        the last iterate, if there is one.
+
+    Examples
+    --------
+    >>> from qbdh2 import solve_quadratic
+    >>> solve_quadratic(constant=6, linear=-5, quadratic=1).X.toarray().round(12)
+    array([[2.]])
     """
     blocks = as_blocks(constant=constant, linear=linear, quadratic=quadratic)
     eps, progress = _gate.threshold(eps), _gate.flag(progress, "progress")

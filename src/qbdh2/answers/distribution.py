@@ -40,7 +40,7 @@ class Distribution:
 
     @property
     def rtol(self) -> float:
-        """The tolerance in use."""
+        """The relative tolerance of every number."""
         return self._ladder.rtol
 
     def _checked(
@@ -81,13 +81,36 @@ class Distribution:
             return answer.route.attempt(answer.rung)  # type: ignore[return-value]
 
     def level(self, n: int) -> Floats:
-        """The probabilities of the phases of level n. Above a last level they are zero."""
+        """The probabilities of the states of one level.
+
+        Parameters
+        ----------
+        n : int
+            The level. Above a last level, the probabilities are zero.
+
+        Returns
+        -------
+        ndarray
+            One entry for each of `phases(n)`.
+        """
         n = _gate.count(n, "n", 0)
         answer = self._vectors.level(self._reaching(n), n)
         return self._vector(f"level({n})", answer)
 
     def phases(self, n: int | None = None) -> list[Hashable]:
-        """The labels of the entries of `level(n)`, or without n those of `phase_marginal()`."""
+        """The phases that the entries of a vector stand for.
+
+        Parameters
+        ----------
+        n : int, optional
+            The level, for the vector `level(n)`. Without it, the vector is `phase_marginal()`.
+
+        Returns
+        -------
+        list
+            The phases as the rule names them, or indices for a model of blocks. Where the phases
+            have no end, these are the ones that were needed.
+        """
         n = _gate.optional_count(n, "n", 0)
         if self._whole:
             return self._whole.phases_at(n)
@@ -96,7 +119,18 @@ class Distribution:
         return self._attempt_of(self._vectors.level(self._reaching(n), n)).phases(n)
 
     def level_probabilities(self, count: int) -> Floats:
-        """P(level = n) for n = 0, ..., count - 1."""
+        """The distribution of the level.
+
+        Parameters
+        ----------
+        count : int
+            The number of levels that are wanted.
+
+        Returns
+        -------
+        ndarray
+            P(level = n) for n = 0, ..., count - 1.
+        """
         count = _gate.count(count, "count", 0)
         require_memory(2 * count, f"{count:,} probabilities", "use tail(n)")
         if not count:
@@ -105,7 +139,17 @@ class Distribution:
         return self._vector(f"level_probabilities({count})", answer)
 
     def phase_marginal(self) -> Floats:
-        """The distribution of the phase. Without labels, levels of an unusual size have no part."""
+        """The distribution of the phase, whatever the level.
+
+        For a chain from rules it covers all levels. For a model of blocks, an index only has a
+        meaning among levels of one size, so it covers the levels of the usual size: that of the
+        levels that repeat without end, or else of at least half the levels.
+
+        Returns
+        -------
+        ndarray
+            One entry for each of `phases()`.
+        """
         return self._vector("phase_marginal()", self._vectors.phase_marginal(self._ladder))
 
     @overload
@@ -113,7 +157,15 @@ class Distribution:
     @overload
     def tail(self, n: int, *, with_error: Literal[True]) -> tuple[float, float]: ...
     def tail(self, n: int, *, with_error: bool = False) -> Any:
-        """P(level >= n), summed upwards so that a small tail suffers no cancellation."""
+        """P(level >= n). It is summed upwards, so a small tail keeps its digits.
+
+        Parameters
+        ----------
+        n : int
+            The lowest level that counts.
+        with_error : bool
+            Also return an estimate from above of the absolute error, and never warn.
+        """
         n = _gate.count(n, "n", 0)
         number = f"tail({n})"
         answer = self._checked(number, lambda attempt: tail_of(attempt, n), with_error)
@@ -124,7 +176,15 @@ class Distribution:
     @overload
     def moment(self, k: int, *, with_error: Literal[True]) -> tuple[float, float]: ...
     def moment(self, k: int, *, with_error: bool = False) -> Any:
-        """E[level ** k]."""
+        """The mean of `level ** k`.
+
+        Parameters
+        ----------
+        k : int
+            The power, from 0 to 150. `moment(1)` is the mean level.
+        with_error : bool
+            Also return an estimate from above of the absolute error, and never warn.
+        """
         k = _gate.count(k, "k", 0, _HIGHEST_MOMENT)
         if not k:
             return self.tail(0, with_error=with_error)  # type: ignore[call-overload]
@@ -135,7 +195,15 @@ class Distribution:
     @overload
     def expect(self, f: PhaseFunction, *, with_error: Literal[True]) -> tuple[float, float]: ...
     def expect(self, f: PhaseFunction, *, with_error: bool = False) -> Any:
-        """The mean of f(phase), for a function or a vector over `phases()`."""
+        """The mean of a function of the phase, over `phase_marginal()`.
+
+        Parameters
+        ----------
+        f : callable or array_like
+            A function of the phase, or its values on `phases()`.
+        with_error : bool
+            Also return an estimate from above of the absolute error, and never warn.
+        """
         if not callable(f):
             phases = self.phases()
             vector = dict(zip(phases, _gate.shaped_array(f, "f", (len(phases),)), strict=True))
@@ -157,9 +225,30 @@ class Distribution:
         self, f: OfState, vectorized: bool = False, *, with_error: Literal[True]
     ) -> tuple[float, float]: ...
     def average(self, f: OfState, vectorized: bool = False, *, with_error: bool = False) -> Any:
-        """The mean of f(level, phase), or for a bool its probability.
+        """The mean of a function of the state.
 
-        A `vectorized` f gets arrays, as a vectorized rule does. OutOfRangeError if it diverges.
+        Parameters
+        ----------
+        f : callable
+            A function of (level, phase). If it returns a bool, the mean is a probability.
+        vectorized : bool
+            Whether f takes arrays, [as a vectorized rule does](chains.md#vectorized-rules).
+        with_error : bool
+            Also return an estimate from above of the absolute error, and never warn.
+
+        Raises
+        ------
+        OutOfRangeError
+            If the mean diverges.
+
+        Examples
+        --------
+        The mean number who wait in M/M/1 at load 0.5:
+
+        >>> from qbdh2 import QBD
+        >>> pi = QBD(down=2, local=-3, up=1).stationary()
+        >>> round(pi.average(lambda n, phase: max(n - 1, 0)), 5)
+        0.5
         """
         function = StateFunction(f, vectorized=_gate.flag(vectorized, "vectorized"))
         try:
@@ -176,7 +265,16 @@ class Distribution:
     @overload
     def rate(self, name: str, *, with_error: Literal[True]) -> tuple[float, float]: ...
     def rate(self, name: str, *, with_error: bool = False) -> Any:
-        """How often the moves with this name happen, per unit of time or per step."""
+        """How often some moves happen, per unit of time or per step.
+
+        Parameters
+        ----------
+        name : str
+            The [name that the rule gives them](chains.md#named-moves). An unknown name raises an
+            `InvalidInputError` that lists the known ones.
+        with_error : bool
+            Also return an estimate from above of the absolute error, and never warn.
+        """
         reward = Reward(weights=OfMove(self._known_move(name)))
         return self._mean(f"rate({name!r})", reward, with_error)
 
@@ -191,7 +289,14 @@ class Distribution:
         return name
 
     def probabilities(self) -> dict[State, float]:
-        """By (level, phase), for the states that hold all but about 1e-14 of the time."""
+        """The probability of each likely state.
+
+        Returns
+        -------
+        dict
+            From (level, phase) to its probability, for states that together hold all but about
+            1e-14.
+        """
         return self._vector("probabilities()", self._vectors.states(self._ladder, None))
 
 

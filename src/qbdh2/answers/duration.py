@@ -49,12 +49,23 @@ class _Found(NamedTuple):
 
 
 class Duration:
-    """A random time, such as a wait or a passage, with the methods of `scipy.stats`.
+    """A random time T, such as a wait or a passage, with methods named as in `scipy.stats`.
 
-    A moment is within `rtol` of the truth, relatively, or its call gives AccuracyWarning. So is a
-    probability of a passage, down to 1e-60. One of a wait, a sojourn or a busy period may instead
-    be within 1e-10. `with_error=True` returns the number with an estimate from above of its
-    absolute error, and never warns.
+    It comes from `waiting_time`, `sojourn_time` or `busy_period` of a `Stationary`, or from a
+    model's `passage_time`. In discrete time it counts steps.
+
+    A moment is within `rtol` of the truth, relatively, or its call gives an `AccuracyWarning`. So
+    is a probability of a passage, down to 1e-60. One of a wait, a sojourn or a busy period may
+    instead be within 1e-10.
+
+    Examples
+    --------
+    >>> from qbdh2 import QBD
+    >>> wait = QBD(down=2, local=-3, up=1).stationary().waiting_time()
+    >>> round(wait.mean(), 5), round(wait.ppf(0.99), 4)
+    (0.5, 3.912)
+    >>> wait.cdf([0, 1]).round(4)
+    array([0.5   , 0.8161])
     """
 
     def __init__(
@@ -78,7 +89,7 @@ class Duration:
 
     @property
     def name(self) -> str:
-        """Such as "sojourn time"."""
+        """Which time this is, such as "sojourn time"."""
         return self._name
 
     def _climb(
@@ -116,7 +127,15 @@ class Duration:
     @overload
     def moment(self, k: int, *, with_error: Literal[True]) -> tuple[float, float]: ...
     def moment(self, k: int, *, with_error: bool = False) -> Any:
-        """E[T ** k], for k up to 20."""
+        """The mean of `T ** k`.
+
+        Parameters
+        ----------
+        k : int
+            The power, from 0 to 20.
+        with_error : bool
+            Also return an estimate from above of the absolute error, and never warn.
+        """
         if not (k := _gate.count(k, "k", 0, _HIGHEST_MOMENT)):
             return self._told("moment(0)", Estimate(1.0, 1.0), "", with_error)
         found = self._moment(k)
@@ -127,7 +146,13 @@ class Duration:
     @overload
     def mean(self, *, with_error: Literal[True]) -> tuple[float, float]: ...
     def mean(self, *, with_error: bool = False) -> Any:
-        """E[T]. It is infinite if the time need not end, or ends too slowly."""
+        """The mean. It is infinite for a passage that need not end, or that is null recurrent.
+
+        Parameters
+        ----------
+        with_error : bool
+            Also return an estimate from above of the absolute error, and never warn.
+        """
         return self.moment(1, with_error=with_error)  # type: ignore[call-overload]
 
     def _spread(self, call: str, power: float, with_error: bool) -> Any:
@@ -154,7 +179,13 @@ class Duration:
     @overload
     def var(self, *, with_error: Literal[True]) -> tuple[float, float]: ...
     def var(self, *, with_error: bool = False) -> Any:
-        """The variance. It is infinite if the mean is."""
+        """The variance. It is infinite if the mean is.
+
+        Parameters
+        ----------
+        with_error : bool
+            Also return an estimate from above of the absolute error, and never warn.
+        """
         return self._spread("var()", 1, with_error)
 
     @overload
@@ -162,7 +193,13 @@ class Duration:
     @overload
     def std(self, *, with_error: Literal[True]) -> tuple[float, float]: ...
     def std(self, *, with_error: bool = False) -> Any:
-        """The standard deviation."""
+        """The standard deviation.
+
+        Parameters
+        ----------
+        with_error : bool
+            Also return an estimate from above of the absolute error, and never warn.
+        """
         return self._spread("std()", 0.5, with_error)
 
     def _chances(
@@ -213,23 +250,61 @@ class Duration:
         return _shaped(values, errors, given.shape, with_error)
 
     def sf(self, t: ArrayLike, *, with_error: bool = False) -> Any:
-        """P(T > t), for a time or an array of them."""
+        """P(T > t).
+
+        Parameters
+        ----------
+        t : float or array_like
+            The time. The result has its shape.
+        with_error : bool
+            Also return an estimate from above of the absolute error, and never warn.
+        """
         return self._probabilities("sf", t, False, with_error)
 
     def cdf(self, t: ArrayLike, *, with_error: bool = False) -> Any:
-        """P(T <= t), with any atom at 0. At `math.inf` it is the chance of ever ending."""
+        """P(T <= t). `cdf(0)` is the chance of no wait, and `cdf(math.inf)` that of ever ending.
+
+        Parameters
+        ----------
+        t : float or array_like
+            The time. The result has its shape.
+        with_error : bool
+            Also return an estimate from above of the absolute error, and never warn.
+        """
         return self._probabilities("cdf", t, True, with_error)
 
     def isf(self, p: ArrayLike, *, with_error: bool = False) -> Any:
-        """The least t with P(T > t) <= p, for a probability or an array of them."""
+        """The least t with P(T > t) <= p.
+
+        Parameters
+        ----------
+        p : float or array_like
+            The probability. The result has its shape.
+        with_error : bool
+            Also return an estimate from above of the absolute error, and never warn.
+        """
         return self._quantiles("isf", p, False, with_error)
 
     def ppf(self, p: ArrayLike, *, with_error: bool = False) -> Any:
-        """The least t with P(T <= t) >= p, for a probability or an array of them."""
+        """The least t with P(T <= t) >= p. `ppf(0.99)` is the 99th percentile.
+
+        Parameters
+        ----------
+        p : float or array_like
+            The probability. The result has its shape.
+        with_error : bool
+            Also return an estimate from above of the absolute error, and never warn.
+        """
         return self._quantiles("ppf", p, True, with_error)
 
     def median(self, *, with_error: bool = False) -> Any:
-        """The same as `ppf(0.5)`."""
+        """The same as `ppf(0.5)`.
+
+        Parameters
+        ----------
+        with_error : bool
+            Also return an estimate from above of the absolute error, and never warn.
+        """
         return self.ppf(0.5, with_error=with_error)
 
     def _quantiles(self, call: str, p: ArrayLike, is_lower: bool, with_error: bool) -> Any:

@@ -94,11 +94,28 @@ def stationary_of(
 
 
 class Stationary(Distribution):
-    """A stationary distribution. `Stationary(solution)` is `solution.stationary()`.
+    """The stationary distribution, as the `stationary()` of a model or a solution gives it.
 
-    A number is within `rtol` of the truth, relatively, or its call gives AccuracyWarning. An entry
-    of a vector may instead be within 100 eps. `with_error=True` returns the number with an estimate
-    from above of its absolute error, and never warns.
+    Each number is within `rtol` of the truth, relatively, or its call gives an `AccuracyWarning`.
+    An entry of a vector may instead be within 100 `eps`. [Accuracy](accuracy.md) has the details. A
+    question about a rare event may solve the chain again, more closely.
+
+    Parameters
+    ----------
+    solution : Solution
+        `Stationary(solution, rtol)` is the same as `solution.stationary(rtol)`.
+    rtol : float, optional
+        As for `Solution.stationary`.
+
+    Examples
+    --------
+    >>> from qbdh2 import QBD
+    >>> pi = QBD(down=2, local=-3, up=1).stationary()
+    >>> pi.level_probabilities(3).round(6)
+    array([0.5  , 0.25 , 0.125])
+    >>> mean, error = pi.moment(1, with_error=True)
+    >>> round(mean, 9), error < 1e-12
+    (1.0, True)
     """
 
     _levels: Opening[Attempt]
@@ -119,9 +136,9 @@ class Stationary(Distribution):
 
     @property
     def method(self) -> str:
-        """The route that was taken: "levels", "states" or "transform".
+        """The [route](routes.md) that was taken: "levels", "states" or "transform".
 
-        After "auto", a question that is beyond it goes to another.
+        After `method="auto"`, a question that is beyond this route goes to another.
         """
         return self._ladder.route.name
 
@@ -148,14 +165,37 @@ class Stationary(Distribution):
         return self._ladder.from_cut(replace(self._ladder, fallbacks=()).climb(question).rung.cut)
 
     def seen_by(self, name: str) -> dict[State, float]:
-        """The distribution of the state just before a move with this name, as `probabilities`."""
+        """The distribution of the state just before a move, such as what an arrival finds.
+
+        Parameters
+        ----------
+        name : str
+            The [name that the rule gives the move](chains.md#named-moves).
+
+        Returns
+        -------
+        dict
+            As from `probabilities`. It can be the start of `transient` or `passage_time`.
+        """
         answer = self._vectors.states(self._ladder, self._known_move(name))
         if not answer.value:
             raise UndeterminedError(f"the move {name!r} never, or almost never, happens")
         return self._vector(f"seen_by({name!r})", answer)
 
     def level_for_tail(self, p: float) -> int:
-        """The least n with P(level >= n) <= p."""
+        """The least n with P(level >= n) <= p.
+
+        Parameters
+        ----------
+        p : float
+            A probability from 1e-290 to 1.
+
+        Examples
+        --------
+        >>> from qbdh2 import QBD
+        >>> QBD(down=2, local=-3, up=1).stationary().level_for_tail(1e-30)
+        100
+        """
         if not UNDERFLOW <= (p := _gate.real_number(p, "p")) <= 1:
             raise InvalidInputError(f"p must be a probability from {UNDERFLOW:g} to 1, not {p!r}")
         if p == 1:
@@ -177,14 +217,31 @@ class Stationary(Distribution):
         return answer.value
 
     def sojourn_time(self) -> Duration:
-        """From an admitted arrival until its departure, first come, first served.
+        """The time from an admitted arrival until its departure, first come, first served.
 
-        Here and in `waiting_time`, an arrival is a rise of the level.
+        An arrival is a rise of the level, and a departure is a fall. [Waiting times](times.md) says
+        for which chains that determines the time.
+
+        Returns
+        -------
+        Duration
         """
         return self._stay("sojourn time", 0)
 
     def waiting_time(self, servers: int = 1) -> Duration:
-        """From an admitted arrival until it is among the first `servers` customers."""
+        """The time from an admitted arrival until its service starts, first come, first served.
+
+        Arrivals and departures are as for `sojourn_time`.
+
+        Parameters
+        ----------
+        servers : int
+            The wait ends when the customer is among this many at the head of the queue.
+
+        Returns
+        -------
+        Duration
+        """
         return self._stay("waiting time", _gate.count(servers, "servers"))
 
     def _stay(self, name: str, servers: int) -> Duration:
@@ -202,7 +259,12 @@ class Stationary(Distribution):
         return Duration(name, lambda _: ladder, again, self.rtol, is_discrete=False)
 
     def busy_period(self) -> Duration:
-        """From a rise out of level 0 until the next return there."""
+        """The time from a rise out of level 0 until the next return there.
+
+        Returns
+        -------
+        Duration
+        """
         from .busy import busy_laws
         from .duration import Duration
 
@@ -242,7 +304,11 @@ class Stationary(Distribution):
 
     @lazy
     def decay_rate(self) -> float:
-        """The spectral radius of R, at which the tail decays in the end; 0 for a finite chain."""
+        """The limit of `tail(n + 1) / tail(n)`, which is the spectral radius of R.
+
+        It comes from a bisection on the blocks, and has no error estimate. It is 0 for a finite
+        chain. For levels that never repeat, reading it raises `QbdError`.
+        """
         if self._whole and not self._whole.cycle:
             return 0.0
         route = self._by_levels("the rate of decay")[0]

@@ -36,9 +36,12 @@ _MOST_GENERATIONS, _KEPT_CUT = 50, 3
 class Snapshot(Distribution):
     """The distribution of the state at one time, from `Transient.at`.
 
-    It answers the questions of a `Stationary`, and can be the start of any chain with the same
-    states. A number is within `rtol` of the truth, relatively and down to 1e-60, or its call gives
-    AccuracyWarning. An entry of a vector may instead be within 1e-12.
+    It has these members of `Stationary`: `level`, `level_probabilities`, `tail`, `moment`,
+    `expect`, `average`, `rate`, `probabilities`, `phases`, `phase_marginal` and `rtol`. It can be
+    the start of any chain with the same states.
+
+    A number is within `rtol` of the truth, relatively and down to 1e-60, or its call gives an
+    `AccuracyWarning`. An entry of a vector may instead be within 1e-12.
     """
 
     _t: float
@@ -159,7 +162,7 @@ class Transient:
 
     @property
     def rtol(self) -> float:
-        """The tolerance in use."""
+        """The relative tolerance of every number."""
         return self._rtol
 
     def _times(self, t: ArrayLike) -> Floats:

@@ -1,7 +1,8 @@
-"""Why the method works: the singular values of the iterates' off-diagonal blocks decay.
+"""Why hierarchical matrices work: the singular values of off-diagonal blocks decay.
 
-`singular_values` measures them. The paper bounds them through the `annulus` in which
-phi(z) = I - down / z - local - z up is regular, and `bound` evaluates those bounds.
+`singular_values` measures them during cyclic reduction. The paper bounds them through the `annulus`
+in which `phi(z) = I - down / z - local - z up` has an inverse `psi(z)`, and `bound` evaluates those
+bounds. [The page on decay](decay.md) has the formulas.
 """
 
 from .bounds import Bound, bound

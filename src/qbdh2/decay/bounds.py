@@ -34,9 +34,26 @@ _CUTOFF = 100.0
 class Bound:
     """The paper's constants, and the bounds on the s-th singular value that follow from them.
 
-    They hold from `step` on, at |z| = theta ** (2 ** h) after h steps, for the blocks [c:, :c] and
-    [:c, c:] wherever these have rank at most k in down, local and up. The constants belong to the
-    chain uniformised at `rate` (1 in discrete time); the bounds are in the model's own units.
+    They hold from `step` on, at `|z| = theta ** (2 ** h)` after h steps, for the blocks `[c:, :c]`
+    and `[:c, c:]` wherever these have rank at most k in down, local and up. The constants belong to
+    the chain uniformized at `rate`, and the bounds are in the model's own units.
+
+    Attributes
+    ----------
+    theta, t, k, step
+        As for `bound`.
+    delta : float
+        At least the 2-norm of `psi(theta z)`, for `1 / t <= |z| <= t`.
+    L : float
+        At least the 2-norm of the sum of the three rescaled blocks, at every step.
+    M : float
+        `4 L delta ** 2 / ((1 - t ** -N) (1 - 1 / t))`, with `N = 2 ** step`.
+    K : float
+        `(1 + 3 L) (1 + L + L ** 2 |psi(theta)|)`, in the 2-norm.
+    tridiagonal : bool
+        Whether the sharper bound for tridiagonal blocks is used.
+    rate : float
+        1 in discrete time, and otherwise the largest rate at which a phase is left.
     """
 
     theta: float
@@ -58,17 +75,34 @@ class Bound:
         return np.exp(exponent)
 
     def psi(self, s: ArrayLike) -> Floats:
-        """The theorem's bound, for blocks of inverse(phi(z)); s counts from 1."""
+        """The bound of Theorem 4.1, for blocks of `psi(z)`.
+
+        Parameters
+        ----------
+        s : int or array_like
+            Which singular value, counted from 1.
+        """
         return self._theorem(_indices(s)) / self.rate
 
     def phi(self, s: ArrayLike) -> Floats:
-        """The corollary's bound, for blocks of phi(z)."""
+        """The bound of Corollary 4.4, for blocks of `phi(z)`.
+
+        Parameters
+        ----------
+        s : int or array_like
+            Which singular value, counted from 1.
+        """
         return self._theorem(_indices(s)) * self.K * self.rate
 
     def local(self, s: ArrayLike) -> Floats:
-        """For blocks of local, which `singular_values` measures.
+        """The bound for blocks of `local`, which `singular_values` measures.
 
-        These are means of two blocks of -phi, so Weyl's inequality halves the index.
+        These are means of two blocks of `-phi`, so Weyl's inequality halves the index.
+
+        Parameters
+        ----------
+        s : int or array_like
+            Which singular value, counted from 1.
         """
         return self.phi(np.ceil(_indices(s) / 2))
 
@@ -89,12 +123,36 @@ def bound(
     k: int | None = None,
     general: bool = False,
 ) -> Bound:
-    """The paper's bounds for this model; InvalidInputError where their hypotheses fail.
+    """The paper's bounds on the singular values, for this model.
 
-    The circles of radii theta / t and theta * t must lie strictly inside the annulus. By default
-    theta is its geometric middle, and t is chosen for the bound to reach machine precision early.
-    `k` defaults to the rank of the two largest off-diagonal blocks. Tridiagonal models get their
-    sharper bound unless `general` is set.
+    Parameters
+    ----------
+    model : QBD
+        A model that has an annulus.
+    t : float, optional
+        The circles of radii `theta / t` and `theta * t` must lie strictly inside the annulus. The
+        default is the one of seven candidates whose bound reaches machine precision soonest.
+    theta : float, optional
+        A radius inside the annulus; by default the geometric mean of its two radii, for which a
+        root at 0 counts as 0.01, and one at infinity as 100.
+    step : int
+        The first step of cyclic reduction that the bounds cover.
+    k : int, optional
+        The rank of the input's off-diagonal blocks; by default the largest at the cut `m // 2`, and
+        at least 1. Give more to cover another cut.
+    general : bool
+        Use the general bound even if the blocks are tridiagonal, and so have a sharper one.
+
+    Returns
+    -------
+    Bound
+
+    Raises
+    ------
+    InvalidInputError
+        If there is no annulus. The message gives the cause.
+    OutOfRangeError
+        If the norm of psi is too large to be verified in double precision.
     """
     step, k = _gate.count(step, "step", 0), _gate.optional_count(k, "k")
     general = _gate.flag(general, "general")

@@ -40,9 +40,27 @@ def corner_values(tree: Tree) -> list[Floats]:
 def singular_values(
     model: QBD, steps: int = 20, *, workers: int | None = None, progress: bool = False
 ) -> Floats:
-    """Row h holds the singular values of local[m // 2 :, : m // 2] after h steps, from h = 0.
+    """The singular values of the largest off-diagonal block of `local`, after each step.
 
-    The reduction is unshifted and truncates at 1e-16. Rows are padded with zeros past the rank.
+    The cyclic reduction has no shift, and truncates at 1e-16 times the scale of the matrix, so
+    values near that are rounding noise. They come from the low-rank factors.
+
+    Parameters
+    ----------
+    model : QBD
+        A model with m phases.
+    steps : int
+        The number of steps.
+    workers : int, optional
+        The most threads to use; by default one for each core that the process may use.
+    progress : bool
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    ndarray
+        Row h has those of `local[m // 2 :, : m // 2]` after h steps, in the model's own units. Row
+        0 is the input. Each row is padded with zeros past its rank.
     """
     model = instance(model, "model", QBD, "a QBD")
     steps = _gate.count(steps, "steps", 0, sys.maxsize - 1)

@@ -19,10 +19,25 @@ def conservative_drifts(model: QBD) -> Floats:
 
 
 def annulus(model: QBD) -> tuple[float, float]:
-    """The m-th and (m + 1)-th smallest roots of det phi(z), between which phi is regular.
+    """The two middle roots of `det phi(z)` by modulus, between which `phi(z)` has an inverse.
 
-    They are the spectral radius of G and the reciprocal of that of R, and may be 0 and inf.
-    (1.0, 1.0) means that there is no annulus, as for a null recurrent chain.
+    Parameters
+    ----------
+    model : QBD
+        A model with m phases.
+
+    Returns
+    -------
+    inner, outer : float
+        The m-th and (m + 1)-th smallest roots. They are the spectral radius of G and the reciprocal
+        of that of R, and may be 0 and inf. (1.0, 1.0) means that there is no annulus, as for a null
+        recurrent chain.
+
+    Examples
+    --------
+    >>> from qbdh2 import QBD, decay
+    >>> [round(root, 9) for root in decay.annulus(QBD(down=2, local=-3, up=1))]
+    [1.0, 2.0]
     """
     model = instance(model, "model", QBD, "a QBD")
     levels = repeating_levels(model)

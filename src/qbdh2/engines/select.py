@@ -43,7 +43,14 @@ _LEAF_PER_RANK = 12
 
 
 def available_engines() -> tuple[str, ...]:
-    """The engines that can run in this installation. "auto" chooses between the first two."""
+    """The values of `engine=` that can run in this installation.
+
+    Returns
+    -------
+    tuple of str
+        "hodlr", which is hierarchical arithmetic in our C core, and "dense"; and "h2lib" if
+        [that engine](h2lib.md) was built. `engine="auto"` chooses between the first two.
+    """
     return ("hodlr", "dense") if h2lib.unavailable_reason() else ("hodlr", "dense", "h2lib")
 
 

@@ -1,4 +1,9 @@
-"""Models for tests, examples and benchmarks: QBDs with sparse blocks, and Chains from rules."""
+"""Ready models, for examples, tests and benchmarks.
+
+`jackson`, `map_map_1`, `random_banded` and `random_walk` give a `QBD` with sparse blocks. The other
+models are a `Chain` in continuous time, from rules that are short enough to copy from
+`qbdh2/gallery/rules.py`.
+"""
 
 from .blocks import jackson, map_map_1, random_banded, random_walk
 from .rules import breakdowns, erlang_a, network, ph_ph_c, priority, retrial, service_level

@@ -31,9 +31,18 @@ def _tridiagonal(m: int, below: float, on: float | Floats, above: float) -> csr_
 
 
 def random_banded(m: int, bandwidth: int = 1, seed: int = 0) -> QBD:
-    """The paper's test problem, with `bandwidth` diagonals on each side of the main one.
+    """The paper's test problem: banded blocks with random entries, in discrete time.
 
     The entries are drawn uniformly from (0, 1), and each row is then divided by its total.
+
+    Parameters
+    ----------
+    m : int
+        The number of phases.
+    bandwidth : int
+        The number of diagonals on each side of the main one.
+    seed : int
+        The seed of the random entries.
     """
     m = _size(m)
     bandwidth = min(_gate.count(bandwidth, "bandwidth", 0), m - 1)
@@ -55,10 +64,25 @@ def jackson(
     service: tuple[float, float] = (2.0, 2.0),
     routing: tuple[float, float] = (0.4, 0.4),
 ) -> QBD:
-    """A network of two queues: the level is the first, and the phase the second, 0 to m - 1.
+    """A Jackson network of two queues. The level is the first queue, and the phase the second.
 
-    With routing = (p, q), a customer who leaves the first queue joins the second with probability
-    p, and one who leaves the second joins the first with q. Arrivals to a full queue are lost.
+    Parameters
+    ----------
+    m : int
+        The second queue holds 0 to m - 1 customers, and loses those who find it full.
+    arrival : (float, float)
+        The rates of arrivals from outside, at each queue.
+    service : (float, float)
+        The rates of service.
+    routing : (float, float)
+        The chance that a customer who leaves the first queue joins the second, and the chance that
+        one who leaves the second joins the first.
+
+    Examples
+    --------
+    >>> from qbdh2 import gallery
+    >>> round(gallery.jackson(200).stationary().moment(1), 4)
+    5.0
     """
     m = _size(m)
     (l1, l2), (mu1, mu2), (p, q) = (
@@ -83,9 +107,18 @@ def jackson(
 
 
 def random_walk(m: int, probabilities: ArrayLike, *, normalize: bool = False) -> QBD:
-    """A walk on a strip: probabilities[i][j] is that of a level step i - 1 with a phase step j - 1.
+    """A random walk on a strip, in discrete time.
 
     A step that would leave the strip keeps its phase, and one that would pass level 0 its level.
+
+    Parameters
+    ----------
+    m : int
+        The number of phases, which is the width of the strip.
+    probabilities : array_like, 3 x 3
+        Entry (i, j) is the chance that the level changes by i - 1 and the phase by j - 1.
+    normalize : bool
+        Scale the probabilities to add up to 1.
     """
     m = _size(m)
     table = nonnegative(probabilities, "probabilities", (3, 3))
@@ -101,10 +134,19 @@ def random_walk(m: int, probabilities: ArrayLike, *, normalize: bool = False) ->
 def map_map_1(
     arrival: tuple[Any, Any], service: tuple[Any, Any], *, normalize: bool = False
 ) -> QBD:
-    """The MAP/MAP/1 queue, from (D0, D1) and (S0, S1); service stands still while it is empty.
+    """The MAP/MAP/1 queue, whose arrivals and services are Markovian arrival processes.
 
-    With n service phases, phase i * n + j is arrival phase i with service phase j. `normalize`
-    resets the diagonals of D0 and S0 from their rows.
+    Service stands still while the queue is empty. With n phases of service, phase `i * n + j` is
+    phase i of the arrivals with phase j of the service.
+
+    Parameters
+    ----------
+    arrival : (block, block)
+        D0 and D1: the rates of the changes of phase without an arrival, and with one.
+    service : (block, block)
+        S0 and S1: the same for the ends of services.
+    normalize : bool
+        Fill in the diagonals of D0 and S0 from the other rates.
     """
     d0, d1 = _process(arrival, "arrival", "D")
     s0, s1 = _process(service, "service", "S")

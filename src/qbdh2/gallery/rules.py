@@ -25,7 +25,20 @@ def breakdowns(
     failure: float = 0.01,
     repair: float = 0.1,
 ) -> Chain:
-    """M/M/c whose servers fail, busy or not, and are repaired. The phase counts working ones."""
+    """M/M/c whose servers fail, busy or not, and are repaired.
+
+    The level counts customers, and the phase working servers. The moves are named "arrival",
+    "served", "failure" and "repair".
+
+    Parameters
+    ----------
+    servers : int
+        The number of servers.
+    arrival : float
+        The rate of arrivals.
+    service, failure, repair : float
+        The rates of each server.
+    """
     servers = _gate.count(servers, "servers")
     rates(arrival=arrival, service=service, failure=failure, repair=repair)
 
@@ -41,7 +54,22 @@ def breakdowns(
 def erlang_a(
     servers: int = 10, arrival: float = 8.0, service: float = 1.0, abandonment: float = 0.5
 ) -> Chain:
-    """M/M/c whose waiting customers each give up at the rate `abandonment`. The phase is None."""
+    """M/M/c whose waiting customers give up.
+
+    The level counts customers, and the phase is None. The moves are named "arrival", "served" and
+    "abandoned".
+
+    Parameters
+    ----------
+    servers : int
+        The number of servers.
+    arrival : float
+        The rate of arrivals.
+    service : float
+        The rate of each server.
+    abandonment : float
+        The rate at which each waiting customer gives up.
+    """
     servers = _gate.count(servers, "servers")
     rates(arrival=arrival, service=service, abandonment=abandonment)
 
@@ -72,6 +100,8 @@ def service_level(
         As for `erlang_a`.
     found : Snapshot or Stationary, optional
         The distribution of the callers that a new one finds; by default the stationary one.
+    progress : bool
+        Whether to show a progress bar.
 
     Returns
     -------
@@ -98,7 +128,22 @@ def service_level(
 def retrial(
     servers: int = 1, arrival: float = 1.0, service: float = 2.0, retry: float = 0.5
 ) -> Chain:
-    """M/M/c with no waiting room. The level is the orbit, and the phase counts busy servers."""
+    """M/M/c with no waiting room, whose blocked customers try again later.
+
+    The level counts those customers, who are said to be in orbit. The phase counts busy servers.
+    The moves are named "admitted", "blocked", "retrial" and "served".
+
+    Parameters
+    ----------
+    servers : int
+        The number of servers.
+    arrival : float
+        The rate of new arrivals.
+    service : float
+        The rate of each server.
+    retry : float
+        The rate at which each customer in orbit tries again.
+    """
     servers = _gate.count(servers, "servers")
     rates(arrival=arrival, service=service, retry=retry)
 
@@ -118,9 +163,17 @@ def priority(
     arrival: tuple[float, float] = (0.3, 0.4),
     service: tuple[float, float] = (1.0, 1.0),
 ) -> Chain:
-    """One server and two classes, urgent first, which interrupts the other.
+    """One server and two classes, of which the urgent one interrupts the ordinary one.
 
-    The level counts ordinary customers, and the phase urgent ones, who are lost beyond `places`.
+    The level counts ordinary customers, and the phase urgent ones. The moves are named "arrival",
+    "served", "urgent arrival", "urgent lost" and "urgent served".
+
+    Parameters
+    ----------
+    places : int
+        The most urgent customers that are held. Further ones are lost.
+    arrival, service : (float, float)
+        The rates of the urgent class, and of the ordinary one.
     """
     places = _gate.count(places, "places")
     urgent_arrival, other_arrival = nonnegative(arrival, "arrival", (2,))
@@ -141,9 +194,27 @@ def priority(
 
 
 def ph_ph_c(arrival: tuple[Any, Any], service: tuple[Any, Any], servers: int = 1) -> Chain:
-    """PH/PH/c, from the starting vector and the matrix of each phase-type distribution.
+    """PH/PH/c: the times between arrivals and the services have phase-type distributions.
 
-    The phase is the stage of the next arrival, and the number of servers in each stage of service.
+    The level counts customers. The phase is the stage of the next arrival, with a tuple that counts
+    the servers in each stage. The moves are named "arrival", "served", "arrival stage" and
+    "service stage".
+
+    Parameters
+    ----------
+    arrival, service : (array_like, array_like)
+        The starting probabilities of the stages, and the matrix of their rates.
+    servers : int
+        The number of servers.
+
+    Examples
+    --------
+    M/E2/1 at load 0.5:
+
+    >>> from qbdh2 import gallery
+    >>> queue = gallery.ph_ph_c(arrival=([1], [[-1]]), service=([1, 0], [[-4, 4], [0, -4]]))
+    >>> round(queue.stationary().moment(1), 6)
+    0.875
     """
     servers = _gate.count(servers, "servers")
     renewal, approach, arrive = phase_type(arrival, "arrival")
@@ -178,11 +249,27 @@ def network(
     routing: ArrayLike,
     places: int | Sequence[int | None] | None = None,
 ) -> Chain:
-    """Two or more single-server queues. The level is the first, and the phase a tuple of the rest.
+    """An open network of two or more single-server queues.
 
-    routing[i][j] is the chance that a customer who is served at queue i joins queue j. Each queue
-    but the first has `places`, and a customer who finds it full is lost. With None, for all or in
-    a list for one, there is no limit.
+    The level is the first queue, and the phase a tuple of the others. The moves are named
+    "admitted", "routed", "departure" and "lost".
+
+    Parameters
+    ----------
+    arrival, service : array_like
+        The rates of arrivals from outside, and of service, at each queue.
+    routing : array_like
+        Entry (i, j) is the chance that a customer who is served at queue i joins queue j.
+    places : int or list, optional
+        The most customers at each queue but the first; one who finds it full is lost. None, for
+        all or in the list for one, means no limit.
+
+    Examples
+    --------
+    >>> from qbdh2 import gallery
+    >>> line = gallery.network(arrival=[1, 0], service=[2, 3], routing=[[0, 1], [0, 0]])
+    >>> round(line.stationary().expect(lambda others: others[0]), 4)
+    0.5
     """
     arrivals, services, chances, limits = network_parts(arrival, service, routing, places)
     count = len(services)

@@ -22,13 +22,43 @@ from .ordered import OrderedTree
 
 
 class HMatrix:
-    """An immutable square matrix with low-rank off-diagonal blocks.
+    """A hierarchical matrix: an immutable square matrix whose off-diagonal blocks have low rank.
 
-    It splits into halves of floor(n / 2) and ceil(n / 2) rows, down to dense leaves of at most
-    `leaf_size`. Sums, products and inverses are truncated at `eps` times the scale of the whole
-    matrix. Make one with `from_dense`, which truncates, or another constructor, all of them exact.
+    It splits into halves of floor(n / 2) and ceil(n / 2) rows, and these split again, down to dense
+    *leaves* of at most `leaf_size` rows. Sums, products and inverses drop what is below `eps` times
+    the scale of the whole matrix. Make one with `from_dense`, which also drops that, or with one of
+    the other constructors, which are exact.
 
-    It may split in an order of its own, which shows in nothing but its rank and size.
+    | Operation | Result |
+    |---|---|
+    | `A + B`, `A - B`, `A @ B` | An `HMatrix`, with the larger `eps` and leaves. B may be sparse. |
+    | `-A`, `2 * A`, `A / 2` | An `HMatrix` |
+    | `A @ x`, `x @ A` | An array of the shape of x |
+    | `A[rows, cols]` | Entries, by NumPy's rules. No others are formed. |
+    | `np.asarray(A)` | All entries |
+    | `scipy.sparse.linalg.aslinearoperator(A)` | An operator for SciPy's iterative solvers |
+
+    Attributes
+    ----------
+    ndim : int
+        Always 2.
+    dtype : numpy.dtype
+        Always float64.
+
+    Notes
+    -----
+    A matrix may hold its rows and columns in an order of its own, as G often does. Only `rank`,
+    `nbytes` and `plot.partition` show that order. Combining two matrices of different orders first
+    converts one of them, which is slow.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from qbdh2 import HMatrix
+    >>> a = HMatrix.from_banded((1, 1), np.tile([[-1.0], [4.0], [-1.0]], 1000))
+    >>> inverse = a.inv()
+    >>> inverse.rank, (a @ inverse - HMatrix.identity(1000)).norm() < 1e-12
+    (1, True)
     """
 
     _held: OrderedTree
@@ -58,7 +88,18 @@ class HMatrix:
     def from_dense(
         cls, a: ArrayLike, *, eps: float = DEFAULT_EPS, leaf_size: int | None = None
     ) -> HMatrix:
-        """Compress a square array."""
+        """Compress a square array.
+
+        Parameters
+        ----------
+        a : array_like
+            A matrix whose off-diagonal blocks have low rank.
+        eps : float
+            The threshold below which detail is dropped, here and in later operations, relative to
+            the scale of the whole matrix.
+        leaf_size : int, optional
+            The largest diagonal block that is kept dense.
+        """
         eps, matrix = _gate.threshold(eps), _gate.real_matrix(a, "the matrix")
         leaf_size = convert.leaf_size_for(matrix.shape[0], leaf_size)
         order = convert.own_order(matrix, leaf_size)
@@ -69,7 +110,16 @@ class HMatrix:
     def from_sparse(
         cls, a: Any, *, eps: float = DEFAULT_EPS, leaf_size: int | None = None
     ) -> HMatrix:
-        """Convert a SciPy sparse matrix whose off-diagonal blocks have low rank in some order."""
+        """Convert a SciPy sparse matrix.
+
+        Parameters
+        ----------
+        a : sparse array or matrix
+            Its off-diagonal blocks must have low rank in some order. If their ranks in the given
+            order are above about 64, a better one is sought.
+        eps, leaf_size
+            As for `from_dense`.
+        """
         return cls.from_dense(a, eps=eps, leaf_size=leaf_size)
 
     @classmethod
@@ -81,14 +131,32 @@ class HMatrix:
         eps: float = DEFAULT_EPS,
         leaf_size: int | None = None,
     ) -> HMatrix:
-        """With widths = (l, u), entry (i, j) is ab[u + i - j, j], as in `solve_banded`."""
+        """Convert a banded matrix in the layout of `scipy.linalg.solve_banded`.
+
+        Parameters
+        ----------
+        widths : (int, int)
+            The numbers l and u of diagonals below and above the main one.
+        ab : array_like
+            Entry (i, j) of the matrix is `ab[u + i - j, j]`.
+        eps, leaf_size
+            As for `from_dense`.
+        """
         return cls.from_sparse(convert.banded_matrix(widths, ab), eps=eps, leaf_size=leaf_size)
 
     @classmethod
     def from_lowrank(
         cls, u: ArrayLike, v: ArrayLike, *, eps: float = DEFAULT_EPS, leaf_size: int | None = None
     ) -> HMatrix:
-        """u @ v.T, for factors of shape (m, k) or (m,)."""
+        """The matrix `u @ v.T`.
+
+        Parameters
+        ----------
+        u, v : array_like
+            Factors of shape (m, k) or (m,).
+        eps, leaf_size
+            As for `from_dense`.
+        """
         left, right = convert.factor_pair(u, v, "uv")
         leaf_size = convert.leaf_size_for(len(left), leaf_size)
         return from_tree(Tree.from_lowrank(left, right, leaf_size, usable_cores()), eps)
@@ -103,7 +171,17 @@ class HMatrix:
         eps: float = DEFAULT_EPS,
         leaf_size: int | None = None,
     ) -> HMatrix:
-        """tril(p @ q.T, -1) + diag(diagonal) + triu(g @ h.T, 1), for lower=(p, q), upper=(g, h)."""
+        """The matrix `tril(p @ q.T, -1) + diag(diagonal) + triu(g @ h.T, 1)`.
+
+        Parameters
+        ----------
+        diagonal : array_like
+            The m entries of the diagonal.
+        lower, upper : tuple, optional
+            The factors (p, q) and (g, h), each with m rows. A triangle that is left out is zero.
+        eps, leaf_size
+            As for `from_dense`.
+        """
         return cls._from_triangles(diagonal, (lower, "pq"), (upper, "gh"), eps, leaf_size)
 
     @classmethod
@@ -116,10 +194,20 @@ class HMatrix:
         eps: float = DEFAULT_EPS,
         leaf_size: int | None = None,
     ) -> HMatrix:
-        """From lower=(p, a, q) and upper=(g, b, h), of shapes (m, k), (m, k, k) and (m, k).
+        """A matrix from its quasiseparable generators.
 
-        Entry (i, j) is p[i] @ a[i-1] @ ... @ a[j+1] @ q[j] below the diagonal,
-        and g[i] @ b[i+1] @ ... @ b[j-1] @ h[j] above it.
+        Entry (i, j) is `p[i] @ a[i-1] @ ... @ a[j+1] @ q[j]` below the diagonal, and
+        `g[i] @ b[i+1] @ ... @ b[j-1] @ h[j]` above it.
+
+        Parameters
+        ----------
+        diagonal : array_like
+            The m entries of the diagonal.
+        lower, upper : tuple, optional
+            The generators (p, a, q) and (g, b, h), of shapes (m, k), (m, k, k) and (m, k). A
+            triangle that is left out is zero.
+        eps, leaf_size
+            As for `from_dense`.
         """
         return cls._from_triangles(diagonal, (lower, "paq"), (upper, "gbh"), eps, leaf_size)
 
@@ -141,6 +229,15 @@ class HMatrix:
 
     @classmethod
     def identity(cls, m: int, *, eps: float = DEFAULT_EPS, leaf_size: int | None = None) -> HMatrix:
+        """The identity matrix.
+
+        Parameters
+        ----------
+        m : int
+            The number of rows.
+        eps, leaf_size
+            As for `from_dense`.
+        """
         size = _gate.count(m, "m")
         _gate.check_size(size, "the matrix")
         leaf_size = convert.leaf_size_for(size, leaf_size)
@@ -148,14 +245,17 @@ class HMatrix:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns, which are equal."""
         return self._tree.size, self._tree.size
 
     @property
     def eps(self) -> float:
+        """The threshold below which operations drop detail, relative to the whole matrix."""
         return self._held.eps
 
     @property
     def leaf_size(self) -> int:
+        """The most rows of a diagonal block that is kept dense."""
         return self._tree.leaf_size
 
     @property
@@ -165,10 +265,12 @@ class HMatrix:
 
     @property
     def nbytes(self) -> int:
+        """The memory that it takes, in bytes."""
         return self._tree.nbytes
 
     @property
     def T(self) -> HMatrix:
+        """The transpose."""
         return self._like(self._tree.scaled(transpose=True, workers=usable_cores()))
 
     def __repr__(self) -> str:
@@ -179,6 +281,7 @@ class HMatrix:
         )
 
     def toarray(self) -> Floats:
+        """All entries, as a dense NumPy array."""
         return self._held.to_dense(usable_cores())
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Any:
@@ -191,13 +294,21 @@ class HMatrix:
         return entries.select(self._tree, key, self._held.places)
 
     def diagonal(self) -> Floats:
+        """The entries of the diagonal, as a vector."""
         return inward(self._tree.diagonal(), self._held.places)
 
     def trace(self) -> float:
+        """The sum of the diagonal."""
         return float(self.diagonal().sum())
 
     def norm(self, ord: Any = "fro") -> float:
-        """The Frobenius norm, or a close estimate from below of the norm 1, 2 or inf."""
+        """A norm of the matrix.
+
+        Parameters
+        ----------
+        ord : {"fro", 1, 2, numpy.inf}
+            The Frobenius norm is exact. The others are close estimates from below.
+        """
         if np.isscalar(ord):
             if ord == "fro":
                 return norms.frobenius_norm(self._tree)
@@ -289,11 +400,23 @@ class HMatrix:
         return self._held.apply(x.T, usable_cores(), transpose=True).T
 
     def matvec(self, x: ArrayLike) -> Floats:
-        """A @ x, under the name that `aslinearoperator` looks for."""
+        """`A @ x`, under the names `matvec` and `matmat` that SciPy looks for.
+
+        Parameters
+        ----------
+        x : array_like
+            A vector, or several as columns.
+        """
         return self._held.apply(self._vectors(x), usable_cores())
 
     def rmatvec(self, x: ArrayLike) -> Floats:
-        """A.T @ x."""
+        """`A.T @ x`, under the names `rmatvec` and `rmatmat` that SciPy looks for.
+
+        Parameters
+        ----------
+        x : array_like
+            A vector, or several as columns.
+        """
         return self._held.apply(self._vectors(x), usable_cores(), transpose=True)
 
     matmat, rmatmat = matvec, rmatvec
@@ -310,7 +433,25 @@ class HMatrix:
     @overload
     def solve(self, b: ArrayLike) -> Floats: ...
     def solve(self, b: Any) -> HMatrix | Floats:
-        """inverse(A) @ b, checked by its backward error. The factors are kept for the next call."""
+        """Solve `A @ x = b`, and check x by its backward error. The factors are kept for reuse.
+
+        Parameters
+        ----------
+        b : array_like, sparse matrix or HMatrix
+            A vector, or several as columns.
+
+        Returns
+        -------
+        ndarray or HMatrix
+            An `HMatrix` if b is one, or is sparse and square. Otherwise an array of the shape of b.
+
+        Raises
+        ------
+        SingularMatrixError
+            If the matrix is singular, or needs more pivoting than it gets. Pivoting reaches across
+            all rows up to size 5,000, and at any size for a matrix from sparse input with b as
+            vectors. Otherwise it reaches across 1,024 rows.
+        """
         if not _is_structured(b, self.shape):
             x = self._inverse.apply(inward(self._vectors(b), self._held.order))
             return inward(x, self._held.places)
@@ -319,7 +460,7 @@ class HMatrix:
         return from_tree(inverse.times(right, eps), eps, order)
 
     def inv(self) -> HMatrix:
-        """The inverse, or SingularMatrixError where it cannot be found to the threshold."""
+        """The inverse. It is checked, and raises `SingularMatrixError` as `solve` does."""
         identity = Tree.from_diagonal(np.ones(self._tree.size), self.leaf_size)
         return self._like(
             Inverse(self._tree, self._held.order, usable_cores()).times(identity, self.eps)

@@ -23,9 +23,28 @@ _ROWS_EXAMINED = 32
 
 
 class Boundary:
-    """The moves within level 0 (`local`), from level 0 to 1 (`up`) and from 1 to 0 (`down`).
+    """The moves of level 0 of a `QBD`, where they differ from those of the other levels.
 
-    Level 0 may have another number of phases. `up` and `down` default to the model's.
+    Parameters
+    ----------
+    local : block
+        The moves within level 0, which may have another number of phases than the rest.
+    up, down : block, optional
+        The moves from level 0 to level 1, and from level 1 to level 0; by default the model's.
+    tolerance : float, optional
+        As for `QBD`.
+
+    Examples
+    --------
+    M/E2/1 at load 0.5. The phase is the stage of service, and an empty queue has only one state.
+
+    >>> from qbdh2 import QBD, Boundary
+    >>> empty = Boundary(local=[[-1]], up=[[1, 0]], down=[[0], [4]])
+    >>> model = QBD(
+    ...     down=[[0, 0], [4, 0]], local=[[-5, 4], [0, -5]], up=[[1, 0], [0, 1]], boundary=empty
+    ... )
+    >>> round(model.stationary().moment(1), 6)
+    0.875
     """
 
     def __init__(
@@ -38,22 +57,27 @@ class Boundary:
 
     @property
     def local(self) -> Block:
+        """The moves within level 0."""
         return self._local
 
     @property
     def up(self) -> Block | None:
+        """The moves from level 0 to level 1, or None for the model's `up`."""
         return self._up
 
     @property
     def down(self) -> Block | None:
+        """The moves from level 1 to level 0, or None for the model's `down`."""
         return self._down
 
     @property
     def size(self) -> int:
+        """The number of phases of level 0."""
         return int(self._local.shape[0])
 
     @property
     def tolerance(self) -> float:
+        """The relative error of a row sum that counts as rounding."""
         return self._tolerance
 
     def __repr__(self) -> str:

@@ -48,10 +48,28 @@ _MOST_YIELDED, _MOST_YIELDED_BYTES, _BYTES_OF_A_LEVEL = 10_000_000, 1_200_000_00
 
 
 class Chain:
-    """`levels` is a sequence of Level from level 0, or a function n -> Level if they never repeat.
+    """A Markov chain whose levels may differ in size and rates, end at a top, or be skipped.
 
-    `time` follows from the row sums unless it is given. With time="continuous", `normalize` fills
-    the diagonals.
+    `Chain.from_rules` is the easiest way to make one. This constructor takes blocks.
+
+    Parameters
+    ----------
+    levels : iterable of Level, or callable
+        The levels from 0 upwards, or a function from n to the `Level` n if they never repeat. No
+        move may pass the last level.
+    time, normalize
+        As for `QBD`. With `time="continuous"`, `normalize=True` fills in the diagonals.
+
+    Examples
+    --------
+    M/M/2 at load 0.75:
+
+    >>> import math
+    >>> from qbdh2 import Chain, Level
+    >>> levels = [Level(up=1.5), Level(down=1, up=1.5), Level(down=2, up=1.5, repeat=math.inf)]
+    >>> chain = Chain(levels, time="continuous", normalize=True)
+    >>> round(chain.stationary().moment(1), 4)
+    3.4286
     """
 
     _source: Source
@@ -83,14 +101,52 @@ class Chain:
         vectorized: bool = False,
         progress: bool = False,
     ) -> Chain:
-        """The states that can be reached from `start`, which is (level, phase).
+        """Make a chain from a function that says what can happen in each state.
 
-        `moves(level, phase)` yields (new_level, new_phase, rate), with a name for the move as an
-        optional fourth item. A phase is any hashable. In discrete time the rates are probabilities,
-        and what is left of 1 stays put.
+        [Stating a queue](chains.md) has more examples, the checks and the limits.
 
-        From level `repeats_from` up, or up to `repeats_until`, the moves must not depend on the
-        level, which is tested on many. A `vectorized` rule gets arrays of states.
+        Parameters
+        ----------
+        moves : callable
+            The rule. `moves(level, phase)` yields `(new_level, new_phase, rate)` for each move,
+            with a name for the move as an optional fourth item. A phase is any hashable value, and
+            the integers in it may be unbounded. Moves to one state add up. A rate of 0 is no move.
+        start : tuple
+            A state `(level, phase)`. The chain has the states that can be reached from it.
+        time : {"continuous", "discrete"}
+            In discrete time the rates are probabilities, and what they leave of 1 stays put.
+        repeats_from : int, optional
+            A level from which upwards the moves do not depend on the level. Give it where it holds,
+            since those levels are then solved all at once, without being listed.
+        repeats_until : int, optional
+            The last of the levels that are alike. The rule is followed again above it, so a buffer
+            of any length costs about as much to state as a short one.
+        vectorized : bool
+            Whether the rule [takes arrays of states](chains.md#vectorized-rules).
+        progress : bool
+            Whether to show a bar that counts the states.
+
+        Returns
+        -------
+        Chain
+
+        Raises
+        ------
+        InvalidInputError
+            If a move is malformed, or the levels are not alike as claimed. A rule with unbounded
+            phases is followed, and so shows its faults, only when a question is asked.
+
+        Examples
+        --------
+        M/M/1 with room for five customers:
+
+        >>> from qbdh2 import Chain
+        >>> def moves(n, phase):
+        ...     yield (n + 1, phase, 1.0, "admitted") if n < 5 else (n, phase, 1.0, "lost")
+        ...     yield n - 1, phase, 2.0 * (n > 0)
+        >>> chain = Chain.from_rules(moves, start=(0, None))
+        >>> chain.top, round(chain.stationary().rate("lost"), 6)
+        (5, 0.015873)
         """
         if not callable(moves):
             raise InvalidInputError(
@@ -161,11 +217,39 @@ class Chain:
         method: str = "auto",
         client: Client | None = None,
     ) -> Stationary:
-        """The stationary distribution; UnstableError if a counter drifts upwards without end.
+        """The stationary distribution.
 
-        `method` is "levels", "states", "transform" or "auto". Each of `eps` (by default 1e-14),
-        `engine` and `leaf_size` belongs to the route by levels, and so chooses it. A Dask `client`
-        chooses the route by transform, and spreads its factors over the client's workers.
+        Parameters
+        ----------
+        eps : float, optional
+            As for `QBD.solve`; by default 1e-14. It belongs to the route by levels, as do `engine`
+            and `leaf_size`, and giving any of the three makes "auto" start with that route.
+        rtol : float, optional
+            The relative tolerance of every number; by default the larger of 1e-6 and `sqrt(eps)`.
+        engine, leaf_size
+            As for `QBD.solve`. "h2lib" serves only for the G of levels that repeat without end.
+        workers : int, optional
+            The most threads to use; by default one for each core that the process may use.
+        progress : bool
+            Whether to show a progress bar. It also shows when a later question needs more work.
+        method : {"auto", "levels", "states", "transform"}
+            The [route](routes.md) to take. "auto" takes the one that it expects to be quickest.
+        client : dask.distributed.Client, optional
+            Take the route by transform, [on the workers](transform.md#on-several-machines) of this
+            client.
+
+        Returns
+        -------
+        Stationary
+
+        Raises
+        ------
+        UnstableError
+            If the level, or an integer of the phase, drifts upwards without end.
+        InvalidInputError
+            If a rule has several closed classes, and so no single stationary distribution.
+        TooLargeError
+            If no route can hold the chain.
         """
         own_eps = DEFAULT_EPS if eps is None else eps
         options = check_options(eps=own_eps, engine=engine, leaf_size=leaf_size, workers=workers)
@@ -185,7 +269,7 @@ class Chain:
         workers: int | None = None,
         progress: bool = False,
     ) -> Transient:
-        """Follow the chain from a start, whether it is stable or not.
+        """Follow the chain in time from a start, whether it is stable or not.
 
         Parameters
         ----------
@@ -193,11 +277,11 @@ class Chain:
             A state (level, phase), a dict from states to probabilities, or a distribution of any
             chain with the same states. A chain from rules may start wherever its rule has moves.
         rtol : float, optional
-            The relative tolerance of every number, by default 1e-6.
+            The relative tolerance of every number; by default 1e-6.
         workers : int, optional
-            The threads for factorizations, by default one for each core.
+            The threads for factorizations; by default one for each core.
         progress : bool
-            Whether to show a bar.
+            Whether the questions to the result show a progress bar.
 
         Returns
         -------
@@ -246,6 +330,13 @@ class Chain:
         -------
         Duration
             It is 0 from a state of the target, and infinite if the chain never gets there.
+
+        Examples
+        --------
+        >>> from qbdh2 import gallery
+        >>> all_busy = gallery.erlang_a(servers=2, arrival=1.0).passage_time((0, None), 2)
+        >>> round(all_busy.mean(), 4)
+        3.0
         """
         from ..answers.duration import Duration
         from ..routes.time.route import SMALLEST

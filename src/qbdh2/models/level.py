@@ -19,10 +19,19 @@ MOST_REPEATS = 2**62
 
 
 class Level:
-    """Blocks with a row for each phase of this level, and a column for each of the one reached.
+    """The moves out of one level of a `Chain`, or out of each of several equal levels.
 
-    None is zero. `jumps` maps other changes of level to their blocks. `repeat` counts equal
-    levels, and may be math.inf in the last.
+    Each block has a row for each phase of this level, and a column for each phase of the level that
+    it leads to. A block that is left out is zero.
+
+    Parameters
+    ----------
+    down, local, up : block, optional
+        The moves to the level below, within the level, and to the level above.
+    jumps : dict, optional
+        The moves by several levels, such as `{+3: block, -2: block}`.
+    repeat : int or math.inf
+        How many equal levels this stands for. Only the last `Level` may repeat without end.
     """
 
     def __init__(
@@ -66,22 +75,27 @@ class Level:
 
     @property
     def down(self) -> Block | None:
+        """The moves to the level below, or None."""
         return self._moves.get(-1)
 
     @property
     def local(self) -> Block | None:
+        """The moves within the level, or None."""
         return self._moves.get(0)
 
     @property
     def up(self) -> Block | None:
+        """The moves to the level above, or None."""
         return self._moves.get(1)
 
     @property
     def jumps(self) -> dict[int, Block]:
+        """The moves by more than one level, keyed by their change of level."""
         return {step: block for step, block in self._moves.items() if abs(step) > 1}
 
     @property
     def repeat(self) -> float:
+        """How many equal levels this stands for."""
         return self._repeat
 
     @property

@@ -38,11 +38,43 @@ if TYPE_CHECKING:
 
 
 class QBD:
-    """A chain on levels 0, 1, 2, ... whose blocks move it one level `down`, within it, or `up`.
+    """A chain on levels 0, 1, 2, ... that is stated by three m x m blocks, for m phases.
 
-    The blocks hold probabilities or rates; `time` follows from their row sums unless it is given.
-    Rows may sum to less (a substochastic model), but not to more. `normalize` repairs the sums of
-    entries typed with few digits. Without a `boundary`, level 0 reflects: it has local + down.
+    Entry (i, j) of a block is the rate or the probability of a move from phase i to phase j. The
+    blocks are keyword-only, because [toolboxes disagree on their order](migration.md#block-order).
+
+    Parameters
+    ----------
+    down, local, up : block
+        The moves to the level below, within the level, and to the level above. The rows of their
+        sum add up to 1 for probabilities, and to 0 for rates. If some add up to less, the chain
+        leaks, and is called substochastic. It then has a G, but no stationary distribution.
+    boundary : Boundary, optional
+        The moves of level 0. Without one, level 0 has `local + down` in place of `local`.
+    time : {"discrete", "continuous"}, optional
+        Whether the blocks hold probabilities or rates. By default it follows from the row sums.
+    normalize : bool
+        Repair row sums that are off by up to 5%, or by any amount if `time` is given. With
+        `time="continuous"` this fills in the diagonal. It warns if it changes `boundary.down` by
+        more than rounding in print explains: a level 1 with rates of its own needs a `Chain`.
+    tolerance : float, optional
+        The relative error of a row sum that counts as rounding, at most 1e-4. By default it is
+        1e-12, but 5e-7 for single-precision input, and 100 `eps` for an `HMatrix`.
+
+    Notes
+    -----
+    Without a boundary, the phase runs on while the queue is empty. That is wrong for phase-type
+    service, which would then serve nobody: M/E2/1 at load 0.5 gets the mean 0.75 in place of 0.875.
+    Give such a queue a `Boundary`, or state it with `Chain.from_rules`.
+
+    Examples
+    --------
+    >>> from qbdh2 import QBD
+    >>> model = QBD(down=[[0, 0], [3, 4]], local=[[-6, 5], [3, -12]], up=[[1, 0], [2, 0]])
+    >>> model
+    <QBD with 2 phases, in continuous time>
+    >>> model.recurrence
+    'positive recurrent'
     """
 
     def __init__(
@@ -87,18 +119,22 @@ class QBD:
 
     @property
     def down(self) -> Block:
+        """The moves to the level below, after any normalizing."""
         return self._down
 
     @property
     def local(self) -> Block:
+        """The moves within a level, after any normalizing."""
         return self._local
 
     @property
     def up(self) -> Block:
+        """The moves to the level above, after any normalizing."""
         return self._up
 
     @property
     def boundary(self) -> Boundary | None:
+        """The moves of level 0 after any normalizing, or None if none were given."""
         return self._boundary
 
     @property
@@ -120,18 +156,41 @@ class QBD:
     def drift(self) -> float:
         """The mean change of level per step or unit of time, far from level 0; negative if stable.
 
-        A substochastic model's leak is ignored. If reducible phases make the drift depend on the
-        start, QbdError says so.
+        It ignores the leak of a substochastic model. If the phases have several closed classes with
+        different drifts, reading it raises a `QbdError` that gives their range. The model can still
+        be solved.
         """
         return self._levels.phases.drift
 
     @property
     def recurrence(self) -> str:
-        """One of "positive recurrent", "null recurrent", "transient" and "substochastic"."""
+        """One of "positive recurrent", "null recurrent", "transient" and "substochastic".
+
+        Only the first has a stationary distribution. If the answer depends on the starting phase,
+        reading it raises `QbdError`.
+        """
         return self._levels.phases.recurrence
 
     def to_chain(self, top: int | None = None) -> Chain:
-        """The model as a Chain. A `top` level has local + up, so that rises are lost there."""
+        """The model as a `Chain`, optionally with a finite buffer.
+
+        Parameters
+        ----------
+        top : int, optional
+            The last level. It has `local + up` in place of `local`, so arrivals are lost there,
+            and `Stationary.loss` gives their share.
+
+        Returns
+        -------
+        Chain
+
+        Examples
+        --------
+        >>> from qbdh2 import QBD
+        >>> overloaded = QBD(down=2, local=-5, up=3).to_chain(top=1_000_000)
+        >>> round(overloaded.stationary().loss, 6)
+        0.333333
+        """
         from .chain import chain_of
 
         if top is not None:
@@ -151,7 +210,20 @@ class QBD:
         method: str = "auto",
         client: Client | None = None,
     ) -> Stationary:
-        """As `Chain.stationary`. Unlike `solve().stationary()`, it need not form G."""
+        """The stationary distribution.
+
+        Unlike `solve().stationary()`, this need not form G. So it also solves models whose G would
+        take too long, such as those with phases on a grid.
+
+        Parameters
+        ----------
+        eps, rtol, engine, leaf_size, workers, progress, method, client
+            As for `Chain.stationary`.
+
+        Returns
+        -------
+        Stationary
+        """
         options = eps, rtol, engine, leaf_size, workers, progress, method, client
         return self.to_chain().stationary(*options)
 
@@ -162,7 +234,17 @@ class QBD:
         workers: int | None = None,
         progress: bool = False,
     ) -> Transient:
-        """Follow the chain from a start, such as (level, phase). As `Chain.transient`."""
+        """Follow the chain in time from a start, whether it is stable or not.
+
+        Parameters
+        ----------
+        start, rtol, workers, progress
+            As for `Chain.transient`. A state is (level, index of the phase).
+
+        Returns
+        -------
+        Transient
+        """
         return self.to_chain().transient(start, rtol, workers, progress)
 
     def passage_time(
@@ -175,7 +257,17 @@ class QBD:
         progress: bool = False,
         vectorized: bool = False,
     ) -> Duration:
-        """The time from a start until the chain first reaches a target. As `Chain.passage_time`."""
+        """The time from a start until the chain first reaches a target.
+
+        Parameters
+        ----------
+        start, target, eps, rtol, workers, progress, vectorized
+            As for `Chain.passage_time`. A state is (level, index of the phase).
+
+        Returns
+        -------
+        Duration
+        """
         return self.to_chain().passage_time(start, target, eps, rtol, workers, progress, vectorized)
 
     def __repr__(self) -> str:
@@ -194,14 +286,61 @@ class QBD:
         progress: bool = False,
         method: str = "auto",
     ) -> Solution:
-        """Find the minimal solution of G = down + local G + up G G (0 on the left for rates).
+        """Find the matrix G, from which R, U and the stationary distribution follow.
 
-        `steps=n` runs n steps and reports `converged` without raising. Otherwise a run that does
-        not finish raises ConvergenceError, and an error estimate above sqrt(eps) gives
-        AccuracyWarning. `shift=True` has no effect where there is no single root to shift.
+        G is the minimal nonnegative solution of `G = down + local G + up G G`, with 0 on the left
+        for rates. The method `stationary` does not need this call first.
 
-        `method` is "reduction", "contour" or "auto". Each of `steps`, `max_steps` (by default 64),
-        `shift` and `engine` belongs to the reduction, and so chooses it.
+        Parameters
+        ----------
+        eps : float
+            The goal of the iteration, and the threshold below which hierarchical arithmetic drops
+            detail, relative to the scale of the whole matrix.
+        steps : int, optional
+            Run exactly this many steps. Nothing is then raised or warned of: read `converged`.
+        max_steps : int, optional
+            Otherwise, the most steps to take; by default 64.
+        shift : bool or "auto"
+            Whether to use [the shift](accuracy.md#the-shift), which saves steps in heavy traffic.
+            With `steps`, "auto" means none.
+        engine : {"auto", "hodlr", "dense", "h2lib"}
+            The arithmetic: hierarchical in our C core, dense, or [by H2Lib](h2lib.md). "auto" takes
+            the faster of the first two, and may repeat a doubtful run densely.
+        leaf_size : int, optional
+            The largest diagonal block that is kept dense; by default it follows the input's rank.
+        workers : int, optional
+            The most threads to use; by default one for each core that the process may use.
+        progress : bool
+            Whether to show a progress bar.
+        method : {"auto", "reduction", "contour"}
+            Cyclic reduction, or [a contour integral](contour.md). "auto" takes the faster one that
+            passes its check. Giving `steps`, `max_steps`, `shift` or `engine` chooses reduction.
+
+        Returns
+        -------
+        Solution
+
+        Raises
+        ------
+        ConvergenceError
+            If the iteration does not finish, or a contour that was asked for does not suit.
+        SingularMatrixError
+            If from some phase the level never changes, or stays within a bounded range.
+        HighRankError
+            If the blocks are large and have no structure to use.
+
+        Warns
+        -----
+        AccuracyWarning
+            If the iteration finishes, but the error estimate is above `sqrt(eps)`.
+
+        Examples
+        --------
+        >>> from qbdh2 import QBD
+        >>> model = QBD(down=[[0, 0], [3, 4]], local=[[-6, 5], [3, -12]], up=[[1, 0], [2, 0]])
+        >>> model.solve().G.toarray().round(4)
+        array([[0.4286, 0.5714],
+               [0.4286, 0.5714]])
         """
         automatic = isinstance(shift, str) and shift == "auto"
         if not automatic and not isinstance(shift, bool | np.bool_):
@@ -248,7 +387,20 @@ class QBD:
         leaf_size: int | None = None,
         workers: int | None = None,
     ) -> Iterator[State]:
-        """The paper's sequences, unshifted, from step 0 (the input) onwards."""
+        """Yield the blocks of cyclic reduction after each step, without a shift and without end.
+
+        Parameters
+        ----------
+        eps, engine, leaf_size, workers
+            As for `solve`.
+
+        Yields
+        ------
+        State
+            It has the number `step`, and `down`, `local`, `up` and `local_hat` as `HMatrix`. These
+            are the four sequences of the paper. Step 0 is the input. `local_hat` starts from
+            `local - I` in discrete time, and from `local` in continuous time.
+        """
         chosen = select_engine(
             self._levels.ordered.blocks,
             eps=eps,

@@ -38,7 +38,18 @@ if TYPE_CHECKING:
 
 
 class Solution:
-    """G, and all that follows from it. Each attribute is computed on first use."""
+    """The result of `QBD.solve`: the matrix G, its checks, and what follows from it.
+
+    Each attribute is computed on first use. `G`, `R` and `U` are always `HMatrix`, whichever engine
+    ran; their `toarray()` gives NumPy arrays.
+
+    Examples
+    --------
+    >>> from qbdh2 import QBD
+    >>> solution = QBD(down=2, local=-3, up=1).solve()
+    >>> solution.converged, solution.R.toarray().round(12)
+    (True, array([[0.5]]))
+    """
 
     def __init__(
         self,
@@ -58,7 +69,7 @@ class Solution:
 
     @lazy
     def G(self) -> HMatrix:
-        """G[i, j]: from phase i, the probability of first entering the level below in phase j."""
+        """`G[i, j]` is the chance, from phase i, of first entering the level below in phase j."""
         return self._in_users_order(self._passage.g)
 
     def _in_users_order(self, tree: Tree) -> HMatrix:
@@ -66,43 +77,55 @@ class Solution:
 
     @property
     def eps(self) -> float:
+        """The threshold of the solve."""
         return self._passage.arithmetic.eps
 
     @property
     def engine(self) -> str:
-        """The engine that ran."""
+        """The engine that ran: "hodlr", "dense" or "h2lib"."""
         return self._passage.run.engine
 
     @property
     def method(self) -> str:
-        """Either "reduction" or "contour". The steps of the second are its refinements."""
+        """How G was found: "reduction" or "contour"."""
         return self._passage.run.method
 
     @property
     def shifted(self) -> bool:
+        """Whether [the shift](accuracy.md#the-shift) was used."""
         return self._passage.run.shift != NONE
 
     @property
     def history(self) -> tuple[StepRecord, ...]:
+        """A record of each step, with `step`, `down_norm`, `up_norm`, `rank` and `seconds`.
+
+        The norms are the inf-norms of the reduced blocks, and the rank is the largest that the step
+        met. After [a contour solve](contour.md), the norms say how much each refinement changed.
+        """
         return self._passage.run.history
 
     @property
     def steps(self) -> int:
+        """The number of steps of cyclic reduction, or of refinements of the contour."""
         return len(self.history)
 
     @property
     def converged(self) -> bool:
-        """Whether the iteration finished, with an error estimate of at most sqrt(eps)."""
+        """Whether the iteration finished, with an error estimate of at most `sqrt(eps)`."""
         return self._passage.converged
 
     @property
     def error_estimate(self) -> float:
-        """An estimate from above of the inf-norm of G - exact G. It may cost a second run."""
+        """An estimate from above of the inf-norm of the error of G. It may cost a second run."""
         return self._passage.error_estimate
 
     @lazy
     def residual(self) -> float:
-        """The inf-norm of down + local G + up G G - G, with rows scaled to probabilities."""
+        """The inf-norm of what G leaves of its equation, with rows scaled to probabilities.
+
+        It comes from the blocks as given. Above 2,048 phases it is taken over the rows that a
+        hierarchical product finds worst. A small residual [does not make G right](accuracy.md#g).
+        """
         if self._known_residual is not None:
             return self._known_residual
         model, passage = self._model, self._passage
@@ -119,7 +142,7 @@ class Solution:
 
     @lazy
     def U(self) -> HMatrix:
-        """local + up G, in the model's own units."""
+        """The matrix `local + up G`, in the model's own units."""
         chain, ar = self._passage.chain, self._passage.arithmetic
         u = ar.scaled(u_matrix(chain, self._passage.g, ar), chain.rates)
         if self._model.time == DISCRETE:
@@ -128,13 +151,27 @@ class Solution:
 
     @lazy
     def R(self) -> HMatrix:
-        """The minimal solution of R = up + R local + R R down (0 on the left for rates)."""
+        """The minimal solution of `R = up + R local + R R down`, with 0 on the left for rates."""
         return self._in_users_order(rate_matrix(self._passage))
 
     def stationary(self, rtol: float | None = None, progress: bool = False) -> Stationary:
-        """The stationary distribution; UnstableError unless the chain is positive recurrent.
+        """The stationary distribution, from this G.
 
-        Its numbers are checked to `rtol`: by default the larger of 1e-6 and sqrt(eps).
+        Parameters
+        ----------
+        rtol : float, optional
+            The relative tolerance of every number; by default the larger of 1e-6 and `sqrt(eps)`.
+        progress : bool
+            Whether to show a progress bar if a question needs the chain to be solved again.
+
+        Returns
+        -------
+        Stationary
+
+        Raises
+        ------
+        UnstableError
+            Unless the chain is positive recurrent.
         """
         pi = self._stationary(tolerance(rtol, self.eps), _gate.flag(progress, "progress"))
         if not self._passage.run.finished:

@@ -37,10 +37,11 @@ _SUSPECT_GROWTH = 1e-4
 
 
 class BlockToeplitzFactor(_Operator):
-    """The inverse of a block tridiagonal block Toeplitz matrix; see `factor_block_toeplitz`.
+    """The inverse of a block tridiagonal block Toeplitz matrix, from `factor_block_toeplitz`.
 
-    `solve` refines and checks its result. As a `LinearOperator`, in `factor @ b` or as the `M` of
-    an iterative solver, it is a fixed linear map, accurate only as far as `eps` allows.
+    `solve` refines and checks its result. The factor is also a SciPy `LinearOperator`. In
+    `factor @ b`, or as the `M` of an iterative solver, it is a fixed linear map that is neither
+    refined nor checked. A pickled factor stores its blocks, and factors them again when loaded.
     """
 
     def __init__(
@@ -72,11 +73,12 @@ class BlockToeplitzFactor(_Operator):
 
     @property
     def steps(self) -> int:
-        """How often the block rows were halved: ceil(log2(n)), or less if they came uncoupled."""
+        """How often the n block rows were halved: ceil(log2(n)), or less if they came uncoupled."""
         return len(self._levels.levels)
 
     @property
     def nbytes(self) -> int:
+        """The memory that it takes, for at most four hierarchical matrices a step."""
         return self._levels.nbytes
 
     def __repr__(self) -> str:
@@ -86,10 +88,29 @@ class BlockToeplitzFactor(_Operator):
         )
 
     def solve(self, b: ArrayLike) -> Floats:
-        """Solve for b of shape (n * m,) or (n * m, k), to a backward error of at most 1e-13.
+        """Solve the system, to a backward error of at most 1e-13.
 
-        Raises ConvergenceError if refinement cannot reach that, and SingularMatrixError if it
-        does not determine the solution. AccuracyWarning means fewer than about six right digits.
+        Parameters
+        ----------
+        b : array_like
+            The right side, of shape (n * m,) or (n * m, k), block row after block row.
+
+        Returns
+        -------
+        ndarray
+            With the shape of b.
+
+        Raises
+        ------
+        ConvergenceError
+            If refinement cannot reach that backward error.
+        SingularMatrixError
+            If the system does not determine the solution.
+
+        Warns
+        -----
+        AccuracyWarning
+            If fewer than about six digits are right.
         """
         return self._checked_solve(_gate.vectors(_gate.densified(b), "b", self.shape[0]))
 
@@ -179,14 +200,30 @@ def factor_block_toeplitz(
     workers: int | None = None,
     progress: bool = False,
 ) -> BlockToeplitzFactor:
-    """Factor the n block rows lower x[i-1] + diagonal x[i] + upper x[i+1] = b[i].
+    """Factor the system with the block rows `lower x[i-1] + diagonal x[i] + upper x[i+1] = b[i]`.
 
-    `first` and `last` replace `diagonal` in block rows 0 and n - 1. A larger `eps` gives a smaller
-    factor, whose `solve` needs more refinement for the same accuracy.
+    Parameters
+    ----------
+    lower, diagonal, upper : block
+        The m x m blocks, with entries of any sign.
+    n : int
+        The number of block rows.
+    first, last : block, optional
+        These replace `diagonal` in block rows 0 and n - 1. With n = 1, give at most one.
+    eps, engine, leaf_size, workers, progress
+        As for `QBD.solve`, but the engine cannot be "h2lib". A larger `eps` gives a smaller factor,
+        whose `solve` needs more refinement for the same accuracy.
 
+    Returns
+    -------
+    BlockToeplitzFactor
+
+    Examples
+    --------
+    >>> from qbdh2 import factor_block_toeplitz
     >>> factor = factor_block_toeplitz(lower=-1, diagonal=2, upper=-1, n=3)
-    >>> factor.solve([1, 0, 1]).round(12).tolist()
-    [1.0, 1.0, 1.0]
+    >>> factor.solve([1, 0, 1]).round(12)
+    array([1., 1., 1.])
     """
     options = {"eps": eps, "engine": engine, "leaf_size": leaf_size, "workers": workers}
     blocks = _named_blocks(lower, diagonal, upper, first, last)
@@ -207,7 +244,20 @@ def solve_block_toeplitz(
     workers: int | None = None,
     progress: bool = False,
 ) -> Floats:
-    """`factor_block_toeplitz(...).solve(b)`, with as many block rows as b has."""
+    """Factor a block tridiagonal block Toeplitz system and solve it, in one call.
+
+    Parameters
+    ----------
+    b : array_like
+        As for `BlockToeplitzFactor.solve`. Its length gives the number of block rows.
+    lower, diagonal, upper, first, last, eps, engine, leaf_size, workers, progress
+        As for `factor_block_toeplitz`.
+
+    Returns
+    -------
+    ndarray
+        With the shape of b.
+    """
     options = {"eps": eps, "engine": engine, "leaf_size": leaf_size, "workers": workers}
     blocks = _named_blocks(lower, diagonal, upper, first, last)
     m, right = blocks["diagonal"].shape[0], _gate.real_array(_gate.densified(b), "b")
