@@ -18,7 +18,7 @@ BUILD_address := QBDH2_CFLAGS='$(SANITIZER) -fsanitize=address,undefined' CC=gcc
 BUILD_thread := QBDH2_CFLAGS='$(SANITIZER) -fsanitize=thread' CC=gcc
 BUILD_clang := QBDH2_CFLAGS='-g0 -Wall -Wextra -Wshadow -Werror' CC=clang
 
-.PHONY: demo test lint sanitize wheel platforms clean
+.PHONY: demo test lint docs sanitize wheel platforms clean
 .PHONY: tools variants test-wheel quick-benchmarks $(VARIANTS:%=test-%)
 
 demo: $(VENV)/installed-$(EDITION)
@@ -38,6 +38,9 @@ lint: $(VENV)/extra-lint
 	        -c $$file -o /dev/null || exit 1; \
 	done
 
+docs: $(VENV)/extra-docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
+
 sanitize: test-address test-thread
 
 wheel: build/plain/built $(VENV)/extra-wheel
@@ -52,7 +55,7 @@ clean:
 
 # The rest are the steps of .ci/run, and what the targets above are made from.
 
-tools: $(VENV)/extra-lint $(VENV)/extra-wheel
+tools: $(VENV)/extra-lint $(VENV)/extra-docs $(VENV)/extra-wheel
 
 variants: $(VARIANTS:%=build/variant-%/installed)
 
@@ -85,7 +88,7 @@ $(VENV)/installed-plain $(VENV)/installed-h2lib: $(VENV)/installed-%: build/%/bu
 
 $(VENV)/extra-lint: $(VENV)/extra-test
 
-$(addprefix $(VENV)/extra-,test lint wheel): $(VENV)/extra-%: $(VENV)/installed-$(EDITION)
+$(addprefix $(VENV)/extra-,test lint docs wheel): $(VENV)/extra-%: $(VENV)/installed-$(EDITION)
 	$(PIP) "$$(echo build/$(EDITION)/*.whl)[$*]"
 	touch $@
 
