@@ -19,6 +19,8 @@ theme:
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+extra_css: [style.css]
+
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
@@ -35,10 +37,10 @@ plugins:
             docstring_section_style: list
             # The docstrings give the types in a user's terms, and the annotations in private ones.
             docstring_options: { ignore_init_summary: true, warn_missing_types: false }
+            extensions: ["docs/hooks.py:JoinParameters"]
             filters: ["!^_"]
             heading_level: 3
             members_order: source
-            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_overloads: false

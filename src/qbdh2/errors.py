@@ -93,7 +93,7 @@ class UnstableError(QbdError):
 class UndeterminedError(QbdError):
     """The chain does not determine what was asked, as when it does not say which customer leaves.
 
-    See [what the chain cannot tell](times.md#what-the-chain-cannot-tell).
+    See [what the blocks cannot tell](times.md#what-the-blocks-cannot-tell).
     """
 
 

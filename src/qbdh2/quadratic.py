@@ -104,6 +104,7 @@ def solve_quadratic(
     Returns
     -------
     QuadraticSolution
+        It holds X and its residual.
 
     Raises
     ------

@@ -225,6 +225,7 @@ class Stationary(Distribution):
         Returns
         -------
         Duration
+            It gives the moments, probabilities and quantiles of that time.
         """
         return self._stay("sojourn time", 0)
 
@@ -241,6 +242,7 @@ class Stationary(Distribution):
         Returns
         -------
         Duration
+            It gives the moments, probabilities and quantiles of that time.
         """
         return self._stay("waiting time", _gate.count(servers, "servers"))
 
@@ -264,6 +266,7 @@ class Stationary(Distribution):
         Returns
         -------
         Duration
+            It gives the moments, probabilities and quantiles of that time.
         """
         from .busy import busy_laws
         from .duration import Duration
@@ -304,7 +307,7 @@ class Stationary(Distribution):
 
     @lazy
     def decay_rate(self) -> float:
-        """The limit of `tail(n + 1) / tail(n)`, which is the spectral radius of R.
+        """The factor by which a far tail falls with each level: the spectral radius of R.
 
         It comes from a bisection on the blocks, and has no error estimate. It is 0 for a finite
         chain. For levels that never repeat, reading it raises `QbdError`.

@@ -146,6 +146,7 @@ def bound(
     Returns
     -------
     Bound
+        The constants, with methods that evaluate the bounds.
 
     Raises
     ------

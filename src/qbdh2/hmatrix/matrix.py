@@ -96,7 +96,7 @@ class HMatrix:
             A matrix whose off-diagonal blocks have low rank.
         eps : float
             The threshold below which detail is dropped, here and in later operations, relative to
-            the scale of the whole matrix.
+            the scale of the whole matrix. By default it is 1e-14.
         leaf_size : int, optional
             The largest diagonal block that is kept dense.
         """

@@ -129,6 +129,7 @@ class Chain:
         Returns
         -------
         Chain
+            Ask it for `stationary()`, `transient(start)` or `passage_time(start, target)`.
 
         Raises
         ------
@@ -241,6 +242,7 @@ class Chain:
         Returns
         -------
         Stationary
+            It answers questions about means, tails, rates and waiting times.
 
         Raises
         ------

@@ -51,8 +51,9 @@ class QBD:
         leaks, and is called substochastic. It then has a G, but no stationary distribution.
     boundary : Boundary, optional
         The moves of level 0. Without one, level 0 has `local + down` in place of `local`.
-    time : {"discrete", "continuous"}, optional
-        Whether the blocks hold probabilities or rates. By default it follows from the row sums.
+    time : str, optional
+        "discrete" if the blocks hold probabilities, and "continuous" if they hold rates. By default
+        it follows from the row sums.
     normalize : bool
         Repair row sums that are off by up to 5%, or by any amount if `time` is given. With
         `time="continuous"` this fills in the diagonal. It warns if it changes `boundary.down` by
@@ -183,6 +184,7 @@ class QBD:
         Returns
         -------
         Chain
+            The same queue, level by level.
 
         Examples
         --------
@@ -223,6 +225,7 @@ class QBD:
         Returns
         -------
         Stationary
+            It answers questions about means, tails, rates and waiting times.
         """
         options = eps, rtol, engine, leaf_size, workers, progress, method, client
         return self.to_chain().stationary(*options)
@@ -244,6 +247,7 @@ class QBD:
         Returns
         -------
         Transient
+            Its `at(t)` gives the distribution at a time.
         """
         return self.to_chain().transient(start, rtol, workers, progress)
 
@@ -267,6 +271,7 @@ class QBD:
         Returns
         -------
         Duration
+            It gives the moments, probabilities and quantiles of that time.
         """
         return self.to_chain().passage_time(start, target, eps, rtol, workers, progress, vectorized)
 
@@ -295,7 +300,7 @@ class QBD:
         ----------
         eps : float
             The goal of the iteration, and the threshold below which hierarchical arithmetic drops
-            detail, relative to the scale of the whole matrix.
+            detail, relative to the scale of the whole matrix. By default it is 1e-14.
         steps : int, optional
             Run exactly this many steps. Nothing is then raised or warned of: read `converged`.
         max_steps : int, optional
@@ -319,6 +324,7 @@ class QBD:
         Returns
         -------
         Solution
+            It holds G, its error estimate, R and U.
 
         Raises
         ------

@@ -167,6 +167,7 @@ class Solution:
         Returns
         -------
         Stationary
+            It answers questions about means, tails, rates and waiting times.
 
         Raises
         ------

@@ -217,6 +217,7 @@ def factor_block_toeplitz(
     Returns
     -------
     BlockToeplitzFactor
+        Its `solve(b)` solves the system.
 
     Examples
     --------
