@@ -11,6 +11,7 @@ from .. import _gate
 from ..blocks.operations import Block, as_block, freeze
 from ..errors import InvalidInputError, TooLargeError
 from ..markov.description import LONGEST_JUMP, block_name
+from ..markov.naming import counted
 from ..markov.rows import tolerance_for
 
 # Saved files count levels in 64-bit integers.
@@ -18,10 +19,19 @@ MOST_REPEATS = 2**62
 
 
 class Level:
-    """Blocks with a row for each phase of this level, and a column for each of the one reached.
+    """The moves out of one level of a `Chain`, or out of each of several equal levels.
 
-    None is zero. `jumps` maps other changes of level to their blocks. `repeat` counts equal
-    levels, and may be math.inf in the last.
+    Each block has a row for each phase of this level, and a column for each phase of the level that
+    it leads to. A block that is left out is zero.
+
+    Parameters
+    ----------
+    down, local, up : block, optional
+        The moves to the level below, within the level, and to the level above.
+    jumps : dict, optional
+        The moves by several levels, such as `{+3: block, -2: block}`.
+    repeat : int or math.inf
+        How many equal levels this stands for. Only the last `Level` may repeat without end.
     """
 
     def __init__(
@@ -65,22 +75,27 @@ class Level:
 
     @property
     def down(self) -> Block | None:
+        """The moves to the level below, or None."""
         return self._moves.get(-1)
 
     @property
     def local(self) -> Block | None:
+        """The moves within the level, or None."""
         return self._moves.get(0)
 
     @property
     def up(self) -> Block | None:
+        """The moves to the level above, or None."""
         return self._moves.get(1)
 
     @property
     def jumps(self) -> dict[int, Block]:
+        """The moves by more than one level, keyed by their change of level."""
         return {step: block for step, block in self._moves.items() if abs(step) > 1}
 
     @property
     def repeat(self) -> float:
+        """How many equal levels this stands for."""
         return self._repeat
 
     @property
@@ -89,8 +104,10 @@ class Level:
         return int(next(iter(self._moves.values())).shape[0])
 
     def __repr__(self) -> str:
-        times = "" if self._repeat == 1 else f", {self._repeat} times"
-        return f"<Level of {self.size} phases{times}>"
+        times = "" if self._repeat == 1 else f", {self._repeat:,} times"
+        if math.isinf(self._repeat):
+            times = ", repeated without end"
+        return f"<Level of {counted(self.size, 'phase')}{times}>"
 
 
 def blocks_of(level: Level) -> tuple[dict[int, Block], float]:
