@@ -2,6 +2,9 @@
 
 The level and the phase move independently in most, so that a chain of thousands of states has the
 product of two small exponentials as its answer. The others are coupled, and small.
+
+A further kind has levels that repeat without end. It is made to take the transform whatever that
+costs, and is compared with SciPy's uniformization on more levels than it can reach.
 """
 
 from __future__ import annotations
@@ -10,17 +13,23 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import gth
 import numpy as np
 from common import Floats, markdown, parser, require, setting
+from scipy.sparse import csr_array, diags_array, eye_array, kron
+from scipy.stats import poisson
 from threadpoolctl import threadpool_limits
 
-from qbdh2 import AccuracyWarning, Chain, QbdError
+from qbdh2 import QBD, AccuracyWarning, Chain, QbdError
+from qbdh2.routes.time import snapshots, unlisted
 
 RTOL = 1e-6
 KINDS = "plain", "stiff", "rare", "nearly deterministic", "periodic", "coupled", "discrete"
+BY_TRANSFORM = "by transform"
 # Smaller numbers need only be right beside this.
 SMALLEST = 1e-60
 
@@ -148,10 +157,82 @@ def _coupled(rng: np.random.Generator) -> Iterator[Number]:
     yield Number("mean time", time.mean, _mean_time(rates, is_target))
 
 
-def verdicts(seed: int) -> dict[str, str]:
+def _uniformized(moves: Any, start: int, t: float, is_discrete: bool) -> Floats:
+    rate = 1.0 if is_discrete else moves.sum(axis=1).max()
+    step = csr_array((moves / rate + diags_array(1 - moves.sum(axis=1) / rate)).T)
+    steps = np.arange(rate * t + 1 + (not is_discrete) * 10 * math.sqrt(rate * t + 20))
+    vector, total = np.eye(1, moves.shape[0], start)[0], np.zeros(moves.shape[0])
+    for weight in steps == t if is_discrete else poisson.pmf(steps, rate * t):
+        total, vector = total + weight * vector if weight else total, step @ vector
+    return total
+
+
+def _repeating_blocks(rng: np.random.Generator) -> dict[int, Floats]:
+    """By their steps. The phases change the rates, and may change with the level."""
+    size, longest = int(rng.integers(1, 10)), int(rng.choice([1, 1, 1, 2, 3]))
+    local = _part(rng.choice(KINDS[:5]), size, rng) if size > 1 else np.zeros((1, 1))
+    local /= max(local.sum(axis=1).max(), 1)
+    turn = np.roll(np.eye(size), rng.choice([0, 0, 1]), axis=1)
+    unevenness = rng.choice([0, 0.03, 0.5])
+    rises, falls = (1 + unevenness * rng.uniform(-1, 1, (size, 1)) for _ in range(2))
+    load = 1 + rng.choice([-1, -1, -1, 0.3]) * 10 ** rng.uniform(-3, -1)
+    blocks = {0: local, longest: load * rises * turn, -longest: falls * np.eye(size)}
+    if longest > 1:
+        # With few short jumps, the levels nearly recur.
+        blocks[1] = blocks[-1] = rng.choice([1, 1, 0.2, 1e-2, 1e-5]) * np.eye(size)
+    return blocks
+
+
+def _unending(rng: np.random.Generator) -> Iterator[Number]:
+    blocks, is_discrete = _repeating_blocks(rng), rng.random() < 0.25
+    fastest, size, longest = sum(blocks.values()).sum(axis=1).max(), len(blocks[0]), max(blocks)
+    scale = rng.choice([1, 0.8]) / fastest if is_discrete else 1.0
+    blocks = {step: scale * block for step, block in blocks.items()}
+    is_by_blocks = longest == 1 and not is_discrete and rng.random() < 0.4
+    servers = longest if is_by_blocks else longest * int(rng.choice([1, 1, 4, 30]))
+    t, level = int(10 ** rng.uniform(3.2, 4) / scale / fastest), rng.choice([0, 0, 5, 40, 200])
+    start = int(level), int(rng.integers(size))
+
+    def share(n: Any, step: int) -> Any:
+        return np.minimum(n / servers, 1) * (n + step >= 0) if step < 0 else 1.0
+
+    def moves(n: int, k: int) -> Iterator[tuple[int, int, float]]:
+        for step, block in blocks.items():
+            yield from ((n + step, j, r) for j, r in enumerate(share(n, step) * block[k]) if r)
+
+    time: Any = "discrete" if is_discrete else "continuous"
+    chain: Any = Chain.from_rules(moves, (0, 0), time, repeats_from=servers)
+    if is_by_blocks:
+        local = blocks[0] - np.diag(sum(blocks.values()).sum(axis=1))
+        chain = QBD(down=blocks[-1], local=local, up=blocks[1])
+    climb = max(sum(step * block.sum(axis=1) for step, block in blocks.items()).max(), 0) * t
+    levels = np.arange(int(level + servers + climb + 10 * longest * math.sqrt(scale * fastest * t)))
+    ones, whole = np.ones(len(levels)), []
+    for step, block in blocks.items():
+        shift = diags_array(ones * share(levels, step)) @ eye_array(len(levels), k=step)
+        whole.append(kron(shift, csr_array(block), "csr"))
+    right = _uniformized(sum(whole), level * size + start[1], t, is_discrete).reshape(-1, size)
+    with patch.object(snapshots, "MANY_STATES", 0), patch.object(unlisted, "HANDICAP", 0):
+        at = chain.transient(start, workers=1).at([t // 3, t, 2 * t][: rng.integers(2, 4)])[1]
+        masses, k = right.sum(axis=1), int(rng.integers(size))
+        yield Number("mean", lambda: at.moment(1), masses @ levels)
+        yield Number("second moment", lambda: at.moment(2), masses @ levels**2)
+        yield Number("phase", lambda: at.expect(lambda own: own == k), right[:, k].sum())
+        for chance in (0.9, 0.3, 0.01):
+            n = int(masses.cumsum().searchsorted(1 - chance)) + 1
+            yield Number(f"tail of {chance}", partial(at.tail, n), masses[n:].sum())
+        odd = partial(at.average, lambda n, _: n % 3 == 1, vectorized=True)
+        yield Number("every third level", odd, masses[1::3].sum())
+
+
+def verdicts(seed: int, kind: str) -> dict[str, str]:
     """For each number of a model: right, warned, refused, or wrong in silence."""
-    kind, rng, found = KINDS[seed % len(KINDS)], np.random.default_rng(seed), {}
-    for name, ours, right in _coupled(rng) if kind == "coupled" else _independent(kind, rng):
+    rng, found, families = (
+        np.random.default_rng(seed),
+        {},
+        {"coupled": _coupled, BY_TRANSFORM: _unending},
+    )
+    for name, ours, right in families.get(kind, partial(_independent, kind))(rng):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
             try:
@@ -167,13 +248,19 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--seeds", type=int, nargs=2, default=(0, 200), metavar="N")
     options = arguments.parse_args()
-    order, tallies = ("right", "warned", "refused", "wrong"), {own: Counter[str]() for own in KINDS}
+    order = "right", "warned", "refused", "wrong"
+    tallies = {own: Counter[str]() for own in (*KINDS, BY_TRANSFORM)}
+    seeds = (0, 1, 5) if options.quick else range(*options.seeds)
+    models = [(seed, KINDS[seed % len(KINDS)]) for seed in seeds]
     with threadpool_limits(1):
-        for seed in (0, 1, 5) if options.quick else range(*options.seeds):
-            found = verdicts(seed)
-            tallies[KINDS[seed % len(KINDS)]][worst := max(found.values(), key=order.index)] += 1
+        for seed, kind in models + [(seed, BY_TRANSFORM) for seed in seeds[::5]]:
+            found = verdicts(seed, kind)
+            tallies[kind][worst := max(found.values(), key=order.index)] += 1
             if worst != "right":
-                print(f"Seed {seed}:", {name: own for name, own in found.items() if own != "right"})
+                print(
+                    f"Seed {seed}, {kind}:",
+                    {name: own for name, own in found.items() if own != "right"},
+                )
     tallies["all"] = sum(tallies.values(), Counter())
     header = "Models", "Count", "Right, no warning", "Warned", "Refused", "Wrong in silence"
     rows = [[kind, own.total(), *(own[k] for k in order)] for kind, own in tallies.items()]

@@ -14,7 +14,7 @@ from .._gate import DEFAULT_EPS
 from .._lazy import Guard
 from .._types import Floats
 from ..checks.error import Estimate, estimate
-from ..checks.ladder import NOISE, Answer, Ladder
+from ..checks.ladder import NOISE, Answer, Ladder, Opening, first_open, quiet_arithmetic
 from ..errors import InvalidInputError, Remedy
 from ..markov.description import Description
 from ..markov.naming import brief, counted
@@ -45,6 +45,7 @@ class Snapshot(Distribution):
     """
 
     _t: float
+    _listed: Ladder[Attempt]
     _again: Callable[[], Snapshot]
     _generation: int
 
@@ -109,7 +110,7 @@ class SnapshotStart:
         if self._snapshot is None:
             return self._known[Rung(0)]
         if rung not in self._known:
-            ladder = self._snapshot._ladder  # noqa: SLF001
+            ladder = self._snapshot._listed  # noqa: SLF001
             with ladder.working():
                 is_there = not rung.cut or ladder.route.has_cut(rung.cut)
                 made = ladder.route.attempt(rung) if is_there else None
@@ -181,12 +182,18 @@ class Transient:
 
     def _snapshots(self, times: Floats, *, is_cumulative: bool = False) -> list[Snapshot]:
         distinct, places = np.unique(times.ravel(), return_inverse=True)
-        routes = snapshots(self._process, self._rtol, distinct, is_cumulative=is_cumulative)
+        with self._guard.lock, quiet_arithmetic():
+            routes = snapshots(self._process, self._rtol, distinct, is_cumulative=is_cumulative)
         found = []
         for own, time in zip(routes, distinct.tolist(), strict=True):
-            ladder: Ladder[Attempt] = Ladder(own, self._rtol, self._rtol, guard=self._guard)
+            makers = [
+                partial(Ladder, route, self._rtol, self._rtol, 0, self._guard) for route in own
+            ]
+            ladder = first_open(openings := [Opening[Attempt](make) for make in makers])
             found.append(snapshot := object.__new__(_Integral if is_cumulative else Snapshot))
-            vars(snapshot).update(_ladder=ladder, _whole=self._whole, _t=time)
+            vars(snapshot).update(
+                _ladder=ladder, _listed=openings[-1](), _whole=self._whole, _t=time
+            )
             vars(snapshot).update(_again=partial(self.at, time), _generation=self._generation)
             vars(snapshot).update(_vectors=Vectors(self._rtol, NOISE * DEFAULT_EPS))
         if found:

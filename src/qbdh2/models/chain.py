@@ -299,9 +299,9 @@ class Chain:
         own_rtol, threads = tolerance(rtol, DEFAULT_EPS), _gate.thread_count(workers)
         options = self.time == DISCRETE, threads, _gate.flag(progress, "progress")
         starts = starts_of(start)
-        space, phases, whole = setting_of(self._source, self._statement, starts(Rung(0)))
+        space, phases, whole, repeats = setting_of(self._source, self._statement, starts(Rung(0)))
         again = partial(self.transient, starts, rtol, workers)  # type: ignore[arg-type]
-        process = Process(Table(space), starts, phases, *options)
+        process = Process(Table(space), starts, phases, *options, repeats)
         return Transient(process, whole, own_rtol, starts.generation, again)
 
     def passage_time(

@@ -11,8 +11,9 @@ import numpy as np
 from ..errors import InvalidInputError
 from ..markov.description import Description
 from ..markov.naming import brief
+from ..native.states import NEVER
 from ..routes.states.space import Numbers, Space
-from ..routes.time.start import Phases, Start, phases_in
+from ..routes.time.start import Phases, Repeats, Start, phases_in
 from .routing import Source, space_of
 from .rules.caller import Statement
 from .rules.moves import is_integer
@@ -30,6 +31,7 @@ class Setting(NamedTuple):
     space: Space
     phases: Phases
     whole: Description | None = None
+    repeats: Repeats | None = None
 
 
 class _OpenSpace(RuleSpace):
@@ -47,7 +49,9 @@ def setting_of(source: Source, statement: Statement | None, start: Start) -> Set
     if isinstance(source, Description):
         is_outside = phases_in(source, start) < 0
         if start.weights[is_outside].sum() <= _NEGLIGIBLE:
-            return Setting(space_of(source), partial(phases_in, source), source)
+            cycle = source.cycle
+            repeats = Repeats(source.firsts[-1] - cycle, cycle, False) if cycle else None
+            return Setting(space_of(source), partial(phases_in, source), source, repeats)
         if statement is None:
             i = int((start.weights * is_outside).argmax())
             _refuse(source, int(start.levels[i]), start.labels[start.places[i]])
@@ -105,4 +109,7 @@ def _by_rule(statement: Statement, known: Description | None, start: Start) -> S
         raise InvalidInputError(
             f"level {level} has no phase {brief(phase)}, as the rule fails there: {error}"
         ) from error
-    return Setting(space, space.phases_of)
+    repeats = (
+        Repeats(statement.first, 1, True) if statement.first < NEVER == statement.last else None
+    )
+    return Setting(space, space.phases_of, None, repeats)

@@ -16,7 +16,8 @@ from ...native.listing import States
 from ...reduction.history import progress_bar
 from ..protocol import Rung
 from . import costs
-from .arnoldi import MOST_STEPS, USUAL_STEPS, projected
+from .arnoldi import projected
+from .krylov import MOST_STEPS, USUAL_STEPS
 from .span import Doubt, Span, Task
 from .squaring import squared
 from .start import Process
@@ -24,7 +25,7 @@ from .truncation import Lister, Truncation
 from .uniformization import uniformized
 
 # A span of Arnoldi's is at most this many times as long as the time before it.
-_REACH = 7.0
+REACH = 7.0
 # Uniformization goes on for this many steps before the choice is made again: at least, and at most.
 _FEWEST_STEPS, _MOST_STEPS = 300, 20_000
 # Once a faster state has turned up, the rate of uniformization leaves this much room for more.
@@ -45,6 +46,7 @@ class Leg(NamedTuple):
     span: Span
     doubt: Doubt
     peak: Floats
+    tick: Callable[[float], object]
 
 
 class Course:
@@ -62,9 +64,9 @@ class Course:
         patience: float,
         gauges: Callable[[Truncation], Floats] | None = None,
     ) -> None:
-        self._process, self._rung, self._budget = process, rung, budget
+        self._process, self.rung, self.budget = process, rung, budget
         self._patience, self._gauges = patience, gauges
-        self._reach, self._headroom, self._asked = _REACH, 1.0, 0.0
+        self._reach, self._headroom, self._asked = REACH, 1.0, 0.0
         self._plan: tuple[Truncation, Plan | None] | None = None
         self._too_wide, self._solves = math.inf, USUAL_STEPS
         self._exhausted: list[tuple[float, int]] = []
@@ -73,7 +75,7 @@ class Course:
 
     @lazy
     def origin(self) -> tuple[States, Floats, Doubt]:
-        states, weights, doubt = self._process.origin(self._rung, self._budget)
+        states, weights, doubt = self._process.origin(self.rung, self.budget)
         self.has_subtracted = doubt.of_peak > 0
         return states, weights, doubt._replace(of_peak=0, unsettled=doubt.unsettled + doubt.of_peak)
 
@@ -94,7 +96,7 @@ class Course:
             vector, peak = truncation.padded(np.r_[0, weights]), np.zeros(1)
             options = process.is_discrete, is_cumulative, self._gauges, tick, process.workers
             while True:
-                task = Task(truncation, vector, horizon - now, self._budget, times - now, *options)
+                task = Task(truncation, vector, horizon - now, self.budget, times - now, *options)
                 span = self._span(task, now, lister)
                 if isinstance(span, Span) and (span.length or not task.length):
                     if span.doubt.of_peak:
@@ -102,7 +104,7 @@ class Course:
                     if lister.obstacle and span.end[0] > _HOPELESS_LOSS:
                         raise TooLargeError(f"by time {now + span.length:g} {lister.obstacle}")
                     doubt = doubt.plus(span.doubt)
-                    yield Leg(now, span, doubt, peak)
+                    yield Leg(now, span, doubt, peak, tick)
                     now, times = now + span.length, times[len(span.wanted) - 1 :]
                     vector = span.end
                     if span.length == task.length or self._left(span.truncation, vector) < 1:
@@ -119,7 +121,7 @@ class Course:
     def _left(self, truncation: Truncation, vector: Floats) -> float:
         """The probability that still matters, in budgets."""
         alive = 1.0 if self._gauges is None else float(vector @ self._gauges(truncation)[:, 0])
-        return alive / self._budget
+        return alive / self.budget
 
     def _growth(self, truncation: Truncation, now: float, horizon: float) -> float:
         """The states that a time needs are taken to grow as a power of it."""
@@ -137,12 +139,12 @@ class Course:
     def _span(self, task: Task, now: float, lister: Lister) -> Span | Truncation:
         """Or only a truncation, on which to choose again."""
         truncation, left = task.truncation, task.length
-        most_lost = math.inf if lister.obstacle else self._budget
+        most_lost = math.inf if lister.obstacle else self.budget
         rate = 1.0 if task.is_discrete else self._headroom * truncation.fastest or 1 / (left or 1)
         by_squares = costs.of_squaring(truncation, rate, left, len(task.offsets), bool(task.gauges))
         length = min(self._reach * now, left)
         length = math.floor(length) if task.is_discrete else length
-        if length and not self._rung.effort:
+        if length and not self.rung.effort:
             spans = max(math.log1p(left / now) / math.log1p(self._reach), 1)
             rival = min(costs.of_uniformization(truncation, rate, length), by_squares / spans)
             is_tight = length * (task.vector @ truncation.generator.losses) > most_lost
@@ -156,8 +158,8 @@ class Course:
                     return self._projected(self._shortened(task, length), plan, now, most_lost)
         # Arnoldi's method needs a first span by another, and may then be the cheapest by far.
         others = costs.of_uniformization(truncation, rate, left)
-        if not self._rung.effort and rate * now < 100 * _FEWEST_STEPS:
-            spans = math.log1p(rate * left / _FEWEST_STEPS) / math.log1p(_REACH)
+        if not self.rung.effort and rate * now < 100 * _FEWEST_STEPS:
+            spans = math.log1p(rate * left / _FEWEST_STEPS) / math.log1p(REACH)
             others = min(others, spans * costs.of_arnoldi(truncation, self._solves))
         if by_squares < others and (now or truncation.is_closed):
             self._spend(by_squares, by_squares, task, now)
@@ -167,7 +169,7 @@ class Course:
         self._spend(
             costs.of_uniformization(truncation, rate, length), min(others, by_squares), task, now
         )
-        self._reach = min(1.2 * self._reach, _REACH)
+        self._reach = min(1.2 * self._reach, REACH)
         span = uniformized(self._shortened(task, length), lister, rate)
         if isinstance(span, Truncation):
             self._headroom = _HEADROOM
@@ -179,7 +181,7 @@ class Course:
         self.has_subtracted |= span is not None
         self._solves = max(span.solves, USUAL_STEPS) if span else MOST_STEPS
         is_slow = self._solves == MOST_STEPS
-        self._reach = task.length / now / 4 if is_slow else min(1.5 * self._reach, _REACH)
+        self._reach = task.length / now / 4 if is_slow else min(1.5 * self._reach, REACH)
         return span or task.truncation
 
     def _shortened(self, task: Task, length: float) -> Task:
@@ -200,10 +202,10 @@ class Course:
         return self._plan[1]
 
     def _spend(self, cost: float, to_the_end: float, task: Task, now: float) -> None:
-        alive = self._left(task.truncation, task.vector) * self._budget
+        alive = self._left(task.truncation, task.vector) * self.budget
         if 0 < alive < 1 and now:
             # At its rate so far, a passage may be over before the horizon.
-            to_the_end *= min(now * math.log(self._budget) / math.log(alive) / task.length, 1)
+            to_the_end *= min(now * math.log(self.budget) / math.log(alive) / task.length, 1)
         is_foreseen = self.spent > self._patience / 50 or now + self._asked == now > 0
         if self.spent + (max(cost, to_the_end) if is_foreseen else cost) > self._patience:
             raise TooLargeError(

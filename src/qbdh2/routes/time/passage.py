@@ -37,7 +37,7 @@ class ByTime:
 
     def __init__(self, course: Course, table: TargetTable, horizon: float) -> None:
         self._parts = []
-        for begin, span, doubt, peak in course.legs(np.zeros(0), horizon):
+        for begin, span, doubt, peak, _ in course.legs(np.zeros(0), horizon):
             gauges = table.gauges(span.truncation.states)
             peaks = peak @ gauges[: len(peak)]
             self._parts.append(_Part(begin, span.length, span.readings, doubt, peaks))

@@ -12,7 +12,7 @@ from ..._lazy import lazy
 from ..._machine import require_memory
 from ..._types import Floats
 from ...errors import QbdError
-from ..protocol import Evidence, Rung, Unresolved
+from ..protocol import Attempt, Evidence, Rung, Unresolved
 from ..rewards import Reward
 from ..states.attempt import ListedAttempt, OfSites, sizes_beyond
 from ..states.table import Sites, Table
@@ -26,6 +26,8 @@ _MARGIN = 2
 # The reward beyond the edge is looked at after this many of the moves that lose most.
 _MOST_LEAKS = 2000
 _HIGHEST_LEVEL = 2.0**61
+# Fewer listed states than this are never worth a transform.
+MANY_STATES, _CUTS_OF_A_SHORTCUT = 15_000, 2
 
 
 class _Outside(NamedTuple):
@@ -130,24 +132,42 @@ class SnapshotAttempt(ListedAttempt):
         return Start(sites.levels, places, labels, self.probabilities[is_held], self._plain_doubt)
 
 
-Attempts = list[Callable[[], SnapshotAttempt]]
+Attempts = list[Callable[[], Attempt]]
 
 
-def _route(
-    process: Process, rtol: float, times: Floats, is_cumulative: bool
-) -> CourseRoute[Attempts]:
-    def follow(course: Course) -> Attempts:
+class _Follower:
+    """If it `may_unlist`, it leaves the listed states where a transform is clearly the cheaper."""
+
+    def __init__(
+        self, process: Process, times: Floats, is_cumulative: bool, may_unlist: bool
+    ) -> None:
+        self._process, self._times, self._is_cumulative = process, times, is_cumulative
+        self._may_unlist, self.has_unlisted = may_unlist and process.repeats is not None, False
+
+    def __call__(self, course: Course) -> Attempts:
+        times, is_cumulative = self._times, self._is_cumulative
         found, before = list[tuple[Floats, Doubt, Floats, float]](), np.zeros(1)
-        for _, span, doubt, peak in course.legs(times, times[-1], is_cumulative):
+        # None until a transform has been tried.
+        later: Attempts | None = None if self._may_unlist else []
+        for leg in course.legs(times, times[-1], is_cumulative):
+            _, span, doubt, peak, _ = leg
             rows = span.wanted + span.truncation.padded(before) if is_cumulative else span.wanted
             for row in rows[:-1]:
                 found.append((row, doubt, peak, times[len(found)] if is_cumulative else 1.0))
             before = rows[-1]
             require_memory(3 * len(times) * len(before), "the snapshots", "ask for fewer at once")
-        followed = Followed(process.table, span.truncation, span.end, times[-1])
-        return [cache(partial(SnapshotAttempt, followed, *own)) for own in found]
+            if later is None and len(before) > MANY_STATES and len(found) < len(times):
+                from .unlisted import Unlisted
 
-    return CourseRoute(process, rtol, follow)
+                heir = Unlisted(
+                    self._process, leg, before if is_cumulative else None, course.budget
+                )
+                if later := heir.attempts(times[len(found) :]):
+                    break
+        self._may_unlist = self.has_unlisted = self.has_unlisted or bool(later)
+        followed = Followed(self._process.table, span.truncation, span.end, times[-1])
+        listed = [partial(SnapshotAttempt, followed, *own) for own in found]
+        return [cache(own) for own in (*listed, *(later or ()))]
 
 
 class SnapshotRoute:
@@ -157,21 +177,48 @@ class SnapshotRoute:
         self, first: tuple[CourseRoute[Attempts], int], closer: tuple[CourseRoute[Attempts], int]
     ) -> None:
         self._first, self._closer, route = first, closer, closer[0]
-        self.name, self.efforts, self.has_cut = route.name, route.efforts, route.has_cut
+        self.name, self.efforts = route.name, route.efforts
 
-    def attempt(self, rung: Rung) -> SnapshotAttempt | QbdError | None:
+    def has_cut(self, cut: int) -> bool:
+        return self._closer[0].has_cut(cut)
+
+    def attempt(self, rung: Rung) -> Attempt | QbdError | None:
         route, index = self._closer if rung.cut or rung.effort else self._first
         made = route.attempt(rung)
         return made[index]() if isinstance(made, list) else made
 
 
+class _Shortcut(SnapshotRoute):
+    """By a course that has left the listed states. Its errors are not relative, so it ends early."""
+
+    def __init__(self, route: CourseRoute[Attempts], index: int) -> None:
+        super().__init__((route, index), (route, index))
+        self.efforts = 1
+
+    def has_cut(self, cut: int) -> bool:
+        return cut < _CUTS_OF_A_SHORTCUT
+
+
 def snapshots(
     process: Process, rtol: float, times: Floats, *, is_cumulative: bool = False
-) -> list[SnapshotRoute]:
-    """For distinct times that ascend. One course gives them all, until one needs more."""
-    whole, found = _route(process, rtol, times, is_cumulative), list[SnapshotRoute]()
+) -> list[list[SnapshotRoute]]:
+    """For distinct times that ascend. One course gives them all, until one needs more.
+
+    Each time has its routes in the order of trial, and the last of them lists the states.
+    """
+    if not len(times):
+        return []
+    follower, found = _Follower(process, times, is_cumulative, True), list[list[SnapshotRoute]]()
+    (whole := CourseRoute(process, rtol, follower)).attempt(Rung(0))
     for group in groups_of(times):
-        own = _route(process, rtol, times[group[::-1]], is_cumulative) if found else whole
-        skipped = int(group[-1]) if found else 0
-        found += [SnapshotRoute((whole, i), (own, i - skipped)) for i in group.tolist()]
+        own, skipped = whole, 0
+        if found or follower.has_unlisted:
+            follow = _Follower(process, times[group[::-1]], is_cumulative, False)
+            own, skipped = CourseRoute(process, rtol, follow), int(group[-1])
+        for i in group.tolist():
+            closer = own, i - skipped
+            if follower.has_unlisted:
+                found.append([_Shortcut(whole, i), SnapshotRoute(closer, closer)])
+            else:
+                found.append([SnapshotRoute((whole, i), closer)])
     return found[::-1]

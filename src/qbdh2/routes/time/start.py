@@ -50,6 +50,14 @@ def phases_in(description: Description, start: Start) -> Numbers:
     return phases
 
 
+class Repeats(NamedTuple):
+    """The levels recur without end, as a Fold takes it."""
+
+    first: int
+    period: int
+    is_claimed: bool
+
+
 class Process(NamedTuple):
     """`start` is closer at higher rungs, and `phases` numbers its own, with -1 for unknown ones."""
 
@@ -59,6 +67,7 @@ class Process(NamedTuple):
     is_discrete: bool
     workers: int = 1
     progress: bool = False
+    repeats: Repeats | None = None
 
     def origin(self, rung: Rung, negligible: float) -> tuple[States, Floats, Doubt]:
         """Without the least likely states, as far as they are negligible together."""

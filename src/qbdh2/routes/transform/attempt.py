@@ -18,7 +18,9 @@ from ..states.attempt import sizes_beyond
 from ..states.scouts import Far
 from ..states.space import Numbers
 from ..states.table import Sites
+from .cut import Cut
 from .description import CutDescription, described
+from .fixed_point import Transform
 from .solved import SolvedFold
 from .tiers import MARGIN, Tiers
 
@@ -33,15 +35,18 @@ class TransformAttempt(Described):
     """The *head* is listed: the levels below the fold, and the tiers that can fall out of it."""
 
     def __init__(self, solved: SolvedFold, far: Far, time: str, workers: int) -> None:
-        assert solved.transform is not None and solved.transform.change is not None
-        self._solved, self._far, self._time, self._workers = solved, far, time, workers
-        self._found, self._head_change = solved.transform, solved.transform.change[0]
-        self._cut, self._fold = cut, fold = solved.cut, solved.cut.fold
+        self._solved, self._far, self._workers = solved, far, workers
+        self._hold(solved.cut, solved.transform, time)
+
+    def _hold(self, cut: Cut, transform: Transform | None, time: str) -> None:
+        assert transform is not None and transform.change is not None
+        self._found, self._head_change, self._time = transform, transform.change[0], time
+        self._cut, self._fold = cut, fold = cut, cut.fold
         tier = cut.levels[cut.lower :]
         lifted = tier + fold.period * np.arange(cut.depth)[:, np.newaxis]
         self._head_levels = np.r_[cut.levels[: cut.lower], lifted.ravel()]
         self._first_series = fold.first + cut.depth * fold.period
-        self._tiers, self._space = Tiers(cut, solved.transform), fold.true.space
+        self._tiers, self._space = Tiers(cut, transform), fold.true.space
         self._tilted: dict[int, Floats] = {}
         self._known: dict[Reward, Evidence] = {}
 

@@ -154,11 +154,11 @@ class Cut:
             ),
         )
 
-    def prepare(self, workers: int) -> None:
-        """Eliminate the lower states."""
+    def prepare(self, workers: int, ending: float = 0.0) -> None:
+        """Eliminate the lower states, of a chain that ends at the rate `ending`."""
         moves, lower = self.moves, self.lower
         own = moves.where((moves.rows < lower) & (moves.cols >= 0) & (moves.rows != moves.cols))
-        self._lower_rates = totals = np.bincount(own.rows, own.rates, lower)
+        self._lower_rates = totals = np.bincount(own.rows, own.rates, lower) + ending
         among, rising = own.where(own.cols < lower), own.where(own.cols >= lower)
         chances, tiers = rising.rates / totals[rising.rows], self.fold.tiers(rising.levels)
         shape = (int(tiers.max(initial=0)) + 1) * self.size, lower
@@ -167,24 +167,27 @@ class Cut:
         )
         plan, exits = (
             _plan(lower, among.rows, among.cols, "lower states"),
-            np.bincount(rising.rows, chances, lower),
+            np.bincount(rising.rows, chances, lower) + ending / totals,
         )
         self._lower_factors = Factors(plan, among.rates / totals[among.rows], exits + LEAK, workers)
 
-    def _lower_visits(self, visits: Floats) -> Floats:
-        return self._lower_factors.solve(self._falling[1] @ visits.ravel(), from_left=True)
+    def _lower_visits(self, visits: Floats, starts: Floats | float) -> Floats:
+        return self._lower_factors.solve(self._falling[1] @ visits.ravel() + starts, from_left=True)
 
-    def sources(self, visits: Floats) -> Sources:
-        """What falls out of the fold is taken from the free walk, and comes back from below."""
+    def sources(self, visits: Floats, starts: Floats | float = 0.0) -> Sources:
+        """What falls out of the fold is taken from the free walk, and comes back from below.
+
+        So do those that have their `starts` in the lower states.
+        """
         rows = np.r_[
-            -(self._falling[0] @ visits.ravel()), self._rising @ self._lower_visits(visits)
+            -(self._falling[0] @ visits.ravel()), self._rising @ self._lower_visits(visits, starts)
         ]
         return Sources(rows.reshape(-1, self.size), -self.depth)
 
-    def times(self, visits: Floats) -> Floats:
+    def times(self, visits: Floats, starts: Floats | float = 0.0) -> Floats:
         """In the lower states and then in the lowest tiers."""
         return np.concatenate(
-            [self._lower_visits(visits) / self._lower_rates, (visits / self.rates).ravel()]
+            [self._lower_visits(visits, starts) / self._lower_rates, (visits / self.rates).ravel()]
         )
 
     def release(self) -> None:

@@ -27,13 +27,17 @@ _NEAREST, _FARTHEST, _STEPS = -44, 3, 3
 
 @dataclass(eq=False)
 class Pencil:
-    """The `plan` is for the first moves, which are those between different phases."""
+    """The `plan` is for the first moves, which are those between different phases.
+
+    `ending` is the rate at which the walk ends, over that of each phase's moves.
+    """
 
     plan: Plan
     rows: Numbers
     cols: Numbers
     steps: Numbers
     chances: Floats
+    ending: Floats | float = 0.0
 
     def factored(
         self, log_z: complex, workers: int = 1, room: NDArray[Any] | None = None
@@ -47,7 +51,7 @@ class Pencil:
             self.plan.entry_count,
         )
         # Row sums resolve a z next to 1, which the diagonal would lose to cancellation.
-        sums = -(self._by_step @ np.expm1(exponents))
+        sums = self.ending - self._by_step @ np.expm1(exponents)
         return self.chances[:count] * np.exp(exponents)[self.steps[:count] - self._least], sums
 
     def left_times(self, x: Complexes, log_z: complex) -> Complexes:
