@@ -55,7 +55,7 @@ def projected(task: Task, plan: Plan, most_lost: float) -> Span | None:
 def _span(task: Task, basis: Basis, found: Projection, share: float, most_lost: float) -> Span:
     truncation, count, is_discrete = task.truncation, len(found.a), task.is_discrete
     rows, losses = basis.rows[:count], truncation.generator.losses[1:]
-    leaks = basis.norm * (rows @ losses)
+    leaks = basis.leaks(found, basis.rows[: count + 1] @ losses)
     flows = np.abs(found.samples @ leaks)
     lost = found.summed(flows)
     # An edge that leaks leaves a kink, which the next span would have to resolve.

@@ -26,6 +26,8 @@ from .uniformization import uniformized
 
 # A span of Arnoldi's is at most this many times as long as the time before it.
 REACH = 7.0
+# One solve settles a chain that has come to rest. Its reach is then squared, as far as from this.
+_REACH_AT_REST = 1e150
 # Uniformization goes on for this many steps before the choice is made again: at least, and at most.
 _FEWEST_STEPS, _MOST_STEPS = 300, 20_000
 # Once a faster state has turned up, the rate of uniformization leaves this much room for more.
@@ -181,7 +183,10 @@ class Course:
         self.has_subtracted |= span is not None
         self._solves = max(span.solves, USUAL_STEPS) if span else MOST_STEPS
         is_slow = self._solves == MOST_STEPS
-        self._reach = task.length / now / 4 if is_slow else min(1.5 * self._reach, REACH)
+        if span and span.solves == 1:
+            self._reach = max(self._reach, min(span.length / now, _REACH_AT_REST) ** 2)
+        else:
+            self._reach = task.length / now / 4 if is_slow else min(1.5 * self._reach, REACH)
         return span or task.truncation
 
     def _shortened(self, task: Task, length: float) -> Task:

@@ -57,9 +57,13 @@ def _exponential(a: Floats, time: float, is_discrete: bool) -> Floats:
 
 
 class Projection(NamedTuple):
-    """A, y at some times up to the span's end, and by each the sum of the factors of v."""
+    """A, y at some times up to the span's end, and by each the sum of the factors of v.
+
+    y times the `residual` is r.
+    """
 
     a: Floats
+    residual: Floats
     times: Floats
     samples: Floats
     bounds: Floats
@@ -90,7 +94,7 @@ class Projection(NamedTuple):
         r, slopes = np.abs(rows @ residual), np.abs(rows @ (residual / shift - a @ residual))
         integrals = np.r_[0, (np.maximum(slopes[1:], slopes[:-1]) * np.diff(times)).cumsum()]
         bounds = r[0] + np.maximum.accumulate(r) + integrals
-        return cls(a, np.array(times, float), rows, np.where(bounds >= 0, bounds, math.inf))
+        return cls(a, residual, np.array(times, float), rows, np.where(bounds >= 0, bounds, math.inf))
 
     def summed(self, flows: Floats) -> Floats:
         """The integrals of flows that are given at the `times`."""
@@ -167,6 +171,13 @@ class Basis:
                 is_last |= size <= budget or found.bounds[-1] < ROUNDOFF / 100
             if is_last:
                 return best
+
+    def leaks(self, found: Projection, flows: Floats) -> Floats:
+        """The factors of y in the flow that is lost, from the flows of the rows and of v.
+
+        However small r v is, over a long time it may carry all that flow.
+        """
+        return np.asarray(self.norm * (flows[:-1] + found.residual * flows[-1]))
 
     def errors(self, found: Projection, last: int) -> Floats:
         """Of each entry, with rounding, up to the `last` of the times."""

@@ -11,7 +11,7 @@ import numpy as np
 from ..._gate import ROUNDOFF
 from ..._lazy import lazy
 from ..._machine import memory_bytes
-from ..._types import Floats
+from ..._types import Floats, Indices
 from ...errors import TooLargeError
 from ...native.listing import States
 from ...native.transient import Generator, Search
@@ -27,6 +27,9 @@ _BATCH, _FAINT = 1 << 16, 1e-200
 # Below this many states, asking costs more than the moves do, so those of later waves are guessed.
 # The second figure is for a vectorized rule. The last limits the guesses for each state wanted.
 _NARROW, _WAVES_TO_A_GUESS, _GUESSES = (32, 600), 4, 2
+# At first a box around the states is asked for at once, while it holds no more than so many times
+# as many, or than the second figure, and never the third. A level counts as at least the last.
+_BOX_FACTOR, _SMALL_BOX, _BOX, _LEVEL = 5, 6000, 60_000, 16
 # So many states are asked for again, to see whether the rule is still the same.
 _WITNESSES = 32
 _CHANGED = "it takes further states, but the rule now gives other moves than at first"
@@ -65,6 +68,14 @@ class Truncation:
         return wider
 
 
+def _box(known: Indices, new: Indices) -> tuple[Indices, Indices]:
+    """Its lowest corner and that beyond its highest. It grows on the sides that new points pass."""
+    lows, highs, least, most = known.min(axis=0), known.max(axis=0), new.min(axis=0), new.max(axis=0)
+    more = (highs - lows) // 3 + 4
+    lows = np.where(least < lows, np.maximum(least - more, np.minimum(least, 0)), lows)
+    return lows, np.where(most > highs, most + more, highs) + 1
+
+
 class Lister:
     """Widens the truncations of one course. `obstacle` says why it could not, if so."""
 
@@ -74,6 +85,7 @@ class Lister:
         self._is_lattice = getattr(table.space, "is_vectorized", False)
         self._most = min(_MOST, memory_bytes() // _BYTES_OF_A_STATE)
         self.obstacle: str | None = None
+        self._may_box = True
         self._is_same_rule = self._rule_is_unchanged()
 
     def _rule_is_unchanged(self) -> bool:
@@ -131,7 +143,10 @@ class Lister:
         order = np.argsort(depths, kind="stable")[: np.count_nonzero(depths < _DEEPEST)]
         search = Search(listing, states, states[leaking[order]], layers * depths[order], more)
         waves, guesses = 0, _GUESSES * more
+        room = min(max(_BOX_FACTOR * (len(states) + more), _SMALL_BOX), _BOX)
         while len(wave := search.next_wave()) and self._is_same_rule:
+            if self._may_box and self._ask_around(np.r_[states, search.taken], wave, room):
+                continue
             self.table.ask(wave := wave[:_BATCH])
             if not waves % _WAVES_TO_A_GUESS and len(wave) < _NARROW[self._is_lattice]:
                 guesses -= self._ask_ahead(wave, min(more - len(search.taken), guesses), layers)
@@ -139,6 +154,29 @@ class Lister:
             self._tick()
         taken = np.r_[states, search.taken[listing.first[search.taken] >= 0]]
         return Truncation(taken, Generator.on(listing, taken))
+
+    def _ask_around(self, states: States, wave: States, room: int) -> bool:
+        """Whether it has asked for a whole box of states, with room to grow where the wave does."""
+        table, listing = self.table, self.table.listing
+        states = states[listing.first[states] >= 0]
+        if self._is_lattice:
+            lows, highs = _box(table.points(states), table.points(wave))
+            is_small = math.prod(sides := (highs - lows).tolist()) <= room
+            box = table.at(np.indices(sides).reshape(len(sides), -1).T + lows) if is_small else None
+        else:
+            (low,), (high,) = _box(*(listing.levels[own, np.newaxis] for own in (states, wave)))
+            box = self._whole_levels(range(low, high), room)
+        self._may_box = box is not None and table.may_ask(np.r_[wave, box[listing.first[box] < 0]])
+        return self._may_box
+
+    def _whole_levels(self, levels: range, room: int) -> States | None:
+        """Only blocks list a level's phases, and give their moves at little cost."""
+        known = getattr(self.table.space, "description", None)
+        if known is None or len(levels) * max(known.phase_count, _LEVEL) > room:
+            return None
+        levels = levels[: int(min(max(known.top + 1 - levels.start, 0), len(levels)))]
+        phases = [known.stretch_at(level).phases for level in levels] or [np.zeros(0, int)]
+        return self.table.listing.find(np.repeat(levels, [*map(len, phases)]), np.concatenate(phases))
 
     def _ask_ahead(self, wave: States, count: int, layers: float) -> int:
         """About so many states, on lines along the moves to new ones. Returns their number."""

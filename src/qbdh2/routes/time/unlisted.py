@@ -47,6 +47,8 @@ _LEAST_BUDGET, _OF_SQUARES = 1e-11, 10
 _SHARE = 0.05
 # It must be this much cheaper, as a small probability will need the listed states after all.
 HANDICAP = 2
+# Rounding grows with the horizon, which may be so many times the time so far.
+_FARTHEST = 1e8
 _LEAST_REACH, _LONGEST_PERIOD, _SPARE = 1.0, 16, 1.1
 
 
@@ -105,6 +107,8 @@ class Unlisted:
 
     def attempts(self, times: Floats) -> list[Callable[[], UnlistedAttempt]] | None:
         """None if it is too early, and an empty list if the method does not suit the chain."""
+        if times[-1] > _FARTHEST * self._begin:
+            return None
         try:
             phases, is_tried = self._first_phases(), False
             circle = self._circle(phases.cut, times[-1])
@@ -197,7 +201,7 @@ class Unlisted:
         found, count = list[Sampled](), len(runs[0].sampling.rule.log_z)
         now, horizon, reach, leg = self._begin, float(times[-1]), REACH, self._leg
         lost = leg.span.end[0] + sum(leg.doubt) + leg.doubt.of_peak * leg.peak.sum()
-        allowed, growth, gap = _SHARE * self._budget, 1.0, 0.0
+        allowed, growth, gap, total = _SHARE * self._budget, 1.0, 0.0, leg.span.end[1:].sum()
         while now < horizon:
             if growth > 1:
                 weights = np.abs(runs[0].folded)[np.argsort(phases.cut.order)]
@@ -217,7 +221,9 @@ class Unlisted:
                 continue
             (first, second), before = strides, runs[0].folded
             runs, now = [first.run, second.run], end
-            gap = max(gap, float(np.abs(first.run.folded - second.run.folded).sum()))
+            # Rounding that is common to both would show in the total.
+            after = first.run.folded
+            gap = max(gap, np.abs(after - second.run.folded).sum() + abs(after.sum() - total))
             if not gap <= self._budget:
                 return []
             lost += first.lost + max(first.error, second.error)
@@ -225,7 +231,7 @@ class Unlisted:
             pairs = zip(first.wanted, second.wanted, strict=True)
             found += [Sampled(samplings, pair, circle, gap, lost + gap) for pair in pairs]
             # The phases are taken to spread as they just have, with tails like a Gaussian's.
-            spread = math.exp((entr(np.abs(first.run.folded)) - entr(np.abs(before))).sum())
+            spread = math.exp((entr(np.abs(after)) - entr(np.abs(before))).sum())
             growth = _SPARE * spread * math.sqrt(math.log(allowed) / math.log(first.lost + 1e-300))
         cut = phases.cut
         if self._fold.is_claimed:
@@ -255,7 +261,8 @@ class Unlisted:
             if found is None or size > self._budget:
                 return []
             rows = basis.norm * basis.rows[: len(found.a)]
-            leaks = np.array([sampling.folded(row) @ losses for row in rows])
+            flows = [sampling.folded(row) @ losses for row in basis.rows[: len(rows) + 1]]
+            leaks = basis.leaks(found, np.array(flows))
             lost = float(found.summed(np.abs(found.samples @ leaks))[-1])
             wanted = found.at(offsets, is_discrete, bool(integral)) @ rows + sum(integral)
             ends = [found.at(offsets[-1:], is_discrete)[0] @ rows, *[wanted[-1]] * len(integral)]
