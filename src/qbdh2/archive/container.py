@@ -29,7 +29,35 @@ _ZIP_SIGNATURE = b"PK"
 
 
 def save(path: str | os.PathLike[str], obj: HMatrix | QBD | Solution | Chain) -> None:
-    """Write `obj` at exactly `path`, as .npz. If this fails, a file already there is unchanged."""
+    """Write a matrix, a model or a solution to a file that `load` reads.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file has exactly this name, and is in NumPy's .npz format. If the write fails, a file
+        that is already there is unchanged.
+    obj : HMatrix, QBD, Solution or Chain
+        Of a Chain the moves are saved, and not its rule. Levels that never repeat are cut well
+        above all that have any weight.
+
+    Raises
+    ------
+    InvalidInputError
+        If the file cannot be written, or `obj` cannot be stored.
+    TooLargeError
+        For a Chain whose phases have no end.
+
+    Examples
+    --------
+    >>> import os, tempfile
+    >>> from qbdh2 import QBD, load, save
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = os.path.join(folder, "queue.npz")
+    ...     save(path, QBD(down=2, local=-3, up=1))
+    ...     model = load(path)
+    >>> round(model.stationary().moment(1), 9)
+    1.0
+    """
     path = _file_name(path)
     with replacing(path) as stream:
         content = encode_chain(obj) if isinstance(obj, Chain) else encode(obj)
@@ -40,7 +68,34 @@ def save(path: str | os.PathLike[str], obj: HMatrix | QBD | Solution | Chain) ->
 
 
 def load(path: str | os.PathLike[str]) -> HMatrix | QBD | Solution | Chain:
-    """Read what `save` wrote. Nothing is unpickled, and a bad file raises InvalidInputError."""
+    """Read what `save` wrote, in this version or an earlier one. Nothing is unpickled.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+
+    Returns
+    -------
+    HMatrix, QBD, Solution or Chain
+        Whichever was saved.
+
+    Raises
+    ------
+    InvalidInputError
+        If the file is missing or damaged, was not written by `save`, or needs a newer qbdh2.
+
+    Examples
+    --------
+    >>> import os, tempfile
+    >>> from qbdh2 import gallery, load, save
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = os.path.join(folder, "breakdowns.npz")
+    ...     save(path, gallery.breakdowns(arrival=2.5))
+    ...     chain = load(path)
+    >>> round(chain.stationary().rate("served"), 6)
+    2.5
+    """
     path = _file_name(path)
     head = read_head(path)
     if not head.startswith(_ZIP_SIGNATURE):

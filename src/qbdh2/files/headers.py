@@ -53,6 +53,9 @@ def _is_title(cells: list[str], last: list[str]) -> bool:
     numbers = sum(bool(number.fullmatch(cell)) for cell in cells)
     if numbers and (len(cells) == len(last) or 2 * numbers > len(cells)):
         return stated_factor(" ".join(cells)) is not None
+    # Dashes stand for units that are left blank, in a row that lacks the label of the others.
+    if not cells[0] and _is_name(last[0]) and set(cells[1:]) == {"-"}:
+        return True
     return any(map(_is_name, cells)) or bool(re.fullmatch(r"[-=_*]{3,}", "".join(cells)))
 
 

@@ -29,9 +29,14 @@ NUMBER = re.compile(
 )
 ENTRY = re.compile(rf"{NUMBER.pattern}|([+-]?\d+(?:\.\d+)?) ?/ ?(\d+(?:\.\d+)?)", re.ASCII)
 _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-])")
+# A number with a bare exponent that is short enough to be a typed sum; and Fortran's usual form.
+_MAY_BE_SUM = re.compile(r"[+-]?\d?[.,]\d{1,5}[+-]\d+")
+_PRINTED_EXPONENT = re.compile(r"[+-]?\d?[.,]\d+[EDQ][+-]\d\d")
 _SUM = re.compile(r"[\d.] *[+-] *[\d.]")
 _SPELLING = str.maketrans("dDqQ,", "eeee.")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?:[.,'\s]\d{3})+(?:[.,]\d+)?")
+_ACCOUNTING = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-")
 _NOT_CONTROL = bytes([*range(9, 14), *range(32, 256)])
 _RESPELLED = {"\u2212": "-"} | dict.fromkeys("\x85\u2028\u2029", "\n")
 # UTF-32 comes first, because its little-endian mark begins like that of UTF-16.
@@ -109,8 +114,12 @@ def parse_number(where: str, cell: str, fortran: bool = True) -> float:
     cause = "is not a finite number; write entries like 0.25, 2.5e-1 or 1/4"
     if re.search(r"\d[ij]\)?$", cell):
         cause = "is complex; entries must be real"
-    elif _SUM.search(cell) and not fortran:
+    elif _SUM.search(cell):
         cause = "is a sum or a difference, and nothing is evaluated; write its value"
+    elif _THOUSANDS.fullmatch(cell):
+        cause = "has a separator between its thousands; remove it"
+    elif _ACCOUNTING.fullmatch(cell):
+        cause = "looks like an accountant's negative number; write the minus sign in front"
     raise InvalidInputError(f"{where}: {cell[:40]!r} {cause}")
 
 
@@ -121,6 +130,7 @@ class Numbers:
         self._where, self._first_column, self._fortran = where, first_column, fortran
         self._first_marked: dict[str, Line] = {}
         self._surely_decimal: set[str] = set()
+        self._possible_sum: tuple[str, str] | None = None
 
     def parse(self, rows: Iterable[Row]) -> Floats:
         """All the cells in one vector."""
@@ -157,6 +167,8 @@ class Numbers:
         for k, cell in enumerate(cells, self._first_column or 0):
             place = f"{where}, column {k}" if self._first_column else where
             yield parse_number(place, cell, self._fortran)
+            if not self._possible_sum and _MAY_BE_SUM.fullmatch(cell):
+                self._possible_sum = place, cell
 
     def _note(self, mark: str, rows: list[Row]) -> None:
         for number, cell in ((n, cell) for n, cells in rows for cell in cells if mark in cell):
@@ -167,6 +179,16 @@ class Numbers:
 
     def has_seen(self, mark: str) -> bool:
         return mark in self._first_marked
+
+    def check_bare_exponents(self, rows: Iterable[Row]) -> None:
+        """Refuse an entry such as 0.15-100, unless another of these rows looks like Fortran's."""
+        cells = (cell for _, own in rows for cell in own)
+        if self._possible_sum and not any(map(_PRINTED_EXPONENT.fullmatch, cells)):
+            place, cell = self._possible_sum
+            raise InvalidInputError(
+                f"{place}: {cell!r} is ambiguous, as it may be a sum or a difference, or have "
+                f"Fortran's exponent; write its value, or {_BARE_EXPONENT.sub('e', cell)}"
+            )
 
     def check_marks(self, doubtful: str = ",") -> None:
         """Refuse mixed marks, and a mark in `doubtful` if it could always separate thousands."""

@@ -145,8 +145,15 @@ def _json_node(value: Any, where: str) -> Node:
         return value
     rows = value if isinstance(value, list) else [value]
     rows = rows if all(isinstance(row, list) for row in rows) else [rows]
-    if not all(isinstance(entry, float) for row in rows for entry in row):
-        raise not_a_matrix(where, "something other than rows of numbers")
+    for i, row in enumerate(rows, 1):
+        for j, entry in enumerate(row, 1):
+            if isinstance(entry, list | dict):
+                raise not_a_matrix(where, "something other than rows of numbers")
+            if not isinstance(entry, float):
+                raise InvalidInputError(
+                    f"{where}, row {i}, column {j}: {json.dumps(entry)[:40]} is not a number; "
+                    "write entries like 0.25, without quotes"
+                )
     if len(set(map(len, rows))) > 1:
         raise not_a_matrix(where, "rows of different lengths")
     return dense_block(where, np.array(rows))

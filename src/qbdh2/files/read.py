@@ -24,6 +24,7 @@ _Opener = Callable[[str], Node]
 
 
 def must_be_square(role: str) -> bool:
+    """Whether a block with this role joins levels of one size."""
     return role not in ("boundary_up", "boundary_down")
 
 
@@ -52,9 +53,22 @@ class _Holder(NamedTuple):
 def read_block(source: str, *, square: bool | None = None) -> Block:
     """Read one real, finite, two-dimensional matrix from `path` or `path:NAME`.
 
-    Sparse matrices come back as `csr_array`. Single precision stays single, and all else becomes
-    double. Any failure is an `InvalidInputError`. Knowing whether the block must be `square`
-    settles some doubts about a table.
+    Parameters
+    ----------
+    source : str
+        A file in any format of the command line, with a name if it holds several matrices.
+    square : bool, optional
+        Whether the block must be square, which settles some doubts about a table.
+
+    Returns
+    -------
+    ndarray or csr_array
+        Sparse stays sparse. Single precision stays single, and all else becomes double.
+
+    Raises
+    ------
+    InvalidInputError
+        For any file that cannot be read, or that could be read in two ways.
     """
     block, labels = _block(_locate_block(source, open_file), square)
     if square is not False:
@@ -65,7 +79,22 @@ def read_block(source: str, *, square: bool | None = None) -> Block:
 def read_model(source: str | None, given: Mapping[str, str] | None = None) -> dict[str, Block]:
     """The blocks of a model by their roles, from a file or a struct that holds them all.
 
-    `given` names the sources of further blocks, which replace those of `source`.
+    Parameters
+    ----------
+    source : str or None
+        `path` or `path:NAME`; or None if `given` has all the blocks.
+    given : dict, optional
+        From roles to the sources of further blocks, which replace those of `source`.
+
+    Returns
+    -------
+    dict
+        From "down", "local", "up" and any "boundary_" roles to matrices, as from `read_block`.
+
+    Raises
+    ------
+    InvalidInputError
+        If a block is missing or cannot be read, or the blocks' labels disagree.
     """
     opened = cache(open_file)
     places = {role: _locate_block(each, opened) for role, each in (given or {}).items()}

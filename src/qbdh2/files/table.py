@@ -99,6 +99,7 @@ class Table:
             numbers = Numbers(self.where, left + 1, fortran=bool(self.delimiter))
             rows = of_equal_width(self.where, body())
             values = numbers.parse(_ungrouped(self.where, rows) if self.delimiter == " " else rows)
+            numbers.check_bare_exponents(body())
             # Semicolons are the custom of the countries where a point separates thousands.
             numbers.check_marks(".," if self.delimiter == ";" else ",")
         if self.delimiter == "," and self.is_guessed:
