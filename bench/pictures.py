@@ -1,4 +1,4 @@
-"""Draw partition.png, convergence.png and stationary.png for a queue fed by on-off sources."""
+"""Draw the images of docs/pictures.md."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.sparse import diags_array
 
-from qbdh2 import QBD, plot
+from qbdh2 import QBD, gallery, plot
 
 
 def bursty_queue(size: int) -> QBD:
@@ -43,6 +43,17 @@ def main() -> None:
         plot.convergence(solution, ax)
     with picture(options.output / "stationary.png", 6.4, 4.2) as ax:
         plot.stationary(solution.stationary(), ax)
+    line = gallery.network([0.7, 0], [1, 0.9], [[0, 1], [0, 0]])
+    with picture(options.output / "joint.png", 6.4, 4.2) as ax:
+        plot.joint(line.transient((30, (0,))).at(40), ax, counter=0, label="second queue")
+    with picture(options.output / "duration.png", 6.4, 4.2) as ax:
+        for servers in 4, 5:
+            wait = gallery.breakdowns(servers).stationary().waiting_time(servers)
+            plot.duration(wait, ax, until=10, label=f"{servers} servers")
+    with picture(options.output / "over_time.png", 6.4, 4.2) as ax:
+        for agents in 8, 12:
+            centre = gallery.erlang_a(agents).transient((40, None))
+            plot.over_time(centre.at(np.linspace(0, 10, 51)), ax, label=f"{agents} agents")
 
 
 if __name__ == "__main__":

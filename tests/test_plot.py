@@ -1,3 +1,4 @@
+import doctest
 import io
 import subprocess
 import sys
@@ -5,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.stats import poisson
 
-from qbdh2 import QBD, HMatrix, InvalidInputError, decay, gallery, plot
+from qbdh2 import QBD, Chain, HMatrix, InvalidInputError, decay, gallery, plot
 
 Figure = pytest.importorskip("matplotlib.figure").Figure
 
@@ -119,6 +121,85 @@ def test_a_duration(ax):
         plot.duration(QBD(down=1, local=-3, up=2).passage_time((1, 0), 0), ax)
 
 
+def test_a_duration_in_discrete_time_is_drawn_in_steps(ax):
+    plot.duration(QBD(down=0.5, local=0.5, up=0).passage_time((1, 0), 0), ax, until=4, label="a")
+    assert ax.lines[0].get_drawstyle() == "steps-post"
+    assert heights(ax)["a"] == pytest.approx(0.5 ** np.arange(5))
+
+
+def test_a_wait_that_is_always_zero(ax):
+    plot.duration(QUEUE.to_chain(top=2).stationary().waiting_time(5), ax)
+    assert ax.get_title() == "The waiting time is always 0"
+
+
+@pytest.mark.parametrize("method", ["levels", "states", "transform"])
+def test_every_route_is_drawn(method):
+    # Two servers that never affect the level's own M/M/1 queue each work 3/4 of the time.
+    def moves(n, works):
+        yield n + 1, works, 1
+        yield n - 1, works, 2 * (n > 0)
+        yield n, (1 - works[0], works[1]), 1 if works[0] else 3
+        yield n, (works[0], 1 - works[1]), 1 if works[1] else 3
+
+    pi = Chain.from_rules(moves, (0, (1, 1)), repeats_from=1).stationary(method=method)
+    axes, geometric = Figure().subplots(4), 0.5 ** np.arange(1, 29)
+    assert heights(plot.stationary(pi, axes[0]))["P(level = n)"] == pytest.approx(geometric, 1e-3)
+    table = plot.joint(pi, axes[1], counter=1, levels=9).images[0].get_array()
+    assert np.asarray(table) == pytest.approx(np.outer([1 / 4, 3 / 4], geometric[:9]), rel=1e-5)
+    table = plot.joint(pi, axes[2], counter=sum, levels=9).images[0].get_array()
+    assert np.asarray(table) == pytest.approx(np.outer([1, 6, 9], geometric[:9]) / 16, rel=1e-5)
+    t, survival = plot.duration(pi.sojourn_time(), axes[3]).lines[0].get_data()
+    assert survival == pytest.approx(np.exp(-t), rel=1e-5)
+
+
+def arrivals_alone():
+    """Two Poisson streams. The second comes in pairs, and is counted in the phase."""
+
+    def moves(n, phase):
+        yield n + 1, phase, 2.0, "first"
+        yield n, ("pairs", phase[1] + 2), 1.0
+
+    return Chain.from_rules(moves, (0, ("pairs", 0)), repeats_from=0)
+
+
+@pytest.mark.parametrize("start", [0, 10**9])
+def test_a_snapshot_is_drawn_where_its_mass_is(ax, start):
+    plot.stationary(QBD(down=0, local=-2, up=2).transient((start, 0)).at(1.5), ax)
+    levels, masses = ax.lines[0].get_data()
+    assert levels[0] == start
+    assert masses == pytest.approx(poisson(3).pmf(np.subtract(levels, start)), rel=1e-4)
+    assert masses.sum() == pytest.approx(1, abs=1e-8)
+    assert ax.get_title().startswith("At time 1.5")
+
+
+def test_a_counter_of_a_snapshot_keeps_its_gaps(ax):
+    plot.joint(arrivals_alone().transient((0, ("pairs", 0))).at(1), ax, counter=1, label="pairs")
+    table = np.ma.filled(ax.images[0].get_array(), 0)
+    expected = np.outer(poisson(1).pmf(range(4)), poisson(2).pmf(range(5)))
+    assert table[:8:2, :5] == pytest.approx(expected, rel=1e-6)
+    assert not table[1::2].any()
+    assert ax.get_title() == "Level and pairs, at time 1"
+    assert [label.get_text() for label in ax.get_yticklabels()] == list(map(str, ax.get_yticks()))
+
+
+def test_curves_over_time(ax):
+    snapshots, t = arrivals_alone().transient((0, ("pairs", 0))).at([2, 0, 1]), np.arange(3)
+    assert plot.over_time(snapshots, ax, label="level") is ax
+    plot.over_time(snapshots, ax, f=lambda n, phase: n == 0, label="empty")
+    plot.over_time(snapshots, ax, f="first", times=[12, 10, 11], label="rate")
+    lines = heights(ax)
+    assert lines["level"] == pytest.approx(2 * t)
+    assert lines["empty"] == pytest.approx(np.exp(-2 * t))
+    assert lines["rate"] == pytest.approx(2)
+    assert [line.get_xdata()[0] for line in ax.lines] == [0, 0, 10]
+
+
+@pytest.mark.parametrize("module", [plot.levels, plot.solver, plot.times])
+def test_the_examples_in_docstrings(module):
+    failed, tried = doctest.testmod(module)
+    assert tried and not failed
+
+
 def test_decay_with_its_bound(ax):
     model = gallery.random_walk(100, [[0.1, 0.5, 0.1], [0.1, 0.09, 0.1], [0, 0.01, 0]])
     values, bound = decay.singular_values(model, 3), decay.bound(model)
@@ -144,6 +225,11 @@ def test_decay_of_no_values(ax):
         (lambda: plot.convergence(QUEUE), "result of QBD.solve"),
         (lambda: plot.stationary(QUEUE.solve()), "result of solution.stationary"),
         (lambda: plot.stationary(QUEUE.solve().stationary(), levels=0), "levels"),
+        (lambda: plot.joint(QUEUE.stationary(), Figure().gca(), counter=1), "has no counter 1"),
+        (lambda: plot.joint(QUEUE.stationary(), Figure().gca(), counter=lambda p: [p]), "a name"),
+        (lambda: plot.joint(QUEUE.stationary(), counter="second"), "counter"),
+        (lambda: plot.over_time(QUEUE.transient((0, 0))), r"at\(times\)"),
+        (lambda: plot.over_time(QUEUE.transient((0, 0)).at([1]), times=[1, 2]), "times"),
         (lambda: plot.decay(QUEUE), "pass decay.singular_values"),
         (lambda: plot.decay([1.0, 0.1]), "a row of nonnegative numbers"),
         (lambda: plot.decay([[1.0]], bound=3), "result of decay.bound"),
@@ -184,7 +270,10 @@ print(plot.convergence(solution) is sys.modules["matplotlib.pyplot"].gca())
 
 @pytest.mark.parametrize(
     ("script", "images"),
-    [("figure1", {"figure1"}), ("pictures", {"partition", "convergence", "stationary"})],
+    [
+        ("figure1", {"figure1"}),
+        ("pictures", {"partition", "convergence", "stationary", "joint", "duration", "over_time"}),
+    ],
 )
 def test_scripts(script, images, tmp_path):
     python(Path(__file__).parents[1] / "bench" / f"{script}.py", "--quick", "--output", tmp_path)
