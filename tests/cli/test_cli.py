@@ -1,6 +1,5 @@
 """The `qbdh2` command and its result files."""
 
-import json
 import os
 import re
 import signal
@@ -33,23 +32,8 @@ COMMAND = [sys.executable, "-m", "qbdh2"]
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(Path(qbdh2.__file__).parents[1]), prepend=os.pathsep)
-    monkeypatch.chdir(tmp_path)
+def model_file(folder):
     savemat("model.mat", {"Am1": DOWN, "A0": csc_array(LOCAL), "A1": UP})
-
-
-@pytest.fixture
-def solve(capsys):
-    def run(arguments, status=0):
-        found = main(["solve", *arguments.split()])
-        out, err = capsys.readouterr()
-        assert found == status, err
-        if "--json" in arguments and out:
-            out = json.loads(out, parse_constant=pytest.fail)
-        return out, err
-
-    return run
 
 
 def levels_of(model):
@@ -168,8 +152,6 @@ def test_a_finite_buffer(solve):
     assert [
         solve("model.mat --json")[0][name] for name in ("top", "loss", "mean_sojourn_time")
     ] == [None] * 3
-    save("chain.npz", QBD(**BLOCKS).to_chain(top=3))
-    assert "holds a Chain" in solve("chain.npz", 2)[1]
 
 
 def test_integer_flags_take_exponents(solve):
@@ -327,6 +309,16 @@ def test_factors_too_large_for_a_variable_are_split(solve, monkeypatch):
         ("--example jackson --normalize", "--normalize applies to files"),
         ("--example jackson --size 0", "--size: must be an integer of at least 1"),
         ("--example map_map_1 --size 99999999999", "above the limit"),
+        ("model.mat --route auto --steps 3", "--steps applies to G"),
+        ("model.mat --route states --eps 1e-9", "--eps applies to --route levels"),
+        ("model.mat --route transform --top 5", "needs levels without end"),
+        ("model.mat --wait 0", "--wait: must be an integer of at least 1"),
+        ("model.mat --wait 1", "--wait needs continuous time"),
+        ("model.mat --at inf", "--at: must be a finite time"),
+        ("model.mat --at 1.5", "--at counts steps"),
+        ("model.mat --at 1 --start-phase 2", "level 0 has no phase 2"),
+        ("model.mat --at 1 --start-phase [0]", "--at: "),
+        ("model.mat --start-phase 1", "applies only with --at"),
         ("model.mat --eps nan", "--eps: must be a number"),
         ("model.mat --steps 2 --max-steps 3", "not allowed with"),
         ("model.mat --boundary-up model.mat:A1", "give --boundary-local"),

@@ -7,21 +7,44 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import redirect_stderr
+from contextlib import nullcontext, redirect_stderr
 
 from ..errors import EngineUnavailableError, InvalidInputError, QbdError
-from .analysis import analyze
 from .arguments import SHOWN_LEVELS, parse
 from .examples import exact_mean_level
 from .messages import cause_of, printable, tell
 from .outputs import check_outputs, write_outputs
-from .report import as_json, as_text
+from .report import as_json
+from .script import hosting, is_script
+from .solving import analyze
+from .summary import as_text
 
 _DONE, _FAILED, _BAD_INPUT, _INTERRUPTED = 0, 1, 2, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command with these arguments, or the process's own, and return its exit status."""
+    """Run the `qbdh2` command.
+
+    Parameters
+    ----------
+    argv : sequence of str, optional
+        The arguments after the command's name; by default those of the process.
+
+    Returns
+    -------
+    int
+        The exit status: 0, or 1 if a solve or a write failed, 2 for bad input, and 130 on Ctrl-C.
+
+    Examples
+    --------
+    >>> from qbdh2.cli import main
+    >>> main(["solve", "--example", "map_map_1", "--size", "1"])  # doctest: +ELLIPSIS
+    model                    1 phase, in continuous time
+    ...
+    customers in the system  4 on average
+    ...
+    0
+    """
     try:
         return _solve(_parse(sys.argv[1:] if argv is None else argv))
     except SystemExit as stop:  # from argparse, which has printed the help or the complaint
@@ -49,17 +72,20 @@ def _parse(arguments: Sequence[str]) -> Namespace:
 
 
 def _solve(options: Namespace) -> int:
-    check_outputs(options)
-    analysis = analyze(options)
-    # The files come first, so that a closed pipe cannot cost them.
-    written = write_outputs(analysis, options)
+    with hosting(options.model) if is_script(options.model) else nullcontext():
+        check_outputs(options)
+        analysis = analyze(options)
+        # The files come first, so that a closed pipe cannot cost them.
+        written = write_outputs(analysis, options)
     if options.json:
         printed = _print(as_json(analysis))
     else:
         shown = SHOWN_LEVELS if options.levels is None else options.levels
         printed = _print(as_text(analysis, exact_mean_level(options), shown, options.tail))
-    if options.json and analysis.no_stationary and not analysis.failure:
-        tell(f"note: {analysis.no_stationary}")
+    if options.json and not analysis.failure:
+        for name in ("no_stationary", "no_wait_percentiles"):
+            if reason := analysis.figures[name]:
+                tell(f"note: {reason}")
     for warning in analysis.warnings:
         tell(f"warning: {warning}")
     if analysis.failure:

@@ -48,6 +48,7 @@ EXAMPLES: dict[str, Callable[[int, Namespace], QBD]] = {
 
 
 def example_model(options: Namespace) -> QBD:
+    """The model of --example."""
     return EXAMPLES[options.example](options.size or DEFAULT_SIZE, options)
 
 

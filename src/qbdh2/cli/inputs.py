@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from typing import Any
 
 from scipy.sparse import issparse
@@ -16,36 +16,64 @@ from ..hmatrix.matrix import HMatrix
 from ..models.boundary import Boundary
 from ..models.chain import Chain
 from ..models.qbd import QBD
-from .arguments import BOUNDARY_ROLES, ROLES
+from .arguments import BOUNDARY_ROLES, OF_G, ROLES, given
 from .examples import example_model
 from .messages import in_flags
+from .script import is_script, run_script
 
 
 def input_paths(options: Namespace) -> list[str]:
+    """The files that the flags read."""
     sources = (getattr(options, name) for name in ("model", *ROLES, *BOUNDARY_ROLES))
     return [split_source(source)[0] for source in sources if source is not None]
 
 
-def build_model(options: Namespace) -> QBD:
+def build_model(options: Namespace) -> QBD | Chain:
+    """From an example, a Python file, a saved file, or the files of its blocks."""
     if options.example:
         with in_flags():
             return example_model(options)
-    given = {role: getattr(options, role) for role in (*ROLES, *BOUNDARY_ROLES)}
-    files = {role: source for role, source in given.items() if source is not None}
+    whole = _whole_model(options.model)
+    if isinstance(whole, Chain):
+        if flags := given(options, *BOUNDARY_ROLES, "time", "normalize", "top", *OF_G):
+            raise InvalidInputError(
+                f"{flags[0]} applies to a model of three blocks, but {options.model} holds a Chain",
+                *["--route chooses how a Chain is solved"] * (flags[0] == "--method"),
+            )
+        return whole
+    return _of_blocks(whole, options)
+
+
+def _whole_model(source: str | None) -> QBD | Chain | None:
+    """None where the blocks are still to be read."""
+    if source is None:
+        return None
+    if is_saved(source):
+        return _saved_model(source)
+    if not is_script(source):
+        return None
+    # Blocks that are merely written out, as lists of rows, are read whatever the file's name.
+    with suppress(InvalidInputError):
+        read_model(source)
+        return None
+    return run_script(source)
+
+
+def _of_blocks(whole: QBD | None, options: Namespace) -> QBD:
+    named = {role: getattr(options, role) for role in (*ROLES, *BOUNDARY_ROLES)}
+    files = {role: source for role, source in named.items() if source is not None}
     blocks = {role: _saved_block(files.pop(role)) for role in list(files) if is_saved(files[role])}
-    is_stored = options.model is not None and is_saved(options.model)
     with reading_threads(options.workers) if options.workers else nullcontext():
-        blocks = read_model(None if is_stored else options.model, files) | blocks
-    sources = {role: source or options.model for role, source in given.items()}
+        blocks = read_model(None if whole else options.model, files) | blocks
+    sources = {role: source or options.model for role, source in named.items()}
     time, tolerance = options.time, None
-    if is_stored:
-        saved = _saved_model(options.model)
+    if whole:
         if not (blocks or options.time or options.normalize):
-            return saved
-        blocks = _blocks_of(saved) | blocks
+            return whole
+        blocks = _blocks_of(whole) | blocks
         if not options.normalize:
             # The blocks no longer tell that they came in single precision.
-            time, tolerance = time or saved.time, saved.tolerance
+            time, tolerance = time or whole.time, whole.tolerance
     _check_shapes(blocks, sources)
     try:
         with in_flags():
@@ -92,16 +120,12 @@ def _saved_block(source: str) -> Any:
     return matrix
 
 
-def _saved_model(path: str) -> QBD:
+def _saved_model(path: str) -> QBD | Chain:
     if isinstance(saved := load(path), HMatrix):
         raise InvalidInputError(
             f"{path}: is one matrix, but a model has three; give each with --down, --local and --up"
         )
-    if isinstance(saved, Chain):
-        raise InvalidInputError(
-            f"{path}: holds a Chain, not a QBD", "solve it in Python, after qbdh2.load"
-        )
-    return saved if isinstance(saved, QBD) else saved.model
+    return saved if isinstance(saved, QBD | Chain) else saved.model
 
 
 def _blocks_of(model: QBD) -> dict[str, Any]:

@@ -19,7 +19,7 @@ _IN_FLAGS = {
     Remedy.READ_ITERATE: "",
     Remedy.MORE_STEPS: "--max-steps is too small",
     Remedy.FINER: "a smaller --eps may help",
-    Remedy.LOOSER: "a larger --eps accepts it",
+    Remedy.LOOSER: "a larger --rtol accepts it",
     Remedy.DENSE: "use dense arithmetic (--engine dense)",
     Remedy.REDUCTION: "use --method reduction, or leave the choice to auto",
     Remedy.SMALL_LEAVES: "use --engine hodlr, with small leaves",
@@ -27,6 +27,7 @@ _IN_FLAGS = {
 
 
 def reworded(message: object) -> str:
+    """An error or a warning, with flags in place of Python's options."""
     if not isinstance(message, Report):
         return str(message)
     advice = (
@@ -38,11 +39,13 @@ def reworded(message: object) -> str:
 
 
 def cause_of(error: Exception) -> str:
+    """As `reworded`, also for a MemoryError that has no text."""
     return reworded(error) or "out of memory"
 
 
 @contextmanager
 def in_flags() -> Iterator[None]:
+    """Reword any InvalidInputError that is raised meanwhile."""
     try:
         yield
     except InvalidInputError as error:
@@ -55,6 +58,7 @@ def printable(text: str) -> str:
 
 
 def tell(message: str) -> None:
+    """Print one line to standard error."""
     # Without a standard error, print would fall back on the standard output.
     if sys.stderr is not None:
         print(f"qbdh2: {printable(message)}", file=sys.stderr)

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from ..errors import InvalidInputError, QbdError
 from ..files import export
 from ..files.atomic import check_writable
-from ..models.solution import Solution
 from . import picture
 from .analysis import Analysis
 from .inputs import input_paths
@@ -18,6 +17,7 @@ from .report import as_variables
 
 
 def check_outputs(options: Namespace) -> None:
+    """Raise InvalidInputError if a file could not be written, or would replace an input."""
     inputs = input_paths(options)
     if options.output is not None:
         _check_path("-o", options.output, export.SUFFIXES, inputs)
@@ -43,25 +43,28 @@ def write_outputs(analysis: Analysis, options: Namespace) -> bool:
     for path, write in ((options.output, _write_results), (options.plot, picture.draw)):
         if path is None:
             continue
-        if analysis.solution is None:
+        # A result file also tells why a model has no stationary distribution.
+        if not analysis.has_result and (analysis.failure or write is picture.draw):
             tell(f"note: {path} was not written, as there is no result")
             continue
         try:
             with analysis.collecting_warnings():
-                write(path, analysis.solution, analysis)
+                write(path, analysis)
         except (QbdError, MemoryError) as error:
             tell(f"error: {str(error) or f'{path}: cannot be written: out of memory'}")
             succeeded = False
         else:
-            if not analysis.solution.converged:
+            if analysis.solution and not analysis.solution.converged:
                 tell(f"note: {path} holds a G that has not converged, and is marked so")
     return succeeded
 
 
-def _write_results(path: str, solution: Solution, analysis: Analysis) -> None:
-    matrices = {"G": solution.G}
-    try:
-        matrices["R"] = solution.R
-    except (QbdError, MemoryError) as error:
-        analysis.warn(f"R is left out of {path}: {cause_of(error)}")
+def _write_results(path: str, analysis: Analysis) -> None:
+    matrices = {}
+    if (solution := analysis.solution) is not None:
+        matrices["G"] = solution.G
+        try:
+            matrices["R"] = solution.R
+        except (QbdError, MemoryError) as error:
+            analysis.warn(f"R is left out of {path}: {cause_of(error)}")
     export.export(path, as_variables(analysis) | matrices)
