@@ -151,7 +151,8 @@ def test_a_second_well_along_no_axis(seed):
 @pytest.mark.parametrize("floor", [0, 1e-30])
 def test_an_average_over_phases_that_no_mean_needs(method, floor):
     pi = gallery.jackson(2600).stationary(method=method)
-    assert pi.average(lambda n, j: floor + (j > 250), True) == close(floor + (5 / 6) ** 251)
+    value, error = pi.average(lambda n, j: floor + (j > 200), True, with_error=True)
+    assert abs(value - floor - (5 / 6) ** 201) <= error < 1e-4 * value
 
 
 @pytest.mark.parametrize("method", ["auto", "states", "transform"])

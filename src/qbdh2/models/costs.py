@@ -77,7 +77,7 @@ def _rank(description: Description) -> float:
         phases.searchsorted(moves["target"]).clip(max=len(phases) - 1).astype(np.int32),
     )
     graph: Any = csr_array((np.ones(len(moves)), ends), (len(phases),) * 2)
-    depths = dijkstra(graph, directed=False, indices=0, unweighted=True)
+    depths = dijkstra(graph, directed=False, indices=[0], unweighted=True)
     depths = depths[np.isfinite(depths)]
     return float(len(depths) / (1 + depths.max()))
 
@@ -86,7 +86,7 @@ class Bids:
     """What the routes would cost, as the latest set of likely states shows it.
 
     `description` is None where the phases have no end, and the route by levels cannot be taken.
-    Once that route `has_answered`, the others are only its remedies, and get a multiple of its time.
+    Once that route `has_answered`, the others are its remedies, and get a multiple of its time.
     """
 
     def __init__(
