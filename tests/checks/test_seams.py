@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from brute import Brute
 from queues import birth_death, close, rates
+from scipy.special import poch
 
 from qbdh2 import (
     QBD,
@@ -148,13 +149,16 @@ def test_states_that_the_start_cannot_reach_do_not_count(top):
 
 def test_times_under_a_tail_that_falls_like_a_power(monkeypatch):
     def time():
-        chain = birth_death(lambda n: (n + 1) / (n + 9), lambda n: n > 0)
+        chain = birth_death(lambda n: (n + 1) / (n + 13), lambda n: n > 0)
         return chain.stationary().sojourn_time()
 
-    assert time().moment(5) == close(1120, 1e-6)
-    monkeypatch.setattr(unending, "MOST_LEVELS", 3000)
+    # An arrival that makes n customers stays for an Erlang time of n stages.
+    n = np.arange(1.0, 10_000)
+    shares = np.cumprod(n / (n + 12))
+    assert time().moment(5) == close(shares @ poch(n, 5) / shares.sum(), 1e-6)
+    monkeypatch.setattr(unending, "MOST_LEVELS", 1000)
     with pytest.warns(AccuracyWarning, match="beyond the limit"):
-        time().moment(7)
+        time().moment(10)
 
 
 def test_a_throughput_through_the_rarest_phase():
