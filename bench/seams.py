@@ -122,10 +122,8 @@ def wells(size: int, rng: Generator) -> Iterator[Question]:
 def traps(size: int, rng: Generator) -> Iterator[Question]:
     """Phases without service, which are rarely entered and take ages to leave."""
     edge, barrier = max(size // int(rng.integers(2, 8)), 1), rng.uniform(10, 60)
-    inwards, outwards = (
-        10 ** (-barrier / edge),
-        10 ** -((barrier + rng.uniform(-20, 9)) / (size - edge)),
-    )
+    inwards = 10 ** (-barrier / edge)
+    outwards = 10 ** -((barrier + rng.uniform(-20, 9)) / (size - edge))
 
     def moves(n: int, j: int) -> Moves:
         yield n + 1, j, 0.5 * (n < 5)
@@ -212,10 +210,8 @@ def power_tails(size: int, rng: Generator) -> Iterator[Question]:
         yield n - 1, j, n > 0
         yield from _walk(n, j, width, 1, 2)
 
-    pi, brute = (
-        _stationary(moves, (0, 0)),
-        Brute(partial(moves, width=1), (0, 0), 8000),
-    )
+    pi = _stationary(moves, (0, 0))
+    brute = Brute(partial(moves, width=1), (0, 0), 8000)
     yield from _of_levels(pi, brute, [10, 200])
     yield from _of_time("sojourn", lambda: pi().sojourn_time(), brute.stay(0, 1))
     yield from _of_time("busy period", lambda: pi().busy_period(), brute.busy_period())

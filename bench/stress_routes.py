@@ -104,11 +104,9 @@ def queue(family: Callable[[int, Generator], QBD], rng: Generator) -> Case:
 
 
 def seam(family: Callable[[int, Generator], Iterator[Question]], rng: Generator) -> Case:
-    size, side, seed = (
-        int(rng.choice([9, 17, 41])),
-        rng.choice([2, math.inf]),
-        rng.integers(2**32),
-    )
+    size = int(rng.choice([9, 17, 41]))
+    side = rng.choice([2, math.inf])
+    seed = rng.integers(2**32)
 
     def questions(method: str) -> list[Question] | None:
         if method == "levels" and math.isinf(side):

@@ -212,10 +212,8 @@ def test_a_long_passage_of_a_walk_that_never_stays_put(rests):
     def walk(n, k):
         return [(n + 1, k, 0.35), (max(n - 1, 0), k, 0.65)] if n or rests else [(1, k, 1)]
 
-    time, brute = (
-        rules(walk, (0, 0), "discrete", 1).passage_time((0, 0), 20),
-        Brute(walk, (0, 0), 20),
-    )
+    time = rules(walk, (0, 0), "discrete", 1).passage_time((0, 0), 20)
+    brute = Brute(walk, (0, 0), 20)
     right = brute.passage((0, 0), 20, discrete=True).sf
     assert time.sf([1e6, 1e6 + 1]) == close([right(1e6), right(1e6 + 1)], 1e-7)
     assert not rests or time.sf(1e6) == close(0.559147043, 1e-7)

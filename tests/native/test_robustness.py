@@ -134,10 +134,8 @@ def test_indices_whose_products_pass_two_to_the_31():
     size = 300_000
     u, v = np.arange(1.0, size + 1), np.arange(size, 0.0, -1)
     a = HMatrix.from_lowrank(u, v, leaf_size=8)
-    rows, cols = (
-        np.array([size - 1, 0, size - 2, 70_000]),
-        np.array([0, size - 1, size - 1, 250_000]),
-    )
+    rows = np.array([size - 1, 0, size - 2, 70_000])
+    cols = np.array([0, size - 1, size - 1, 250_000])
     assert np.array_equal(a[rows, cols], u[rows] * v[cols])
     assert (a @ a)[rows, cols] == pytest.approx(u[rows] * (u @ v) * v[cols], rel=1e-9)
 

@@ -89,11 +89,9 @@ def test_a_tandem_whose_customers_skip_a_full_queue(size, top, first, second):
     if top > 1:
         levels.insert(1, Level(first * onwards, serve, eye, repeat=top - 1))
     pi = rates(levels).stationary()
-    masses, phases, n = (
-        geometric(1 / first, top + 1),
-        geometric(1 / second, size),
-        np.arange(top + 1.0),
-    )
+    masses = geometric(1 / first, top + 1)
+    phases = geometric(1 / second, size)
+    n = np.arange(top + 1.0)
     assert [pi.moment(1), pi.moment(2)] == close([masses @ n, masses @ n**2], 1e-8)
     assert pi.phase_marginal() == pytest.approx(phases, rel=1e-8, abs=1e-12)
     for level in (0, top // 2, top - 1, top):

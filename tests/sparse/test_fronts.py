@@ -34,10 +34,8 @@ def patterns():
 def test_solves_match_dense_algebra(pattern, is_complex, kernels):
     rng, (rows, cols), size = np.random.default_rng(1), pattern.nonzero(), pattern.shape[0]
     turn = np.exp(0.1j * rng.normal(size=len(rows))) if is_complex else 1
-    rates, sums = (
-        rng.random(len(rows)) * turn,
-        rng.random(size) + 0.3j * is_complex if is_complex else rng.random(size),
-    )
+    rates = rng.random(len(rows)) * turn
+    sums = rng.random(size) + 0.3j * is_complex if is_complex else rng.random(size)
     matrix = -sp.csr_array((rates, (rows, cols)), (size, size)).toarray()
     matrix += np.diag(sums - matrix.sum(axis=1))
     factors, b = Factors(plan_within(size, rows, cols), rates, sums), rng.normal(size=size)

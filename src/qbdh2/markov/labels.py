@@ -57,19 +57,15 @@ class Coordinates:
     def __getitem__(self, places: Any) -> Indices:
         if len(self._labels) > len(self._rows):
             more = 2 * len(self._labels) - len(self._rows)
-            self._rows, self._is_known = (
-                np.pad(self._rows, ((0, more), (0, 0))),
-                np.pad(self._is_known, (0, more)),
-            )
+            self._rows = np.pad(self._rows, ((0, more), (0, 0)))
+            self._is_known = np.pad(self._is_known, (0, more))
         if len(new := places[~self._is_known[places]]):
             new = np.unique(new)
             rows = [self._row(self._labels[place]) for place in new.tolist()]
             if (width := max(*map(len, rows), self._rows.shape[1])) > self._rows.shape[1]:
                 self._rows = np.pad(self._rows, ((0, 0), (0, width - self._rows.shape[1])))
-            self._rows[new], self._is_known[new] = (
-                [row + [0] * (width - len(row)) for row in rows],
-                True,
-            )
+            self._rows[new] = [row + [0] * (width - len(row)) for row in rows]
+            self._is_known[new] = True
         return np.asarray(self._rows[places])
 
     def _row(self, label: Hashable) -> list[int]:

@@ -149,10 +149,8 @@ def _by_transform(table: Table, solved: SolvedSet, needed: float) -> float:
         else min(growth, len(every) / len(phases))
     )
     surface = growth ** (1 - 1 / dimension)
-    operations, values = (
-        plan.operations * max(surface**3, growth),
-        plan.values * max(surface**2, growth),
-    )
+    operations = plan.operations * max(surface**3, growth)
+    values = plan.values * max(surface**2, growth)
     reach = np.abs(
         listing.levels[listing.targets[moves]] - listing.levels[states[::-1][firsts]][sources]
     ).max()

@@ -72,11 +72,9 @@ class Factors:
     ) -> None:
         """`room` is an array for the values, which spares the faults of fresh memory."""
         kind = np.result_type(rates, sums, float)
-        self._plan, self._values, self._parts = (
-            plan,
-            np.empty(plan.values, kind) if room is None else room,
-            kind.itemsize // 8,
-        )
+        self._plan = plan
+        self._values = np.empty(plan.values, kind) if room is None else room
+        self._parts = kind.itemsize // 8
         given = [np.ascontiguousarray(own, kind) for own in (rates, sums)]
         arguments = plan.struct(), self._parts, *map(pointer, given), pointer(self._values)
         cost = self._parts**2 * plan.operations + 5000 * plan.size

@@ -61,10 +61,8 @@ def correction(
 ) -> Correction:
     change, jumps, proof = np.empty(chain.size), np.empty(chain.size), ffi.new("qh_proof *")
     given = chain.struct(), doubles(visits), anchor, tolerance, cycles
-    arguments, cost = (
-        (*given, doubles(change), doubles(jumps), proof),
-        CYCLE_COST * len(chain.sources),
-    )
+    arguments = (*given, doubles(change), doubles(jumps), proof)
+    cost = CYCLE_COST * len(chain.sources)
     call(lib.qh_correct, arguments, chain.size, cycles * cost, workers, chain)
     return Correction(change, jumps, proof.imbalance, proof.certainty, proof.cycles)
 

@@ -20,10 +20,8 @@ class Search:
     ) -> None:
         self._listing, self._is_taken = listing, np.zeros(len(listing), np.uint8)
         self._is_taken[known] = 1
-        self._queue, self._given = (
-            np.empty(most, np.int32),
-            (small_integers(seeds), doubles(delays)),
-        )
+        self._queue = np.empty(most, np.int32)
+        self._given = (small_integers(seeds), doubles(delays))
         arrays = *self._given, pointer(self._is_taken), pointer(self._queue)
         self._struct = ffi.new("qh_search *", (*arrays, len(seeds), most))
 

@@ -63,10 +63,8 @@ class Listing:
             if fold and is_folded:
                 levels = self._states["level"][self._table.order[start:stop]]
                 is_here = (n - levels) % fold.period == 0
-                phases, moves = (
-                    phases[is_here],
-                    moves[is_here[moves["source"]] & (moves["rate"] > 0)],
-                )
+                phases = phases[is_here]
+                moves = moves[is_here[moves["source"]] & (moves["rate"] > 0)]
                 moves["source"] = (is_here.cumsum() - 1)[moves["source"]]
             self._levels[key] = self._distinct.setdefault(phases.tobytes(), phases), moves
         return self._levels[key]

@@ -101,10 +101,8 @@ class Ray:
         distinct, which = distinct_rows(self._unshifted(points[windows[0]]))
         shares = np.bincount(which, weights[windows[0]] / weights[windows[0]].max())
         likeliest, self._centre = np.argsort(-shares)[:_SLICE], math.floor(centre)
-        self._slice, self._slice_scores = (
-            distinct[likeliest],
-            np.log(shares[likeliest] / shares.sum()),
-        )
+        self._slice = distinct[likeliest]
+        self._slice_scores = np.log(shares[likeliest] / shares.sum())
 
     @property
     def climbs(self) -> bool:
@@ -190,11 +188,9 @@ class Ray:
             slice_ = np.concatenate([slice_, distinct[new[:_NEW]]])
         known, kept = len(self._slice), shifts >= 0
         likeliest, slopes, falls = drifts(moves, cols, len(shifts), np.arange(len(slice_)) < 1)
-        raw, slopes = (
-            slopes,
-            self._calibrated(
-                slopes, float(slopes[(shifts <= 0) & (shifts >= min(1 - self._gap, 0))].mean())
-            ),
+        raw = slopes
+        slopes = self._calibrated(
+            slopes, float(slopes[(shifts <= 0) & (shifts >= min(1 - self._gap, 0))].mean())
         )
         if len(slice_) > known:
             # States that are new out there may last, also on the way back, and drift otherwise.

@@ -70,10 +70,8 @@ def _typical(levels: Indices, weights: Floats, count: int) -> tuple[Indices, Flo
     if len(distinct) > count:
         middles = (np.arange(count - 1) + 0.5) / (count - 1) * shares[1:].sum()
         chosen = np.r_[0, 1 + shares[1:].cumsum().searchsorted(middles)]
-        distinct, shares = (
-            distinct[chosen],
-            np.r_[shares[0], np.full(count - 1, shares[1:].sum() / (count - 1))],
-        )
+        distinct = distinct[chosen]
+        shares = np.r_[shares[0], np.full(count - 1, shares[1:].sum() / (count - 1))]
     distinct, which = np.unique(distinct, return_inverse=True)
     return distinct, np.bincount(which, shares) / shares.sum()
 

@@ -25,10 +25,8 @@ class GrowingRoute(ABC):
     """The first set is found at once, and may leave out the share `aim` of the time."""
 
     def __init__(self, solver: Solver, aim: float, rival: Rival | None, *, progress: bool) -> None:
-        self._growth, self._bar = (
-            Growth(solver, aim),
-            partial(progress_bar, progress, "states", "state"),
-        )
+        self._growth = Growth(solver, aim)
+        self._bar = partial(progress_bar, progress, "states", "state")
         with self._bar() as tick:
             self._stages: list[Stage | None] = [self._growth.first(tick, rival)]
         self._attempts: dict[Rung, Attempt | None] = {}

@@ -156,10 +156,8 @@ def require_negative_drift(description: Description, workers: int) -> None:
             balance = Balancer(workers).balance(chain, np.ones(len(members)), 1e-9)
             visits, error = balance.visits, balance.error
             shares = visits / rates / np.sum(visits / rates)
-        drift, noise = (
-            shares @ net[members],
-            (shares @ gross[members]) * max(2 * error, 8 * ROUNDOFF),
-        )
+        drift = shares @ net[members]
+        noise = (shares @ gross[members]) * max(2 * error, 8 * ROUNDOFF)
         if error < 1e-6 and drift >= -noise:
             raise UnstableError(
                 f"the level has the drift {drift * (drift > noise):.6g} far from level 0; a "

@@ -42,10 +42,8 @@ def _own_balance(moves: SliceMoves, cols: Indices, count: int, is_home: Mask) ->
     )
     # The shifts whose moves repeat those before need no solve of their own.
     is_new = np.r_[True, (rates[1:] != rates[:-1]).any(axis=(1, 2))]
-    rates, totals = (
-        rates[is_new].astype(float),
-        np.bincount(moves.shifts * size + moves.rows, moves.rates, count * size),
-    )
+    rates = rates[is_new].astype(float)
+    totals = np.bincount(moves.shifts * size + moves.rows, moves.rates, count * size)
     # A state with no way on within the slice goes home, after its own holding time.
     totals = np.maximum(totals.reshape(count, size)[is_new], 1e-100)
     stuck = rates.sum(axis=2) <= rates[:, np.arange(size), np.arange(size)]

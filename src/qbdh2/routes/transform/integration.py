@@ -41,10 +41,8 @@ class Integration:
 
     def share_of_memory(self, cut: Cut, count: int) -> float:
         """That the factors of so many points take, with their vectors."""
-        plan, memory = (
-            cut.pencil.plan,
-            (self._is_spread and memory_of(self._client)) or memory_bytes(),
-        )
+        plan = cut.pencil.plan
+        memory = (self._is_spread and memory_of(self._client)) or memory_bytes()
         factors = (8 if is_halved(plan, count) else 16) * count * plan.values
         return (factors + 16 * (2 * plan.values + 8 * count * cut.size)) / (
             SHARE_OF_MEMORY * memory

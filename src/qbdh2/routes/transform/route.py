@@ -36,12 +36,10 @@ class TransformRoute(GrowingRoute):
     def __init__(
         self, space: Space, levels: Repeating, settings: Settings, aims: Aims, client: Any
     ) -> None:
-        self._table, period, self._time, self._workers = (
-            Table(space),
-            levels.period,
-            levels.time,
-            settings.workers,
-        )
+        self._table = Table(space)
+        period = levels.period
+        self._time = levels.time
+        self._workers = settings.workers
         while period <= _LONGEST_PERIOD:
             fold = Fold(self._table, levels.first, period, is_claimed=levels.is_claimed)
             self._solver = FoldSolver(fold, aims.solve, settings.workers, client)

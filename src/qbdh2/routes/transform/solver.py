@@ -86,10 +86,8 @@ class FoldSolver(Solver):
         self.balancer.tick = self._integration.tick = lambda: tick(0, 0)
         members, listing = without_restarts(flood, anchor), self.table.listing
         states = listing.levels[members.states], listing.phases[members.states]
-        cut, scores = (
-            Cut(self._fold, self._fold.true.listing.find(*states)),
-            flood.scores[members.states],
-        )
+        cut = Cut(self._fold, self._fold.true.listing.find(*states))
+        scores = flood.scores[members.states]
         weights, depth = np.exp(scores.astype(float) - scores.max()), max(cut.depth, 1)
         last, hint = (before.transform, before.balance) if before else (None, None)
 

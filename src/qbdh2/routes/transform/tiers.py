@@ -48,12 +48,10 @@ class _Checked(NamedTuple):
 class Tiers:
     def __init__(self, cut: Cut, found: Transform) -> None:
         assert found.change is not None
-        self._found, self._change, self._depth, self._fold = (
-            found,
-            found.change[1],
-            cut.depth,
-            cut.fold,
-        )
+        self._found = found
+        self._change = found.change[1]
+        self._depth = cut.depth
+        self._fold = cut.fold
         # The states of each level of a tier.
         self.bounds = cut.levels[cut.lower :].searchsorted(
             cut.fold.first + np.arange(cut.fold.period + 1)
