@@ -17,6 +17,7 @@ from ..markov.listed import ListedMoves
 from ..native.fronts import plan_within
 
 if TYPE_CHECKING:
+    from ..native.listing import States
     from ..routes.states.solved import SolvedSet
     from ..routes.states.table import Table
 
@@ -29,6 +30,8 @@ _OF_A_LEVEL, _OVERHEAD = 1 / 15, 2e-4
 _SEARCH, _PATIENCE, _FORESIGHT = 0.1, 0.3, 60
 # For all points of a transform, by what one real elimination takes.
 _OF_AN_OPERATION, _OF_A_VALUE, _OF_A_PHASE, _MOST_OPERATIONS = 6e-9, 1.5e-6, 5e-5, 1e11
+# The levels below those that repeat are eliminated only once, and cost this share of that.
+_OF_LOWER = 1 / 10
 # A route that has lost is still tried for a question that the winner cannot answer, up to this.
 _AFFORDABLE = 120
 _OF_REMEDY, _LEAST_REMEDY = 20, 5
@@ -86,14 +89,15 @@ class Bids:
     """What the routes would cost, as the latest set of likely states shows it.
 
     `description` is None where the phases have no end, and the route by levels cannot be taken.
-    Once that route `has_answered`, the others are its remedies, and get a multiple of its time.
+    Without `repeats_from`, that by transform cannot.
+    Once the first `has_answered`, the others are its remedies, and get a multiple of its time.
     """
 
     def __init__(
-        self, description: Description | None, *, has_transform: bool, has_answered: bool
+        self, description: Description | None, repeats_from: int | None, *, has_answered: bool
     ) -> None:
         self._has_answered = has_answered
-        self._description, self._has_transform = description, has_transform
+        self._description, self._repeats_from = description, repeats_from
         self._states, self._transform = 0.0, math.inf
 
     @lazy
@@ -108,11 +112,13 @@ class Bids:
         # A forecast is believed only as far as a set of this size can see.
         needed = min(needed, _FORESIGHT * len(solved))
         seconds = each * max(needed, len(solved) / _PATIENCE)
-        if self._has_transform:
-            self._transform = _by_transform(table, solved, needed)
+        own = self._description
+        if self._repeats_from is not None:
+            tier = own.stretches[-own.cycle :] if own else ()
+            most = sum(stretch.size for stretch in tier) or math.inf
+            self._transform = _by_transform(table, solved, needed, self._repeats_from, most)
         if seconds > self._transform + each * len(solved):
             return True
-        own = self._description
         return bool(own and seconds > _by_levels(own, 1) and seconds > self._levels)
 
     def states_may_try(self) -> bool:
@@ -128,33 +134,39 @@ class Bids:
         return self._levels < _AFFORDABLE or math.inf > self._levels <= self._transform
 
 
-def _by_transform(table: Table, solved: SolvedSet, needed: float) -> float:
-    """From an elimination of the phases that are listed, scaled to those that will be."""
+def _by_transform(
+    table: Table, solved: SolvedSet, needed: float, repeats_from: int, most_phases: float
+) -> float:
+    """From eliminations of the states that are listed, scaled to those that will be."""
     from ..routes.states.forecast import dimension_of
 
-    listing, states = table.listing, solved.members.states
-    phases, firsts = np.unique(listing.phases[states[::-1]], return_index=True)
-    sources, moves = listing.moves_of(states[::-1][firsts])
-    targets = phases.searchsorted(reached := listing.phases[listing.targets[moves]]).clip(
-        max=len(phases) - 1
-    )
-    kept = (phases[targets] == reached) & (targets != sources)
-    if (plan := plan_within(len(phases), sources[kept], targets[kept], _MOST_OPERATIONS)) is None:
-        return math.inf
+    listing, states = table.listing, solved.members.states[::-1]
+    is_lower = listing.levels[states] < repeats_from
+    upper = states if is_lower.all() else states[~is_lower]
+    tier = upper[np.unique(listing.phases[upper], return_index=True)[1]]
+    sources, moves = listing.moves_of(tier)
+    reach = np.abs(listing.levels[listing.targets[moves]] - listing.levels[tier][sources]).max()
     dimension = max(dimension_of(solved) - 1, 1)
     growth = max(needed / len(solved), 1) ** (dimension / (dimension + 1))
-    growth = (
-        growth
-        if (every := table.space.all_phases()) is None
-        else min(growth, len(every) / len(phases))
-    )
+    growth = max(min(growth, most_phases / len(tier)), 1)
     surface = growth ** (1 - 1 / dimension)
-    operations = plan.operations * max(surface**3, growth)
-    values = plan.values * max(surface**2, growth)
-    reach = np.abs(
-        listing.levels[listing.targets[moves]] - listing.levels[states[::-1][firsts]][sources]
-    ).max()
-    seconds = (
-        _OF_AN_OPERATION * operations + _OF_A_VALUE * values + _OF_A_PHASE * growth * len(phases)
-    )
-    return float(2 * _SEARCH + seconds * max(reach / 4, 1))
+
+    def seconds(own: States, keys: States) -> float:
+        """States with the same key count as one."""
+        sources, moves = listing.moves_of(own)
+        places = np.full(len(listing) + table.space.phase_count, -1)
+        places[keys[own]] = np.arange(len(own))
+        targets = places[keys[listing.targets[moves]]]
+        kept = (targets >= 0) & (targets != sources)
+        if (plan := plan_within(len(own), sources[kept], targets[kept], _MOST_OPERATIONS)) is None:
+            return math.inf
+        operations = plan.operations * max(surface**3, growth)
+        values = plan.values * max(surface**2, growth)
+        return (
+            _OF_AN_OPERATION * operations + _OF_A_VALUE * values + _OF_A_PHASE * growth * len(own)
+        )
+
+    total = 2 * _SEARCH + seconds(tier, listing.phases) * max(reach / 4, 1)
+    if is_lower.any():
+        total += _OF_LOWER * seconds(states[is_lower], np.arange(len(listing), dtype=np.int32))
+    return float(total)

@@ -100,12 +100,10 @@ class Routing:
 
     def _by_cost(self, *, has_answered: bool = False) -> list[Opening[Attempt]]:
         """The search for likely states is cheap at first, and shows what each route would cost."""
-        known, has_transform = self._known, self._repeating is not None
-        if known is None and not has_transform:
+        known, first = self._known, self._repeating[0] if self._repeating else None
+        if known is None and first is None:
             return [Opening(self._states)]
-        bids, later = (
-            Bids(known, has_transform=has_transform, has_answered=has_answered) for _ in range(2)
-        )
+        bids, later = (Bids(known, first, has_answered=has_answered) for _ in range(2))
         trial = Opening(partial(self._states_unless, bids.states_lose))
         transform = Opening(self._transform)
         others = [
@@ -124,7 +122,7 @@ class Routing:
 
         def at_any_cost() -> Ladder[Attempt] | None:
             if has_answered:
-                return thrifty(Bids(known, has_transform=False, has_answered=True))
+                return thrifty(Bids(known, None, has_answered=True))
             is_due = bids.states_may_try() or not any(own.is_open for own in others)
             return trial() or (self._states() if is_due else None)
 

@@ -21,8 +21,9 @@ LEAK = 1e-290
 # Elimination comes first up to these operations: for each move, or in all. It is the last resort
 # up to the third figure, which takes about two minutes.
 _CHEAP_FOR_A_MOVE, _CHEAP, _AFFORDABLE = 4000, 2e8, 3e12
-# Where the way back takes so many jumps, cycles are slow, and elimination may cost this much more.
-_STIFF, _FOR_STIFF = 1e7, 20
+# Where the way back takes more jumps, cycles are slower, and elimination may cost more: by the root
+# of their ratio, up to the second figure.
+_USUAL_JUMPS, _FOR_STIFF = 5e3, 30
 # A region is apart if it is left once in so many returns to the likeliest state.
 _APART, _MOST_REGIONS = 1e8, 4
 # A guess serves as the scale of the equations once a cycle changes it by less than this factor.
@@ -69,11 +70,11 @@ class Balancer:
 
         `before` is that of a smaller part of the same chain, and tells which method suits it.
         """
-        is_stiff = before is not None and before.jumps.max() > _STIFF
-        cheap = max(_CHEAP, _CHEAP_FOR_A_MOVE * len(chain.sources)) * (
-            _FOR_STIFF if is_stiff else 1
-        )
-        if (before is None or before.is_eliminated or is_stiff) and (plan := _plan(chain, cheap)):
+        stiffness = np.nan_to_num(before.jumps.max() / _USUAL_JUMPS) if before else 0
+        allowance = float(np.clip(math.sqrt(max(stiffness, 0)), 1, _FOR_STIFF))
+        cheap = allowance * max(_CHEAP, _CHEAP_FOR_A_MOVE * len(chain.sources))
+        may_be_cheap = before is None or before.is_eliminated or allowance == _FOR_STIFF
+        if may_be_cheap and (plan := _plan(chain, cheap)):
             return _eliminated(chain, guess, plan, self._workers)
         visits = self._relaxed(chain, guess)
         if tolerance is None:

@@ -47,7 +47,7 @@ def widen(
         while len(wave := flood.follow(forecast.slopes(), _BATCH)):
             if len(flood) >= limit:
                 flood.stop_taking()
-            asker.ask(wave)
+            asker.ask(wave, len(flood))
             tick(0, len(wave))
         return flood.waiting_claims().astype(float)
 

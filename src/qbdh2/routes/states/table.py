@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from typing import NamedTuple
@@ -13,8 +14,8 @@ from ...native.listing import Listing, States
 from .space import Space
 
 # Below this many states, asking costs more than the moves do. So those that would come next in a
-# straight line are asked with them, up to the second figure.
-_FEW, _MOST_AHEAD = 48, 4096
+# straight line are asked with them, up to the second figure, and first after so many waves.
+_FEW, _MOST_AHEAD, _FIRST_GUESS = 48, 4096, 8
 _BATCH = 1 << 18
 
 
@@ -60,17 +61,21 @@ class Asker:
     """Asks for one wave of a search after another, and looks ahead where the waves are small."""
 
     def __init__(self, table: Table) -> None:
-        self._table, self._waves, self._due, self._ahead = table, 0, 16, 16
+        self._table, self._waves, self._due, self._ahead = table, 0, _FIRST_GUESS, 16
         self._last: States | None = None
+        self._hoped = math.inf
 
-    def ask(self, states: States) -> None:
+    def ask(self, states: States, found: int) -> None:
+        """The search has `found` so many states until now."""
         self._table.ask(states)
         self._waves = self._waves + 1 if len(states) < _FEW else 0
-        if self._waves > self._due and self._last is not None:
-            if self._ask_ahead(states, self._last):
-                self._ahead = min(2 * self._ahead, _MOST_AHEAD)
+        was_right, self._hoped = found >= self._hoped, math.inf
+        if self._last is not None and self._waves > (0 if was_right else self._due):
+            self._ahead = min(2 * self._ahead, _MOST_AHEAD) if was_right else self._ahead
             # Guesses that save no waves are made ever more rarely.
-            self._waves, self._due = 0, self._due + self._due // 4
+            self._waves, self._due = 0, _FIRST_GUESS if was_right else self._due * 5 // 4
+            if self._ask_ahead(states, self._last):
+                self._hoped = found + len(states) * self._ahead / 2
         self._last = states
 
     def _ask_ahead(self, states: States, before: States) -> bool:
