@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from brute import Brute
 from queues import birth_death, close, rates
+from scipy.special import poch
 
 from qbdh2 import (
     QBD,
@@ -148,13 +149,16 @@ def test_states_that_the_start_cannot_reach_do_not_count(top):
 
 def test_times_under_a_tail_that_falls_like_a_power(monkeypatch):
     def time():
-        chain = birth_death(lambda n: (n + 1) / (n + 9), lambda n: n > 0)
+        chain = birth_death(lambda n: (n + 1) / (n + 13), lambda n: n > 0)
         return chain.stationary().sojourn_time()
 
-    assert time().moment(5) == close(1120, 1e-6)
-    monkeypatch.setattr(unending, "MOST_LEVELS", 3000)
+    # An arrival that makes n customers stays for an Erlang time of n stages.
+    n = np.arange(1.0, 10_000)
+    shares = np.cumprod(n / (n + 12))
+    assert time().moment(5) == close(shares @ poch(n, 5) / shares.sum(), 1e-6)
+    monkeypatch.setattr(unending, "MOST_LEVELS", 1000)
     with pytest.warns(AccuracyWarning, match="beyond the limit"):
-        time().moment(7)
+        time().moment(10)
 
 
 def test_a_throughput_through_the_rarest_phase():
@@ -208,10 +212,8 @@ def test_a_long_passage_of_a_walk_that_never_stays_put(rests):
     def walk(n, k):
         return [(n + 1, k, 0.35), (max(n - 1, 0), k, 0.65)] if n or rests else [(1, k, 1)]
 
-    time, brute = (
-        rules(walk, (0, 0), "discrete", 1).passage_time((0, 0), 20),
-        Brute(walk, (0, 0), 20),
-    )
+    time = rules(walk, (0, 0), "discrete", 1).passage_time((0, 0), 20)
+    brute = Brute(walk, (0, 0), 20)
     right = brute.passage((0, 0), 20, discrete=True).sf
     assert time.sf([1e6, 1e6 + 1]) == close([right(1e6), right(1e6 + 1)], 1e-7)
     assert not rests or time.sf(1e6) == close(0.559147043, 1e-7)
