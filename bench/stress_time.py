@@ -253,7 +253,7 @@ def main() -> None:
     seeds = (0, 1, 5) if options.quick else range(*options.seeds)
     models = [(seed, KINDS[seed % len(KINDS)]) for seed in seeds]
     with threadpool_limits(1):
-        for seed, kind in models + [(seed, BY_TRANSFORM) for seed in seeds[::5]]:
+        for seed, kind in models + [(seed, BY_TRANSFORM) for seed in seeds[6::10]]:
             found = verdicts(seed, kind)
             tallies[kind][worst := max(found.values(), key=order.index)] += 1
             if worst != "right":

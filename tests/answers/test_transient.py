@@ -223,6 +223,23 @@ def test_threads_and_pickles_give_the_same_bits():
     assert tails(first, order) == tails(pickle.loads(pickle.dumps(first)), order[::-1])
 
 
+def test_a_stable_queue_at_any_horizon():
+    found = MM1.transient((5, 0)).at([1e40, 1e300])
+    assert [own.moment(1) for own in found] == near([1, 1])
+    assert found[1].tail(30) == near(2.0**-30)
+
+
+@pytest.mark.parametrize("method", ["levels", "states"])
+@pytest.mark.parametrize("progress", [False, True])
+def test_a_wait_shows_progress_if_its_solve_did(capsys, method, progress):
+    wait = MM1.stationary(method=method, progress=progress).waiting_time(1)
+    wait.mean()
+    for question, right in ((lambda: wait.sf(2), math.exp(-2) / 2), (lambda: wait.moment(2), 1)):
+        capsys.readouterr()
+        assert question() == near(right)
+        assert bool(capsys.readouterr().err) == progress
+
+
 def test_progress_is_shown(capsys):
     MM1.transient((0, 0), progress=True).at(100)
     assert "1000/1000" in capsys.readouterr().err

@@ -58,9 +58,8 @@ def test_a_fast_cycle_beside_slow_levels_is_not_averaged_away():
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 5, 6, 8, 12, 19])
 def test_the_stress_family(seed):
-    assert set(
-        stress_time.verdicts(seed, stress_time.KINDS[seed % len(stress_time.KINDS)]).values()
-    ) == {"right"}
+    kind = stress_time.KINDS[seed % len(stress_time.KINDS)]
+    assert set(stress_time.verdicts(seed, kind).values()) == {"right"}
 
 
 def test_phases_that_a_customer_cannot_tell_apart():

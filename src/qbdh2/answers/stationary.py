@@ -25,7 +25,7 @@ from ..markov.naming import counted
 from ..markov.rows import DISCRETE
 from ..routes.levels.attempt import LevelAttempt
 from ..routes.levels.route import LevelRoute
-from ..routes.protocol import Attempt, Evidence
+from ..routes.protocol import Attempt, Evidence, Settings
 from ..routes.rewards import THROUGHPUT, TOTAL, AtTop, Reward
 from ..routes.tails import first_level_with_tail
 from .distribution import Distribution, tail_of
@@ -83,13 +83,15 @@ def stationary_of(
     ladder: Ladder[Attempt],
     levels: Opening[Attempt],
     chain: Description | Timed,
-    eps: float,
+    settings: Settings,
     again: Callable[[], Stationary],
 ) -> Stationary:
     """`levels` serves the questions that no other route has. `again` repeats the user's call."""
     pi, whole = object.__new__(Stationary), chain if isinstance(chain, Description) else None
     vars(pi).update(_ladder=ladder, _levels=levels, _whole=whole, _time=chain.time, _again=again)
-    vars(pi).update(_vectors=Vectors(ladder.rtol, NOISE * eps))
+    vars(pi).update(
+        _vectors=Vectors(ladder.rtol, NOISE * settings.eps), _progress=settings.progress
+    )
     return pi
 
 
@@ -120,6 +122,7 @@ class Stationary(Distribution):
 
     _levels: Opening[Attempt]
     _time: str
+    _progress: bool
     _again: Callable[[], Stationary]
 
     def __init__(self, solution: SolvedQBD, rtol: float | None = None) -> None:
@@ -256,7 +259,8 @@ class Stationary(Distribution):
                 "blocks fix neither a customer's time nor even the rate of arrivals",
                 "divide the mean level by the rate that you know",
             )
-        ladder: Ladder[Law] = self._reaching(servers).beside(lambda own: StayRoute(own, servers))
+        stays = partial(StayRoute, servers=servers, progress=self._progress)
+        ladder: Ladder[Law] = self._reaching(servers).beside(stays)
         again = partial(self._stay, name, servers)
         return Duration(name, lambda _: ladder, again, self.rtol, is_discrete=False)
 

@@ -88,9 +88,7 @@ class Routing:
             order = [self._levels]
         else:
             order = [Opening(self._states if method == "states" else self._transform)]
-        return stationary_of(
-            first_open(order), self._levels, self._source, self._settings.eps, again
-        )
+        return stationary_of(first_open(order), self._levels, self._source, self._settings, again)
 
     @property
     def _known(self) -> Description | None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Collection, Iterator
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,10 +14,13 @@ from .._types import Floats, Indices
 from ..blocks.operations import row_sums
 from ..errors import OutOfRangeError, UndeterminedError
 from ..markov.description import Description
+from ..reduction.history import progress_bar
 from .law import Chances, Query
 from .protocol import Attempt, Evidence
 from .rewards import THROUGHPUT, Reward, Sites, StateWeights
 from .tails import first_level_with_tail
+
+Item = TypeVar("Item")
 
 
 class _Beyond(StateWeights):
@@ -49,8 +53,15 @@ class Little(ABC):
 
     is_discrete = False
 
-    def __init__(self, attempt: Attempt, servers: int) -> None:
-        self._attempt, self._servers = attempt, servers
+    def __init__(self, attempt: Attempt, servers: int, progress: bool) -> None:
+        self._attempt, self._servers, self._progress = attempt, servers, progress
+
+    def _shown(self, positions: Collection[Item]) -> Iterator[Item]:
+        """With a progress bar, if one is wanted."""
+        with progress_bar(self._progress, "queue", "position") as tick:
+            for done, own in enumerate(positions, 1):
+                yield own
+                tick(len(positions) - done)
 
     @property
     @abstractmethod

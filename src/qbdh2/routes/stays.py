@@ -11,8 +11,8 @@ from .time.tagged import Tagged
 
 
 class StayRoute:
-    def __init__(self, stationary: Route[Attempt], servers: int) -> None:
-        self._stationary, self._servers = stationary, servers
+    def __init__(self, stationary: Route[Attempt], servers: int, progress: bool) -> None:
+        self._stationary, self._options = stationary, (servers, progress)
         self._made: dict[Rung, Law] = {}
         self.name, self.efforts = stationary.name, stationary.efforts
         self.has_cut = stationary.has_cut
@@ -21,6 +21,6 @@ class StayRoute:
         if (made := self._stationary.attempt(rung)) is None or isinstance(made, QbdError):
             return made
         if rung not in self._made:
-            law = Stay(made, self._servers) if isinstance(made, LevelAttempt) else None
-            self._made[rung] = law or Tagged(made, self._servers)
+            law = Stay(made, *self._options) if isinstance(made, LevelAttempt) else None
+            self._made[rung] = law or Tagged(made, *self._options)
         return self._made[rung]

@@ -8,5 +8,8 @@ three methods: uniformization, squaring of a dense matrix, or shift-and-invert A
 two never subtract, so that small probabilities keep their digits. A span ends early when it has
 lost its budget, and the truncation is widened where it leaks.
 
+Where the levels repeat and spread far, a snapshot's course goes on *unlisted*: it lists only the
+phases, and knows the levels by their generating function.
+
 A passage is the course of the chain with its target made absorbing.
 """

@@ -94,7 +94,9 @@ class Projection(NamedTuple):
         r, slopes = np.abs(rows @ residual), np.abs(rows @ (residual / shift - a @ residual))
         integrals = np.r_[0, (np.maximum(slopes[1:], slopes[:-1]) * np.diff(times)).cumsum()]
         bounds = r[0] + np.maximum.accumulate(r) + integrals
-        return cls(a, residual, np.array(times, float), rows, np.where(bounds >= 0, bounds, math.inf))
+        return cls(
+            a, residual, np.array(times, float), rows, np.where(bounds >= 0, bounds, math.inf)
+        )
 
     def summed(self, flows: Floats) -> Floats:
         """The integrals of flows that are given at the `times`."""

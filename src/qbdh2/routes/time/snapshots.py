@@ -189,7 +189,7 @@ class SnapshotRoute:
 
 
 class _Shortcut(SnapshotRoute):
-    """By a course that has left the listed states. Its errors are not relative, so it ends early."""
+    """By a course that has left the listed states. Rounding sets a limit to its cuts."""
 
     def __init__(self, route: CourseRoute[Attempts], index: int) -> None:
         super().__init__((route, index), (route, index))

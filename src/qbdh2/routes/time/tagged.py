@@ -66,7 +66,7 @@ class Tagged(Little):
         _, fall, arrivals, astray = self._customers
         moments, totals = np.zeros((k + 1, fall.shape[0])), np.zeros(k + 1)
         moments[0] = 1
-        for rates in arrivals:
+        for rates in self._shown(arrivals):
             for j in range(1, k + 1):
                 earned = j * moments[j - 1] + fall @ moments[j]
                 moments[j] = self._factors.solve(earned, from_left=False)
@@ -90,7 +90,8 @@ class Tagged(Little):
         start = Start(
             positions + 1, places, phases.tolist(), arrivals[positions, places] / arrivals.sum()
         )
-        return Process(TargetTable(space, 0), lambda _: start, lambda own: own.places, False)
+        table = TargetTable(space, 0)
+        return Process(table, lambda _: start, lambda own: own.places, False, 1, self._progress)
 
     @lazy
     def _by_horizon(self) -> Callable[[float], ByTime | QbdError | None]:

@@ -70,7 +70,12 @@ class Truncation:
 
 def _box(known: Indices, new: Indices) -> tuple[Indices, Indices]:
     """Its lowest corner and that beyond its highest. It grows on the sides that new points pass."""
-    lows, highs, least, most = known.min(axis=0), known.max(axis=0), new.min(axis=0), new.max(axis=0)
+    lows, highs, least, most = (
+        known.min(axis=0),
+        known.max(axis=0),
+        new.min(axis=0),
+        new.max(axis=0),
+    )
     more = (highs - lows) // 3 + 4
     lows = np.where(least < lows, np.maximum(least - more, np.minimum(least, 0)), lows)
     return lows, np.where(most > highs, most + more, highs) + 1
@@ -176,7 +181,9 @@ class Lister:
             return None
         levels = levels[: int(min(max(known.top + 1 - levels.start, 0), len(levels)))]
         phases = [known.stretch_at(level).phases for level in levels] or [np.zeros(0, int)]
-        return self.table.listing.find(np.repeat(levels, [*map(len, phases)]), np.concatenate(phases))
+        return self.table.listing.find(
+            np.repeat(levels, [*map(len, phases)]), np.concatenate(phases)
+        )
 
     def _ask_ahead(self, wave: States, count: int, layers: float) -> int:
         """About so many states, on lines along the moves to new ones. Returns their number."""

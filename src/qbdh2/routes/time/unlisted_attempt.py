@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._lazy import lazy
 from ..._types import Floats
+from ...errors import OutOfRangeError
 from ...markov.rows import CONTINUOUS, DISCRETE
 from ...passage.contour.circle import Circle
 from ..described import Described
@@ -90,5 +91,9 @@ class UnlistedAttempt(TransformAttempt):
         return self._with_lost(self._sum(reward, *weights), largest)
 
     def average(self, f: StateFunction) -> Evidence:
-        found = Described.average(self, f)
+        try:
+            found = Described.average(self, f)
+        except Exception:
+            # The sum goes on to levels that the chain has not reached, where f need not be defined.
+            raise OutOfRangeError("f has no mean over all levels") from None
         return self._with_lost(found, self._largest(f, found.size))

@@ -39,8 +39,8 @@ _SMALL = 32
 class Stay(Little):
     _attempt: LevelAttempt
 
-    def __init__(self, attempt: LevelAttempt, servers: int) -> None:
-        super().__init__(attempt, servers)
+    def __init__(self, attempt: LevelAttempt, servers: int, progress: bool) -> None:
+        super().__init__(attempt, servers, progress)
         self._description = attempt.description
         self._arrivals: dict[float, Arrivals] = {}
         self._families: dict[tuple[bool, float], Family] = {}
@@ -98,14 +98,14 @@ class Stay(Little):
         `start` is that of no departure, and `solver` inverts a family's matrix on such arrays.
         """
         total, values, latest = 0 * start[0], start, deque[Any](maxlen=arrivals.group)
-        for weights in arrivals.listed:
+        for weights in self._shown(arrivals.listed):
             values = solver(False, 1.0)(applied(self._service.fall, values))
             total = total + applied(weights, values)
             latest.append(values)
         terms = arrivals.terms(power)[0]
         if terms:
             values = np.stack(list(latest), axis=1).reshape(-1, start.shape[1])
-        for gap, own, following, left in terms:
+        for gap, own, following, left in self._shown(terms):
             later = solver(arrivals.group > 1, gap)(applied(self._grouped.fall, values))
             total = total + applied(own, values) + applied((1 - gap) * own + following, later)
             # In place, as fresh arrays of this size cost more than the arithmetic.
