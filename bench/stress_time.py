@@ -185,7 +185,8 @@ def _repeating_blocks(rng: np.random.Generator) -> dict[int, Floats]:
 
 def _unending(rng: np.random.Generator) -> Iterator[Number]:
     blocks, is_discrete = _repeating_blocks(rng), rng.random() < 0.25
-    fastest, size, longest = sum(blocks.values()).sum(axis=1).max(), len(blocks[0]), max(blocks)
+    size, longest = len(blocks[0]), max(blocks)
+    fastest = (totals := np.sum(list(blocks.values()), axis=(0, 2))).max()
     scale = rng.choice([1, 0.8]) / fastest if is_discrete else 1.0
     blocks = {step: scale * block for step, block in blocks.items()}
     is_by_blocks = longest == 1 and not is_discrete and rng.random() < 0.4
@@ -203,9 +204,9 @@ def _unending(rng: np.random.Generator) -> Iterator[Number]:
     time: Any = "discrete" if is_discrete else "continuous"
     chain: Any = Chain.from_rules(moves, (0, 0), time, repeats_from=servers)
     if is_by_blocks:
-        local = blocks[0] - np.diag(sum(blocks.values()).sum(axis=1))
+        local = blocks[0] - np.diag(totals)
         chain = QBD(down=blocks[-1], local=local, up=blocks[1])
-    climb = max(sum(step * block.sum(axis=1) for step, block in blocks.items()).max(), 0) * t
+    climb = t * np.sum([step * block for step, block in blocks.items()], axis=(0, 2)).max(initial=0)
     levels = np.arange(int(level + servers + climb + 10 * longest * math.sqrt(scale * fastest * t)))
     ones, whole = np.ones(len(levels)), []
     for step, block in blocks.items():

@@ -37,12 +37,12 @@ class Sampling:
     def head(self, row: Floats) -> Floats:
         """The lower states and the lowest tiers."""
         lower, values = self.parts(row)
-        return np.r_[lower, coefficients(self.rule, values, self.cut.depth).ravel()]
+        return np.append(lower, coefficients(self.rule, values, self.cut.depth))
 
     def folded(self, row: Floats) -> Floats:
         """With the sum over all tiers for each state of the fold."""
         (lower, values), (log_z, weights) = self.parts(row), self.rule
-        return np.r_[lower, (weights / -np.expm1(-log_z) @ values).real]
+        return np.append(lower, (weights / -np.expm1(-log_z) @ values).real)
 
     def mass(self, row: Floats) -> float:
         """At least the sum of all absolute values, by the inequality of Cauchy and Schwarz."""

@@ -22,6 +22,7 @@ from ...errors import ConvergenceError, QbdError
 from ...native.listing import States
 from ...native.transient import Generator
 from ...passage.contour.circle import Circle
+from ..protocol import Attempt
 from ..states.table import Table
 from ..transform.cut import Cut, LongerPeriodError
 from ..transform.fold import Fold
@@ -39,7 +40,8 @@ _GAIN, _MORE_POINTS, _MOST_POINTS = 3.9, 1.4, 160
 # The circle keeps this share of its logarithm, as further phases may narrow the annulus. A listed
 # state's power of the radius is at most exp of the second figure.
 _INWARDS, _HIGHEST_POWER = 0.7, 8.0
-# The annulus must reach this many times as far, and so do the tested levels beside the circle's.
+# The annulus must reach so many times as far as the circle. A claim that the levels repeat is
+# tested until the power of the radius is exp of the second figure.
 _BEYOND, _DEPTH = 1.3, 25
 # No budget is below this. A sum of squares may be off by so many budgets.
 _LEAST_BUDGET, _OF_SQUARES = 1e-11, 10
@@ -105,7 +107,7 @@ class Unlisted:
         self._levels = listing.levels[leg.span.truncation.states]
         self._listed_phases = listing.phases[leg.span.truncation.states]
 
-    def attempts(self, times: Floats) -> list[Callable[[], UnlistedAttempt]] | None:
+    def attempts(self, times: Floats) -> list[Callable[[], Attempt]] | None:
         """None if it is too early, and an empty list if the method does not suit the chain."""
         if times[-1] > _FARTHEST * self._begin:
             return None
@@ -128,14 +130,16 @@ class Unlisted:
         first, period, is_claimed = self._process.repeats
         while True:
             self._fold = fold = Fold(self._process.table, first, period, is_claimed=is_claimed)
-            self._lister = Lister(table := Table(fold))  # type: ignore[arg-type]
+            self._lister = Lister(table := Table(fold))
             found = table.listing.find(fold.folded(self._levels), self._listed_phases)
             states, places = np.unique(found, return_inverse=True)
             if not table.may_ask(states):
                 raise ConvergenceError("the rule fails in the first level that repeats", None)
             own = Truncation(states, Generator.on(table.listing, states))
             try:
-                return self._widened(own, np.bincount(places, self._vectors[0][1:]), 1.0)
+                return self._widened(
+                    own, np.bincount(places, self._vectors[0][1:]).astype(float), 1.0
+                )
             except LongerPeriodError as error:
                 if (period := period * error.args[0]) > _LONGEST_PERIOD:
                     raise
@@ -179,7 +183,9 @@ class Unlisted:
         distinct, which = np.unique(tiers[is_up], return_inverse=True)
         pattern, shape = (places[is_up] - cut.lower, which), (cut.size, len(distinct))
         by_tier = [csr_array((own[1:][is_up], pattern), shape) for own in self._vectors]
-        sums = [np.bincount(places, own[1:], len(cut.states)) for own in self._vectors]
+        sums = [
+            np.bincount(places, own[1:], len(cut.states)).astype(float) for own in self._vectors
+        ]
         squares = np.square(vector * np.exp(np.maximum(tiers, 0) * circle.log_radius)).sum()
         for with_ends in (False, True):
             sampling = Sampling(cut, Rule.on(circle, count, with_ends=with_ends))
@@ -196,7 +202,7 @@ class Unlisted:
 
     def _followed(
         self, phases: _Phases, circle: Circle, runs: list[_Run], times: Floats
-    ) -> list[Callable[[], UnlistedAttempt]]:
+    ) -> list[Callable[[], Attempt]]:
         """An empty list if the rules come to differ."""
         found, count = list[Sampled](), len(runs[0].sampling.rule.log_z)
         now, horizon, reach, leg = self._begin, float(times[-1]), REACH, self._leg

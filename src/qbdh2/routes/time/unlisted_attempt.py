@@ -58,6 +58,10 @@ class UnlistedAttempt(TransformAttempt):
         """Unlike a fixed point, a course keeps its scale."""
         return Evidence(1.0, 1.0)
 
+    def mean(self, reward: Reward) -> float:
+        """Far out a fit swings about 0, as such tails fall faster than any of its terms."""
+        return max(super().mean(reward), 0.0)
+
     @lazy
     def _outside(self) -> tuple[Sites, int]:
         """Where lost probability may be: in the cut or next to it, low down or at this level."""
