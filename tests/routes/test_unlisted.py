@@ -36,11 +36,11 @@ def generator(rises, falls):
 
 
 def test_two_queues_in_line_whose_phases_spread(taken, monkeypatch):
-    followed = grids.line(2, 0.95).chain().transient((0, (0,)), rtol=1e-4)
-    early, middle, late = followed.at([20, 250, 500])
+    followed = grids.line(2, 0.95).chain().transient((0, (0,)), rtol=1e-3)
+    early, middle, late = followed.at([20, 200, 400])
     assert taken == [True]
     monkeypatch.setattr(snapshots._Follower, "__call__", None)
-    step = expm(250 * generator(0.95, 1.0))
+    step = expm(200 * generator(0.95, 1.0))
     right = step[0] @ step
     assert early.moment(1) == close(expm(20 * generator(0.95, 1.0))[0] @ LEVELS, 1e-6)
     assert middle.moment(1) == close(step[0] @ LEVELS, 1e-6)
@@ -51,7 +51,7 @@ def test_two_queues_in_line_whose_phases_spread(taken, monkeypatch):
 
 def test_blocks_with_an_integral_a_rare_event_and_a_further_course(taken):
     queue, step = QBD(down=1, local=-1.98, up=0.98), expm(600 * generator(0.98, 1.0))
-    followed, right = queue.transient((4, 0)), step[4]
+    followed, right = queue.transient((4, 0), rtol=1e-4), step[4]
     # The level gains 0.98 in each unit of time, and loses 1 unless it is 0.
     idle = right @ LEVELS - 4 + 0.02 * 600
     assert followed.accumulated(lambda n, _: n == 0, 600) == close(idle, 1e-6)
