@@ -39,6 +39,14 @@ def erlang_cox_states(servers: int, top: int) -> Any:
     return points[:, np.argsort(points[0], kind="stable")]
 
 
+def kanban_states(tokens: int) -> Any:
+    """The two middle cells always hold equally many parts."""
+    cell = up_to_total(3, tokens)
+    chosen = np.indices((cell.shape[1],) * 4).reshape(4, -1)
+    chosen = chosen[:, np.equal(*cell.sum(axis=0)[chosen[1:3]])]
+    return np.vstack([cell[:, own] for own in chosen])
+
+
 def rates_among(grid: Grid, points: Any) -> csr_array:
     """Without the moves that leave these states."""
     shape, size = points.max(axis=1) + 3, points.shape[1]

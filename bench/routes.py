@@ -6,6 +6,7 @@ The peers need pyamg and stormpy, and are left out where those are not installed
 from __future__ import annotations
 
 import importlib.util
+import math
 import sys
 import warnings
 from collections.abc import Callable
@@ -114,6 +115,30 @@ def beside_peers(quick: bool, _: Path | None) -> str:
         "Storm (s)",
     ]
     return markdown(header, rows)
+
+
+def finite_grids(quick: bool, _: Path | None) -> str:
+    def kanban(tokens: int) -> float:
+        return grids.kanban(tokens).chain().stationary(workers=1).rate("enters")
+
+    def by_peer(tokens: int) -> float:
+        points = peers.kanban_states(tokens)
+        return float(peers.gauss_seidel(grids.kanban(tokens), points) @ (sum(points[:3]) < tokens))
+
+    rows = []
+    for tokens in (1,) if quick else (3, 4):
+        seconds, found = timed(partial(kanban, tokens))
+        other, right = timed(partial(by_peer, tokens)) if has("pyamg") else (math.nan, found)
+        for own in (right, grids.KANBAN.get(tokens, right)):
+            require(abs(found / own - 1) <= 1e-6, f"the throughput {found}")
+        rows.append([f"Kanban with {tokens} tokens", f"{seconds:.1f}", f"{other:.1f}"])
+    others = {
+        "Five walks on 0 to 9": grids.walks(),
+        "3 queues with rates 1, 1e4 and 1e8": grids.line(3, 0.6, 0, [1, 1e4, 1e8]),
+    }
+    for name, grid in () if quick else others.items():
+        rows.append([name, f"{timed(partial(answered, grid))[0]:.1f}", ""])
+    return markdown(["Model", "Seconds", "Gauss-Seidel (s)"], rows)
 
 
 def measured(
@@ -295,6 +320,7 @@ def on_a_cluster(quick: bool, _: Path | None) -> str:
 
 PARTS = {
     "peers": beside_peers,
+    "finite": finite_grids,
     "states": many_states,
     "heavy": heavy_traffic,
     "heaviest": heaviest,

@@ -157,13 +157,15 @@ def test_an_average_over_phases_that_no_mean_needs(method, floor):
 
 @pytest.mark.parametrize("method", ["auto", "states", "transform"])
 def test_memory_is_freed_without_the_cycle_collector(method):
-    pi = grids.line(3, 0.4).chain().stationary(method=method)
-    assert pi.tail(30) == close(0.4**30)
+    def alive():
+        return sum(isinstance(own, Listing | Factors) for own in gc.get_objects())
+
     gc.collect()
     gc.disable()
     try:
-        del pi
-        assert not [own for own in gc.get_objects() if isinstance(own, Listing | Factors)]
+        before = alive()
+        assert grids.line(3, 0.4).chain().stationary(method=method).tail(30) == close(0.4**30)
+        assert alive() == before
     finally:
         gc.enable()
 

@@ -27,6 +27,10 @@ class _Blank:
 
 def _split(label: Any, counters: list[int]) -> Hashable:
     if isinstance(label, tuple):
+        is_flat = set(map(type, label)) == {int} and max(map(abs, label)) < _LARGEST
+        if is_flat and len(counters) + len(label) <= _MOST_COUNTERS:
+            counters += label
+            return type(label), (_Blank,) * len(label)
         return type(label), tuple([_split(part, counters) for part in label])
     is_counter = type(label) is int or isinstance(label, np.integer)
     if is_counter and len(counters) < _MOST_COUNTERS and abs(label) < _LARGEST:

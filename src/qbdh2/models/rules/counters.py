@@ -14,13 +14,21 @@ _FAR, _BEAM = 1_000_000, 48
 _MOST_COUNTERS = 16
 
 
-def has_endless_counter(caller: Caller, levels: Records, phases: Records) -> bool:
-    """Each counter is looked at far along the line from the first state through its furthest."""
+def has_endless_counter(
+    caller: Caller, levels: Records, phases: Records, tested: set[tuple[int, int]]
+) -> bool:
+    """Each counter is looked at far along the line from the first state through its furthest.
+
+    It joins those that are `tested`, with its span, and is looked at again only once that grows.
+    """
     points = np.column_stack([levels, caller.coordinates(phases)])
     offsets = points - points[0]
     offsets[:, 1] = 0
     spans = np.abs(offsets).max(axis=0)
     for column in [k for k in np.argsort(-spans)[:_MOST_COUNTERS] if k > 1 and spans[k] > 2]:
+        if (column, spans[column]) in tested:
+            continue
+        tested.add((column, spans[column]))
         furthest = np.abs(offsets[:, column]).argmax()
         far = points[furthest] + offsets[furthest] * (_FAR // spans[column])
         with suppress(Exception):  # so far out, a rule need not make sense

@@ -29,6 +29,7 @@ class Explorer:
     def __init__(self, statement: Statement, *, is_wary: bool = False) -> None:
         self.statement, self.explored_to, self._batches = statement, 0, 0
         self._due = 1 if is_wary else _PATIENCE
+        self._tested: set[tuple[int, int]] = set()
         self.caller = caller_of(statement)
         self.fold = Fold(self.caller, statement) if statement.first < NEVER else None
 
@@ -56,7 +57,7 @@ class Explorer:
         self._due *= 2
         states, first = self.states, self.statement.first
         levels = np.where(states["folded"] == first, first, states["level"])
-        if has_endless_counter(self.caller, levels, states["phase"]):
+        if has_endless_counter(self.caller, levels, states["phase"], self._tested):
             raise PhaseLimitError("the phases have no end", BOUND_THE_PHASES)
 
     def _follow_from_fold(self, top: int) -> int:
