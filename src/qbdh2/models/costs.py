@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ..routes.states.solved import SolvedSet
     from ..routes.states.table import Table
 
-_OF_A_STATE, _OF_A_MOVE = 2e-6, 6e-7
+_OF_A_STATE, _OF_A_MOVE, _OF_ELIMINATION = 2e-6, 6e-7, 2e-10
 # For levels without end: times size^3 if dense, and else times the size and a power of the rank.
 _DENSE, _HIERARCHICAL, _POWER_OF_RANK = 3e-9, 6e-5, 1.3
 # One level costs this share of those, and at least the second figure.
@@ -108,6 +108,7 @@ class Bids:
 
     def states_lose(self, table: Table, solved: SolvedSet, needed: float) -> bool:
         each = _OF_A_STATE + _OF_A_MOVE * len(solved.members.chain.sources) / len(solved)
+        each += _OF_ELIMINATION * solved.balance.operations / len(solved)
         self._states = each * needed
         # A forecast is believed only as far as a set of this size can see.
         needed = min(needed, _FORESIGHT * len(solved))

@@ -37,13 +37,14 @@ class Balance(NamedTuple):
     """The largest of the `visits` is 1, and `errors` bounds the relative error of each.
 
     `jumps` counts those since the chain was last in its likeliest state. An elimination also counts
-    them since it was last in the `nearest` likely region.
+    them since it was last in the `nearest` likely region, and gives the `operations` of its plan.
     """
 
     visits: Floats
     jumps: Floats
     errors: Floats
     nearest: Floats | None = None
+    operations: float = 0.0
 
     @property
     def is_eliminated(self) -> bool:
@@ -169,4 +170,4 @@ def _eliminated(chain: SparseChain, guess: Floats, plan: Plan, workers: int) -> 
         ):
             break  # no region, but the top of a barrier
         nearest = np.minimum(nearest, factored(anchor)[0].solve(visits, from_left=True) / visits)
-    return Balance(visits, jumps, errors, nearest)
+    return Balance(visits, jumps, errors, nearest, plan.operations)

@@ -30,9 +30,11 @@ def has_endless_counter(
             continue
         tested.add((column, spans[column]))
         furthest = np.abs(offsets[:, column]).argmax()
-        far = points[furthest] + offsets[furthest] * (_FAR // spans[column])
+        # Rounded, so that queues which keep about equally long are so far out as well.
+        direction = np.round(2 * offsets[furthest] / spans[column]).astype(np.int64)
+        far = points[furthest] + direction * (_FAR // 2)
         with suppress(Exception):  # so far out, a rule need not make sense
-            if far[0] >= 0 and _can_pass(caller, far, column, np.sign(offsets[furthest, column])):
+            if far[0] >= 0 and _can_pass(caller, far, column, np.sign(direction[column])):
                 return True
     return False
 

@@ -17,6 +17,7 @@ from .vectorized import VectorizedCaller
 # The phases are tested for an end after so many of them, or of arrays. Where all are needed, and
 # that test could be wrong, it waits for the third figure times as many.
 _PHASES, _BATCHES, _PATIENCE = 2048, 128, 100
+_SCANNED = 256
 
 
 def caller_of(statement: Statement) -> Caller:
@@ -55,6 +56,14 @@ class Explorer:
         if max(phases / _PHASES, min(self._batches, 2 * phases) / _BATCHES) < self._due:
             return
         self._due *= 2
+        self._test_counters()
+
+    def before_scan(self) -> None:
+        """A scan of many phases that multiply with the level would take longer than the solve."""
+        if self._due < _PATIENCE and self.caller.phase_count > _SCANNED:
+            self._test_counters()
+
+    def _test_counters(self) -> None:
         states, first = self.states, self.statement.first
         levels = np.where(states["folded"] == first, first, states["level"])
         if has_endless_counter(self.caller, levels, states["phase"], self._tested):

@@ -121,4 +121,5 @@ class ByRule(Unending):
         return Sample(total, down.astype(float), up.astype(float), has_new_phases=len(parts) > 1)
 
     def _surprise(self, top: int, horizon: int) -> int | None:
+        self._explored.before_scan()
         return first_surprise(self._explored, top, horizon)

@@ -107,4 +107,6 @@ def states_needed(solved: SolvedSet, aim: float) -> float:
     """If their number goes on growing as the same power of the depth of their scores."""
     depth, count, inner = _extent(solved)
     more = math.log(min(solved.left_out, 1) / aim)
-    return float(count * (1 + max(more, 0) / depth) ** max(math.log2(count / inner), 1))
+    by_scores = count * (1 + max(more, 0) / depth) ** max(math.log2(count / inner), 1)
+    # One counter may have hardly begun to fall, where the others make the scores seem to.
+    return float(max(by_scores, len(solved) * math.log(aim) / (more + math.log(aim / 10))))

@@ -22,7 +22,7 @@ from .points import LocalPoints, Points, Rule, is_halved
 
 # The logarithm of the error falls by this much for each point on a unit of the circle's length.
 _USUAL_GAIN = 7.8
-# The points are limited to the second figure, or to more for few phases.
+# The points are limited to the second figure, or to more for few phases or long jumps.
 _FEWEST_POINTS, _MOST_POINTS, _MOST_WORK, _MOST_FOR_FEW = 4, 128, 2_000_000, 4096
 # The fixed point's residual is this share of the tolerance, or at least the second figure.
 _OF_ITERATION, _FINEST = 1 / 50, 1e-14
@@ -64,9 +64,10 @@ class Integration:
             return LocalPoints(cut.pencil, rule, self._workers, kept, self.tick)
 
         cut.prepare(self._workers)
-        most = min(max(_MOST_POINTS, _MOST_WORK // cut.pencil.plan.values), _MOST_FOR_FEW)
         # A jump of many tiers makes as many ripples.
         longest = float(np.abs(cut.pencil.steps).max())
+        most = max(int(_MOST_POINTS * max(longest / 4, 1)), _MOST_WORK // cut.pencil.plan.values)
+        most = min(most, _MOST_FOR_FEW)
         gain = min(last.gain if last else _USUAL_GAIN, 2 * _USUAL_GAIN * circle.length / longest)
         count, accuracy = 0, tolerance or ROUGH / 10 / _OF_ITERATION
         while True:
