@@ -127,12 +127,15 @@ static void assemble_node(Worker *w, void *argument) {
     qh_checkpoint(w);
     if (is_leaf(out, job->node)) {
         assemble_leaf(w, job, &out->nodes[job->node]);
-        return;
+    } else {
+        Job halves[2] = {*job, *job};
+        halves[0].side = 0, halves[1].side = 1;
+        qh_both(w, length(span_of(out, job->node)) >= 2 * TASK_ROWS, assemble_columns, halves,
+                assemble_columns, halves + 1);
     }
-    Job halves[2] = {*job, *job};
-    halves[0].side = 0, halves[1].side = 1;
-    qh_both(w, length(span_of(out, job->node)) >= 2 * TASK_ROWS, assemble_columns, halves,
-            assemble_columns, halves + 1);
+    /* The blocks above may still need the left side of a product. */
+    for (const qh_term *t = job->sum->terms; t < job->sum->terms + job->sum->count; t++)
+        qh_done_with(t->b ? t->b : t->a, job->node);
 }
 
 /* A lower bound on the inf-norm of |alpha| |a| |b|, from the leaf that promises most. The product

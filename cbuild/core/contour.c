@@ -10,6 +10,7 @@
 static const double TRIM_SHARE = 0.1;
 /* As eps, this makes a threshold absolute: an error in a sum is one in G, however large the sum. */
 static const double BELOW_ROUNDOFF = 1e-20;
+enum { LARGEST_FROM_LEAVES = 1 << 15 };
 
 typedef struct {
     const qh_pencil *pencil;
@@ -79,6 +80,7 @@ static void assemble_blocks(Worker *w, void *argument) {
     Accuracy absolute = {BELOW_ROUNDOFF, sums->threshold / BELOW_ROUNDOFF};
     idx expected_rank = job->expected_rank;
     for (int k = 0; k < 2; k++) {
+        w->result = k;
         LowRank *block = &(*sums->out[k])->nodes[job->first].off[!job->side];
         qh_truncate(w, lists[k], absolute, expected_rank, block);
         expected_rank = block->u.width + block->u.width / 10;
@@ -90,7 +92,8 @@ static void assemble_blocks(Worker *w, void *argument) {
 static void assemble_leaves(Worker *w, const Sums *sums, idx node) {
     Mark mark = w->top;
     Node *nodes[2] = {(*sums->out[0])->nodes + node, (*sums->out[1])->nodes + node};
-    double *leaves[2] = {qh_new_leaf(w, nodes[0]), qh_new_leaf(w, nodes[1])};
+    double *leaves[2];
+    for (int k = 0; k < 2; k++) w->result = k, leaves[k] = qh_new_leaf(w, nodes[k]);
     qh_kernels->resolvent->fill_leaves(w, sums->resolvents, sums->groups, sums->group_count,
                                        nodes[0]->span, leaves);
     for (int k = 0; k < 2; k++) qh_finish_leaf(w, nodes[k]);
@@ -130,6 +133,29 @@ static void assemble_node(Worker *w, void *argument) {
     qh_both(w, is_large, assemble_blocks, blocks, assemble_blocks, blocks + 1);
 }
 
+/* From the root down while the nodes are large, so that the resolvents, which are as large as the
+ * sums, can go as those grow. The blocks above tell how wide a sketch should be. */
+static void assemble_large_node(Worker *w, void *argument) {
+    const Job *job = argument;
+    const Sums *sums = job->sums;
+    const qh_matrix *a = *sums->out[0];
+    idx node = job->first;
+    if (is_leaf(a, node) || length(span_of(a, node)) <= LARGEST_FROM_LEAVES) {
+        assemble_node(w, argument);
+        for (idx g = 0; node && g < sums->group_count; g++)
+            qh_discard_rows(sums->resolvents + g, span_of(a, node));
+        return;
+    }
+    Job halves[2], blocks[2];
+    for (int s = 0; s < 2; s++) {
+        idx above = node ? a->nodes[(node - 1) / 2].off[!s].u.width : 0;
+        halves[s] = (Job){sums, half(node, s), 1, 0, 0};
+        blocks[s] = (Job){sums, node, 1, s, above ? above : 32 * sums->resolvents->width[s]};
+    }
+    qh_both(w, true, assemble_blocks, blocks, assemble_blocks, blocks + 1);
+    qh_both(w, true, assemble_large_node, halves, assemble_large_node, halves + 1);
+}
+
 static void assemble(Worker *w, void *argument) {
     Sums *sums = argument;
     sums->groups = qh_scratch(w, sums->group_count, sizeof(Group));
@@ -140,7 +166,7 @@ static void assemble(Worker *w, void *argument) {
     }
     invert_groups(w, &(Job){sums, 0, sums->group_count, 0, 0});
     for (int k = 0; k < 2; k++) qh_create(w, sums->pencil->size, sums->leaf_size, sums->out[k]);
-    assemble_node(w, &(Job){sums, 0, 1, 0, 0});
+    assemble_large_node(w, &(Job){sums, 0, 1, 0, 0});
 }
 
 qh_status qh_resolvent_sums(qh_control *control, const qh_pencil *pencil, const qh_point *points,

@@ -91,7 +91,7 @@ static void fill_block(Worker *w, const void *source, idx node, int side, Span r
         qh_truncate(w, list, job->accuracy, FIRST_GUESS, block);
         if (!job->places || is_zero(block->u)) return;
         found = (LowRank){scratch_copy(w, block->u), scratch_copy(w, block->v)};
-        qh_free(block->u.at);
+        qh_free_values(block->u.at);
         *block = (LowRank){0};
     }
     qh_allocate_block(w, block, target_span(job, found.u.rows), target_span(job, found.v.rows),
@@ -113,7 +113,7 @@ qh_status qh_from_dense(qh_control *control, int64_t size, int64_t leaf_size, co
     Node root = {.span = {0, size}, .leaf = (double *)entries};
     /* The scale is the largest entry: a row sum could exceed the 2-norm by sqrt(size). */
     root.leaf_norm = size > leaf_size ? qh_kernels->norm(size * size, 1, entries, 1) : 0;
-    return qh_embed(control, &(qh_matrix){size, size, 1, &root}, NULL, size, leaf_size, eps, out);
+    return qh_embed(control, &(qh_matrix){size, size, 1, &root, false}, NULL, size, leaf_size, eps, out);
 }
 
 typedef struct {

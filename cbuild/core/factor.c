@@ -49,7 +49,7 @@ static void make_core(Worker *w, const Node *source, Node *node) {
     qh_multiply(w, k0, k0, k1, -1, plain(c01, k1), plain(c10, k0), schur, k0);
     qh_invert(w, k0, schur, NULL);
 
-    node->core = memset(qh_allocate(w, ld * ld, sizeof(double)), 0, ld * ld * sizeof(double));
+    node->core = memset(qh_allocate_values(w, ld * ld), 0, ld * ld * sizeof(double));
     double *k01 = node->core + k0, *k10 = node->core + k0 * ld;
     for (idx i = 0; i < k0; i++) qh_kernels->add(k0, -1, schur + i * k0, node->core + i * ld);
     for (idx i = k0; i < ld; i++) node->core[i * ld + i] = -1;
@@ -78,8 +78,9 @@ static void factor_node(Worker *w, void *argument) {
     idx n = length(node->span);
     qh_checkpoint(w);
     if (source->leaf) {
-        node->leaf = qh_allocate(w, n * n, sizeof(double));
+        node->leaf = qh_allocate_values(w, n * n);
         memcpy(node->leaf, source->leaf, n * n * sizeof(double));
+        qh_done_with(a, job->node);
         qh_invert(w, n, node->leaf, job->row_sums ? job->row_sums + node->span.start : NULL);
         qh_finish_leaf(w, node);
         return;
@@ -91,6 +92,7 @@ static void factor_node(Worker *w, void *argument) {
     qh_both(w, n >= 2 * TASK_ROWS, factor_node, halves, factor_node, halves + 1);
     qh_both(w, n >= 2 * TASK_ROWS, solve_block, blocks, solve_block, blocks + 1);
     make_core(w, source, node);
+    qh_done_with(a, job->node);
 }
 
 static void factor(Worker *w, void *argument) {

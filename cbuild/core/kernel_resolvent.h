@@ -8,6 +8,9 @@
 /* Rows between two looks at whether the call was cancelled, for a band of width 1. */
 enum { ROWS_UNCHECKED = 1 << 14 };
 
+/* Pivots run from about 1 down to 1e-270, and this keeps their squares in range. */
+static const double PIVOT_SCALE = 0x1p400;
+
 SPECIALIZED void look_up(Worker *w, idx row, idx width) {
     if (row % (width > 8 ? 16 : ROWS_UNCHECKED) == 0) qh_checkpoint(w);
 }
@@ -34,8 +37,6 @@ SPECIALIZED void load_row(const qh_pencil *pencil, const Group *g, const Resolve
 
 SPECIALIZED void eliminate_band(Worker *w, const qh_pencil *pencil, const Group *g,
                                 const Resolvent *r, idx above, idx below) {
-    /* Pivots run from about 1 down to 1e-270, and this keeps their squares in range. */
-    const double scale = 0x1p400;
     for (idx i = 0; i < min_idx(r->padding, r->size); i++) load_row(pencil, g, r, i, above, below);
     for (idx i = 0; i < r->size; i++) {
         look_up(w, i, above + below);
@@ -44,9 +45,9 @@ SPECIALIZED void eliminate_band(Worker *w, const qh_pencil *pencil, const Group 
         Complex slack = r->reciprocals[i];
         Pair pivot = LOAD(slack);
         for (idx l = 0; l < above; l++) pivot.re += AT(row[l].re), pivot.im += AT(row[l].im);
-        pivot.re *= scale, pivot.im *= scale;
+        pivot.re *= PIVOT_SCALE, pivot.im *= PIVOT_SCALE;
         Lanes inverse_square = 1 / (pivot.re * pivot.re + pivot.im * pivot.im);
-        Pair reciprocal = {scale * pivot.re * inverse_square, -scale * pivot.im * inverse_square};
+        Pair reciprocal = {PIVOT_SCALE * pivot.re * inverse_square, -PIVOT_SCALE * pivot.im * inverse_square};
         STORE(r->reciprocals[i], reciprocal);
         multiply_all(below, r->reciprocals + i, column);
         add_multiple(below, &slack, column, r->reciprocals + i + 1);
@@ -89,23 +90,33 @@ static void solve(const Resolvent *r, const double *probes, Complex *x) {
     else solve_band(r, probes, x, r->width[0], r->width[1]);
 }
 
-/* out[c] += the real part of weights . x[c], for four values of c. */
-SPECIALIZED void add_weighted(const Complex *weights, const Complex *x, double *out) {
-    Lanes part[4];
-    EACH(c, 4) part[c] = AT(weights->re) * AT(x[c].re) - AT(weights->im) * AT(x[c].im);
+/* out[c] += the sum of the lanes of part[c], for four values of c. */
+SPECIALIZED void add_totals(const Lanes *part, double *out) {
     Lanes first = PICK(part[0], part[1], 0, 4, 2, 6) + PICK(part[0], part[1], 1, 5, 3, 7);
     Lanes second = PICK(part[2], part[3], 0, 4, 2, 6) + PICK(part[2], part[3], 1, 5, 3, 7);
     AT(out) += PICK(first, second, 0, 1, 4, 5) + PICK(first, second, 2, 3, 6, 7);
 }
 
+/* out[c] += the real part of weights . x[c], for four values of c. */
+SPECIALIZED void add_weighted(const Complex *weights, const Complex *x, double *out) {
+    Lanes part[4];
+    EACH(c, 4) part[c] = AT(weights->re) * AT(x[c].re) - AT(weights->im) * AT(x[c].im);
+    add_totals(part, out);
+}
+
+/* At random, for a sketch. */
+SPECIALIZED double sign_of_row(idx i) {
+    uint32_t x = (uint32_t)(i + 1) * 0x9e3779b9u;
+    x = (x ^ x >> 16) * 0x85ebca6bu;
+    return (double)((x ^ x >> 13) * 0xc2b2ae35u >> 31) * 2 - 1;
+}
+
 static void collect(idx size, const Group *g, const Complex *x, double *images, idx sketch_rows,
                     Complex *sketch) {
-    uint32_t random = 1;
     for (idx i = 0, row = 0; i < size; i++, x += PROBES) {
         EACH(k, 2) add_weighted(g->weights + k, x, images + (k * size + i) * PROBES);
         if (!sketch) continue;
-        random = random * 1664525u + 1013904223u;
-        double sign = (double)(random >> 31) * 2 - 1;
+        double sign = sign_of_row(i);
         EACH(p, PROBES) {
             AT(sketch[row + p].re) += sign * AT(x[p].re);
             AT(sketch[row + p].im) += sign * AT(x[p].im);
@@ -288,6 +299,3 @@ static void square_rows(idx m, idx n, const double *a, const double *weights, do
         out[i] += TOTAL(sum);
     }
 }
-
-static const ResolventKernels resolvent = {eliminate,   solve,    collect,        invert,
-                                           fill_leaves, generate, square_columns, square_rows};

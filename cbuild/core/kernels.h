@@ -8,6 +8,9 @@
 #include "kernel_multiply.h"
 #include "kernel_resolvent.h"
 #include "kernel_rows.h"
+#include "kernel_tridiagonal.h"
+
+static const ResolventKernels resolvent = {eliminate, solve, collect, probe_tridiagonal, invert, fill_leaves, generate, square_columns, square_rows};
 
 static void transpose(idx m, idx n, const double *a, idx lda, double *out, idx ldout) {
     if (m < LANES || n < LANES) {

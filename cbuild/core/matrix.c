@@ -9,7 +9,7 @@ qh_matrix *qh_create(Worker *w, idx size, idx leaf_size, qh_matrix **out) {
     for (idx largest = size; largest > leaf_size; largest -= largest / 2) count = 2 * count + 1;
     size_t bytes = sizeof(qh_matrix) + count * sizeof(Node);
     qh_matrix *a = *out = memset(qh_allocate(w, 1, bytes), 0, bytes);
-    *a = (qh_matrix){size, leaf_size, count, (Node *)(a + 1)};
+    *a = (qh_matrix){size, leaf_size, count, (Node *)(a + 1), false};
     a->nodes[0].span = (Span){0, size};
     for (idx i = 0; i < count; i++) {
         if (is_leaf(a, i)) continue;
@@ -21,22 +21,32 @@ qh_matrix *qh_create(Worker *w, idx size, idx leaf_size, qh_matrix **out) {
     return a;
 }
 
+static void empty(Node *node) {
+    qh_free_values(node->leaf);
+    qh_free_values(node->off[0].u.at);
+    qh_free_values(node->off[1].u.at);
+    qh_free_values(node->core);
+    node->leaf = node->core = NULL;
+    node->off[0] = node->off[1] = (LowRank){0};
+}
+
+void qh_give_up(qh_matrix *a) { a->is_given_up = true; }
+
+void qh_done_with(const qh_matrix *a, idx node) {
+    if (a->is_given_up) empty(a->nodes + node);
+}
+
 void qh_destroy(qh_matrix **slot) {
     qh_matrix *a = *slot;
     if (!a) return;
     *slot = NULL;
-    for (Node *node = a->nodes; node < a->nodes + a->count; node++) {
-        qh_free(node->leaf);
-        qh_free(node->off[0].u.at);
-        qh_free(node->off[1].u.at);
-        qh_free(node->core);
-    }
+    for (idx i = 0; i < a->count; i++) empty(a->nodes + i);
     qh_free(a);
 }
 
 double *qh_new_leaf(Worker *w, Node *node) {
     idx area = length(node->span) * length(node->span);
-    node->leaf = qh_allocate(w, area, sizeof(double));
+    node->leaf = qh_allocate_values(w, area);
     return memset(node->leaf, 0, area * sizeof(double));
 }
 

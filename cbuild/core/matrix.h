@@ -21,6 +21,7 @@ typedef struct {
 struct qh_matrix {
     idx size, leaf_size, count;
     Node *nodes;
+    bool is_given_up;
 };
 
 /* Below this many rows a subtree is not worth handing to another thread. */
@@ -42,6 +43,9 @@ static inline double *core_part(const Node *node, int row, int col, idx *ld) {
 
 /* Set *out to a partition whose leaves are still to be made, and whose blocks are zero. */
 qh_matrix *qh_create(Worker *w, idx size, idx leaf_size, qh_matrix **out);
+
+/* The call will not read this node again, which frees its values if the matrix was given up. */
+void qh_done_with(const qh_matrix *a, idx node);
 
 /* Give a node a zeroed leaf. Once it is filled, qh_finish_leaf measures and checks it. */
 double *qh_new_leaf(Worker *w, Node *node);

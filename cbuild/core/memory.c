@@ -4,6 +4,7 @@
 #include <string.h>
 #ifdef __linux__
 #include <sys/mman.h>
+#include <unistd.h>
 #endif
 
 #include "runtime.h"
@@ -35,17 +36,20 @@ void qh_prepare_allocator(void) {
 #endif
 }
 
-static size_t checked_bytes(Worker *w, idx count, size_t size) {
+size_t qh_checked_bytes(Worker *w, idx count, size_t size) {
     size_t bytes;
     if (count < 0 || __builtin_mul_overflow((size_t)count, size, &bytes) || bytes > SIZE_MAX / 2)
         qh_fail(w, QH_NO_MEMORY);
     return bytes;
 }
 
+static bool is_made_to_fail(void) {
+    return allocations_until_failure > 0 && --allocations_until_failure == 0;
+}
+
 void *qh_allocate(Worker *w, idx count, size_t size) {
-    size_t bytes = checked_bytes(w, count, size);
-    bool injected = allocations_until_failure > 0 && --allocations_until_failure == 0;
-    void *memory = injected ? NULL : malloc(bytes ? bytes : 1);
+    size_t bytes = qh_checked_bytes(w, count, size);
+    void *memory = is_made_to_fail() ? NULL : malloc(bytes ? bytes : 1);
     if (!memory) qh_fail(w, QH_NO_MEMORY);
     live_allocations++;
     return memory;
@@ -67,6 +71,46 @@ static void prefer_huge_pages(void *memory, size_t bytes) {
 #endif
 }
 
+#ifdef __linux__
+static size_t rounded_up(size_t bytes, size_t unit) { return (bytes + unit - 1) / unit * unit; }
+
+void *qh_map(Worker *w, size_t bytes) {
+    /* Only an aligned range can have huge pages. */
+    const size_t huge = 2 << 20, length = rounded_up(bytes, (size_t)sysconf(_SC_PAGESIZE));
+    const size_t slack = length >= huge ? huge : 0;
+    if (is_made_to_fail()) qh_fail(w, QH_NO_MEMORY);
+    char *wide =
+        mmap(NULL, length + slack, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (wide == MAP_FAILED) qh_fail(w, QH_NO_MEMORY);
+    size_t before = slack ? -(uintptr_t)wide % huge : 0;
+    if (before) munmap(wide, before);
+    if (slack) munmap(wide + before + length, slack - before);
+    prefer_huge_pages(wide + before, length);
+    live_allocations++;
+    return wide + before;
+}
+
+void qh_unmap(void *memory, size_t bytes) {
+    live_allocations--;
+    munmap(memory, bytes);
+}
+
+void qh_discard(void *memory, size_t bytes) {
+    size_t page = (size_t)sysconf(_SC_PAGESIZE), before = -(uintptr_t)memory % page;
+    if (bytes >= before + page)
+        madvise((char *)memory + before, (bytes - before) / page * page, MADV_DONTNEED);
+}
+#else
+void *qh_map(Worker *w, size_t bytes) { return qh_allocate(w, 1, bytes); }
+
+void qh_unmap(void *memory, size_t bytes) {
+    (void)bytes;
+    qh_free(memory);
+}
+
+void qh_discard(void *memory, size_t bytes) { (void)memory, (void)bytes; }
+#endif
+
 static void push_chunk(Worker *w, size_t bytes) {
     Chunk *chunk = w->spare;
     if (chunk && bytes <= CHUNK_BYTES) {
@@ -84,7 +128,7 @@ static void push_chunk(Worker *w, size_t bytes) {
 }
 
 void *qh_scratch(Worker *w, idx count, size_t size) {
-    size_t bytes = (checked_bytes(w, count, size) + ALIGNMENT - 1) / ALIGNMENT * ALIGNMENT;
+    size_t bytes = (qh_checked_bytes(w, count, size) + ALIGNMENT - 1) / ALIGNMENT * ALIGNMENT;
     if (!w->top.chunk || bytes > (size_t)(w->top.end - w->top.next)) push_chunk(w, bytes);
     w->top.next += bytes;
     return w->top.next - bytes;
@@ -108,6 +152,7 @@ void qh_release(Worker *w, Mark mark) {
 }
 
 void qh_release_all(Worker *w) {
+    qh_close_slabs(w);
     qh_release(w, (Mark){0});
     while (w->spare) {
         Chunk *chunk = w->spare;

@@ -107,7 +107,7 @@ void qh_expand(Worker *w, Pieces list, Span rows, Span cols, double *out, idx ld
 
 void qh_allocate_block(Worker *w, LowRank *block, Span rows, Span cols, idx rank) {
     if (!rank || !length(rows) || !length(cols)) return;
-    double *values = qh_allocate(w, (length(rows) + length(cols)) * rank, sizeof *values);
+    double *values = qh_allocate_values(w, (length(rows) + length(cols)) * rank);
     block->u = (Panel){values, rows, rank, rank};
     block->v = (Panel){values + length(rows) * rank, cols, rank, rank};
 }

@@ -52,6 +52,9 @@ void qh_cancel(qh_control *control);
 
 /* Destroy *a, if there is one, and set it to NULL. */
 void qh_destroy(qh_matrix **a);
+/* Let the next call free the parts of a as it passes them. That call is qh_scale, qh_factor, or
+ * qh_combine with a anywhere but on the left of a product. Afterwards a can only be destroyed. */
+void qh_give_up(qh_matrix *a);
 qh_summary qh_summarize(const qh_matrix *a);
 
 /* To and from the flat form that native/packed.py describes. */

@@ -39,15 +39,13 @@ Resolvent qh_new_resolvent(Worker *w, const qh_pencil *pencil, bool whole) {
     return r;
 }
 
-typedef struct {
-    const qh_pencil *pencil;
-    const qh_point *points;
-    idx count, tasks;
-    const double *probes;
-    double *images;
-    idx sketch_rows;
-    double *sketch;
-} Probing;
+void qh_discard_rows(const Resolvent *r, Span rows) {
+    Complex *arrays[] = {r->steps[0], r->steps[1], r->near[0], r->near[1], r->reciprocals};
+    for (int k = 0; k < 5; k++) {
+        idx width = k < 4 ? r->width[k % 2] : 1;
+        qh_discard(arrays[k] + rows.start * width, length(rows) * width * sizeof(Complex));
+    }
+}
 
 static void measure(Worker *w, void *argument) {
     const Probing *job = argument;
@@ -99,11 +97,13 @@ static void probe(Worker *w, void *argument) {
     const Probing *job = argument;
     Mark mark = w->top;
     idx entries = 2 * job->pencil->size * PROBES;
-    if (job->tasks < 2 || job->count <= LANES) {
-        probe_in_turn(w, job);
+    if (job->tasks < 2 || job->count <= 2 * LANES) {
+        bool is_tridiagonal = job->pencil->lower == 1 && job->pencil->upper == 1;
+        (is_tridiagonal ? qh_kernels->resolvent->probe_tridiagonal : probe_in_turn)(w, job);
     } else {
         Probing first = *job, second = *job;
-        first.count = whole_lanes(job->count / 2);
+        /* The widest kernels take two groups at once. */
+        first.count = 2 * whole_lanes((job->count + 3) / 4);
         first.tasks = second.tasks = job->tasks / 2;
         second.count -= first.count;
         second.points += first.count;

@@ -27,6 +27,17 @@ typedef struct {
     Complex z, inverse, z_less_one, inverse_less_one, weights[2];
 } Group;
 
+/* As qh_resolvent_probe, in at most `tasks` parts. */
+typedef struct {
+    const qh_pencil *pencil;
+    const qh_point *points;
+    idx count, tasks;
+    const double *probes;
+    double *images;
+    idx sketch_rows;
+    double *sketch;
+} Probing;
+
 typedef struct ResolventKernels {
     /* Find the steps and the reciprocals, with the pivots taken from the row sums. */
     void (*eliminate)(Worker *w, const qh_pencil *pencil, const Group *g, Resolvent *r);
@@ -35,6 +46,8 @@ typedef struct ResolventKernels {
     /* Add the real parts of x times the weights to the two images, and fold x into a sketch. */
     void (*collect)(idx size, const Group *g, const Complex *x, double *images, idx sketch_rows,
                     Complex *sketch);
+    /* All three steps at all the points, where both widths are 1. */
+    void (*probe_tridiagonal)(Worker *w, const Probing *job);
     /* Find near and peak. */
     void (*invert)(Worker *w, Resolvent *r);
     /* Fill two leaves with the weighted real parts of psi's transpose, over `count` groups. */
@@ -54,5 +67,8 @@ Group qh_group(const qh_point *points, idx count);
 
 /* In scratch memory. `near` is made only if `whole`. */
 Resolvent qh_new_resolvent(Worker *w, const qh_pencil *pencil, bool whole);
+
+/* These rows will not be read again. */
+void qh_discard_rows(const Resolvent *r, Span rows);
 
 #endif

@@ -17,7 +17,11 @@ static inline idx max_idx(idx a, idx b) { return a > b ? a : b; }
 static inline double larger(double a, double b) { return a > b ? a : b; }
 
 typedef struct Chunk Chunk;
+typedef struct Slab Slab;
 typedef struct Team Team;
+
+/* The most trees that one call makes. */
+enum { MOST_RESULTS = 2 };
 
 /* A position in a worker's stack of scratch memory. */
 typedef struct {
@@ -30,6 +34,10 @@ typedef struct {
     jmp_buf *escape;
     Mark top;
     Chunk *spare;
+    /* Each result has its own slabs, so that it can be freed alone. */
+    Slab *slabs[MOST_RESULTS];
+    int result;
+    size_t small_bytes;
     int64_t operations;
 } Worker;
 
@@ -60,6 +68,18 @@ void qh_restore_blas(const BlasThreads *before);
 void qh_prepare_allocator(void);
 void *qh_allocate(Worker *w, idx count, size_t size);
 void qh_free(void *memory);
+size_t qh_checked_bytes(Worker *w, idx count, size_t size);
+
+/* Pages straight from the system, and back to it. */
+void *qh_map(Worker *w, size_t bytes);
+void qh_unmap(void *memory, size_t bytes);
+/* These bytes will not be read again, so their pages may go back before they are freed. */
+void qh_discard(void *memory, size_t bytes);
+
+/* For a leaf, a block or a core of the result that the worker is making. */
+double *qh_allocate_values(Worker *w, idx count);
+void qh_free_values(double *values);
+void qh_close_slabs(Worker *w);
 
 /* Scratch lasts until qh_release is given a copy of w->top from before it was taken. */
 void *qh_scratch(Worker *w, idx count, size_t size);

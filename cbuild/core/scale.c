@@ -26,6 +26,7 @@ static void fill_leaf(Worker *w, const void *source, idx node, Span span, double
     scale_rows((Panel){leaf, span, n, n}, job->rows);
     for (idx i = 0; job->cols && i < n; i++)
         for (idx j = 0; j < n; j++) leaf[i * n + j] *= job->cols[span.start + j];
+    qh_done_with(job->a, node);
 }
 
 static void fill_block(Worker *w, const void *source, idx node, int side, Span rows, Span cols,
@@ -39,6 +40,7 @@ static void fill_block(Worker *w, const void *source, idx node, int side, Span r
     qh_copy_rows(from.v, block->v);
     scale_rows(block->u, job->rows);
     scale_rows(block->v, job->cols);
+    if (side) qh_done_with(job->a, node);
 }
 
 qh_status qh_scale(qh_control *control, const qh_matrix *a, int transpose, const double *rows,

@@ -109,7 +109,7 @@ static void fill_block(Worker *w, const void *source, idx node, int side, Span r
         Piece exact = {1, sides[0], sides[1], false};
         qh_truncate(w, (Pieces){&exact, 1}, (Accuracy){0, 0}, 8, block);
         if (2 * block->u.width <= rank) return;
-        qh_free(block->u.at);
+        qh_free_values(block->u.at);
         *block = (LowRank){0};
     }
     qh_allocate_block(w, block, b.box[0], b.box[1], rank);

@@ -105,7 +105,7 @@ void qh_restore_rows(Worker *w, LowRank *block, const Unevenness *rows, Panel ke
     place(block->v, v, 0);
     place(kept, v, rank);
     for (idx k = 0; k < rows->count; k++) row_of(u, rows->kept[k])[rank + k] = 1;
-    qh_free(block->u.at);
+    qh_free_values(block->u.at);
     *block = (LowRank){0};
     qh_allocate_block(w, block, u.rows, v.rows, u.width);
     qh_copy_rows(u, block->u);

@@ -117,6 +117,15 @@ class Tree(Operator):
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, tuple(self.pack())
 
+    def given_up(self) -> Tree:
+        """For a last use that frees it on the way: by `scaled`, by `factor`, or in `combine`
+        anywhere but on the left of a product. Nothing else may hold this tree.
+        """
+        heir = Tree.from_slot(self.size, self.leaf_size, self._slot)
+        del self._slot
+        lib.qh_give_up(heir.pointer)
+        return heir
+
     @classmethod
     def from_dense(cls, a: Floats, leaf_size: int, eps: float, workers: int = 1) -> Tree:
         size = len(a)

@@ -202,22 +202,17 @@ def _divide(
     signs = _signs(pencil.size, 1)
     try:
         h0, k = pencil.transposed_sums(rule, ar.leaf_size, ar.eps, ar.workers)
-        factors = ar.factor(h0)
-        del h0
-        transposed = ar.sum(factors @ k)
-        del k
+        factors = ar.factor(h0.given_up())
+        transposed = ar.sum(factors @ k.given_up())
         transposed.add_to_diagonal(np.ones(pencil.size))
         # H0 takes these back to the signs, so the check sees the error of G itself.
         x = ar.left_times(signs, factors)
         del factors
         sums = ar.left_times(np.ones(pencil.size), transposed)
-        is_stochastic = phases.recurrence == POSITIVE
-        g = ar.scaled(
-            transposed, 1 / (sums if is_stochastic else np.maximum(sums, 1)), transpose=True
-        )
+        totals = sums if phases.recurrence == POSITIVE else np.maximum(sums, 1)
+        g = ar.scaled(transposed.given_up(), 1 / totals, transpose=True)
     except (SingularMatrixError, OutOfRangeError):
         raise UnsuitedError("its sums overflow, or are singular to working precision") from None
-    del transposed
     images = pencil.probe(check, x, ar.workers)[0]
     is_sound = np.abs(images[0] - signs).max() < 1 / _MARGIN
     return g, _from_images(g, images, ar) if is_sound else math.inf

@@ -39,9 +39,8 @@ class Endless:
         self.first_leap = first + (max(chain.size // 2, _CHECKPOINT) if self.is_dense else walk)
         minus_u = censored([chain.local], [(chain.up, g)], ar)
         self.visits = ar.factor(minus_u, chain.down_sums)
-        p = ar.sum(minus_u, -ar.matrix(chain.up))
-        del minus_u
-        self.all_visits = ar.factor(p, chain.down_sums - chain.up_sums)
+        p = ar.sum(minus_u.given_up(), -ar.matrix(chain.up))
+        self.all_visits = ar.factor(p.given_up(), chain.down_sums - chain.up_sums)
         self._falling_times = ar.times(self.all_visits, np.ones(chain.size))
         # Otherwise errors have outgrown the drift, and P is no M-matrix.
         self.is_sound = bool(self._falling_times.min() > 0)
