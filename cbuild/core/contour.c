@@ -94,8 +94,9 @@ static void assemble_leaves(Worker *w, const Sums *sums, idx node) {
     Node *nodes[2] = {(*sums->out[0])->nodes + node, (*sums->out[1])->nodes + node};
     double *leaves[2];
     for (int k = 0; k < 2; k++) w->result = k, leaves[k] = qh_new_leaf(w, nodes[k]);
-    qh_kernels->resolvent->fill_leaves(w, sums->resolvents, sums->groups, sums->group_count,
-                                       nodes[0]->span, leaves);
+    const ResolventKernels *kernels = qh_kernels->resolvent;
+    (is_tridiagonal(sums->pencil) ? kernels->fill_tridiagonal_leaves : kernels->fill_leaves)(
+        w, sums->resolvents, sums->groups, sums->group_count, nodes[0]->span, leaves);
     for (int k = 0; k < 2; k++) qh_finish_leaf(w, nodes[k]);
     qh_release(w, mark);
 }
@@ -160,6 +161,7 @@ static void assemble(Worker *w, void *argument) {
     Sums *sums = argument;
     sums->groups = qh_scratch(w, sums->group_count, sizeof(Group));
     sums->resolvents = qh_scratch(w, sums->group_count, sizeof(Resolvent));
+    qh_reserve_resolvents(w, sums->pencil, sums->group_count);
     for (idx g = 0; g < sums->group_count; g++) {
         sums->groups[g] = qh_group(sums->points + g * LANES, sums->count - g * LANES);
         sums->resolvents[g] = qh_new_resolvent(w, sums->pencil, true);

@@ -1,27 +1,24 @@
-/* Probes of psi(z) for tridiagonal blocks, in one sweep down and one back. Included by kernels.h.
- *
- * Storing the whole elimination would cost more than making it twice. So the first sweep keeps only
- * what it carries into each tile of rows, and the second redoes each tile within the cache. */
+/* psi(z) for tridiagonal blocks, where each recurrence fits in registers. Included by kernels.h. */
 
 #ifdef HAS_AVX512
-typedef __m512d Points;
+typedef __m512d Wide;
 #define FOLDED(x) ((Lanes)_mm512_castpd512_pd256(x) + (Lanes)_mm512_extractf64x4_pd(x, 1))
 #else
-typedef Lanes Points;
+typedef Lanes Wide;
 #define FOLDED(x) (x)
 #endif
 
-enum { POINTS = sizeof(Points) / sizeof(double), TILE_ROWS = 32 };
+enum { WIDTH = sizeof(Wide) / sizeof(double), TILE_ROWS = 32 };
 
-/* A complex number at each point. Scratch memory need not be aligned for it. */
+/* WIDTH complex numbers. Scratch memory need not be aligned for it. */
 typedef struct __attribute__((packed, aligned(8))) {
-    Points re, im;
+    Wide re, im;
 } Values;
 
 #define PRODUCT(x, y)                                                                              \
     ((Values){(x).re * (y).re - (x).im * (y).im, (x).re * (y).im + (x).im * (y).re})
 
-/* As a Group. */
+/* As a Group, for WIDTH points. */
 typedef struct {
     Values z, inverse, z_less_one, inverse_less_one, weights[2];
 } Batch;
@@ -43,7 +40,7 @@ static void set_lanes(Values *to, idx first, const Complex *from) {
 
 static void fill_batch(const qh_point *points, idx count, Batch *batch) {
     memset(batch, 0, sizeof *batch);
-    for (idx first = 0; first < POINTS; first += LANES) {
+    for (idx first = 0; first < WIDTH; first += LANES) {
         idx own = first < count ? first : 0;
         Group g = qh_group(points + own, count - own);
         set_lanes(&batch->z, first, &g.z);
@@ -70,7 +67,7 @@ SPECIALIZED void eliminate_tile(const qh_pencil *pencil, const Batch *b, const d
         slack.re += sums[1] - sums[0] * b->inverse_less_one.re - sums[2] * b->z_less_one.re;
         slack.im += -sums[0] * b->inverse_less_one.im - sums[2] * b->z_less_one.im;
         Values pivot = {PIVOT_SCALE * (slack.re + above.re), PIVOT_SCALE * (slack.im + above.im)};
-        Points inverse_square = 1 / (pivot.re * pivot.re + pivot.im * pivot.im);
+        Wide inverse_square = 1 / (pivot.re * pivot.re + pivot.im * pivot.im);
         Values reciprocal = {PIVOT_SCALE * pivot.re * inverse_square,
                              -PIVOT_SCALE * pivot.im * inverse_square};
         Values multiplier = PRODUCT(reciprocal, below);
@@ -102,7 +99,7 @@ SPECIALIZED void collect_tile(const Probing *job, const Batch *b, Span rows, con
         EACH(k, 2) {
             Lanes parts[PROBES];
             EACH(p, PROBES) {
-                Points part = b->weights[k].re * x[p].re - b->weights[k].im * x[p].im;
+                Wide part = b->weights[k].re * x[p].re - b->weights[k].im * x[p].im;
                 parts[p] = FOLDED(part);
             }
             add_totals(parts, job->images + (k * job->pencil->size + i) * PROBES);
@@ -115,12 +112,14 @@ SPECIALIZED void collect_tile(const Probing *job, const Batch *b, Span rows, con
     EACH(p, PROBES) next[p] = x[p];
 }
 
+/* Storing the whole elimination would cost more than making it twice. So the sweep down keeps only
+ * what it carries into each tile of rows, and the sweep back redoes each tile within the cache. */
 static void probe_tridiagonal(Worker *w, const Probing *job) {
     idx size = job->pencil->size, tiles_count = (size - 1) / TILE_ROWS + 1, rows = job->sketch_rows;
     Carry *carries = qh_scratch(w, tiles_count, sizeof *carries);
     Eliminated *tile = qh_scratch(w, TILE_ROWS, sizeof *tile);
     Values *sketch = rows ? qh_scratch(w, rows, sizeof *sketch) : NULL;
-    for (idx first = 0; first < job->count; first += POINTS) {
+    for (idx first = 0; first < job->count; first += WIDTH) {
         Batch batch;
         fill_batch(job->points + first, job->count - first, &batch);
         memset(carries, 0, sizeof *carries);
@@ -139,10 +138,62 @@ static void probe_tridiagonal(Worker *w, const Probing *job) {
             eliminate_tile(job->pencil, &batch, job->probes, own, carries + t, tile);
             collect_tile(job, &batch, own, tile, next, sketch);
         }
-        for (idx l = 0; sketch && l < min_idx(POINTS, job->count - first); l++) {
+        for (idx l = 0; sketch && l < min_idx(WIDTH, job->count - first); l++) {
             double *out = job->sketch + 2 * (first + l) * rows;
             for (idx i = 0; i < rows; i++)
                 out[i] = sketch[i].re[l], out[rows + i] = sketch[i].im[l];
         }
     }
+}
+
+/* A row of WIDTH columns, in each of the two sums. */
+typedef struct __attribute__((packed, aligned(8))) {
+    Wide sums[2];
+} Strip;
+
+/* Move the columns x of each point up to row i, and add them there. `unit` is NULL, or marks the
+ * column that starts in this row. */
+SPECIALIZED void raise_columns(const Resolvent *r, const Group *g, int side, idx i,
+                               const Strip *unit, Values *x, Strip *out) {
+    const Complex *step = r->steps[side] + i, *near = r->near[side] + i;
+    Wide terms[2][2] = {{out->sums[0], {0}}, {out->sums[1], {0}}};
+    EACH(l, LANES) {
+        x[l] = (Values){step->re[l] * x[l].re - step->im[l] * x[l].im,
+                        step->re[l] * x[l].im + step->im[l] * x[l].re};
+        if (unit) x[l].re += near->re[l] * unit->sums[0], x[l].im += near->im[l] * unit->sums[0];
+        EACH(k, 2) {
+            terms[k][0] += g->weights[k].re[l] * x[l].re;
+            terms[k][1] += g->weights[k].im[l] * x[l].im;
+        }
+    }
+    EACH(k, 2) out->sums[k] = terms[k][0] - terms[k][1];
+}
+
+/* Here the vectors run along the rows, so that no lanes have to be added up. */
+static void fill_tridiagonal_leaves(Worker *w, const Resolvent *r, const Group *groups, idx count,
+                                    Span span, double *leaves[2]) {
+    idx n = length(span);
+    Strip *strip = qh_scratch(w, n, sizeof *strip), units[WIDTH];
+    memset(units, 0, sizeof units);
+    for (idx c = 0; c < WIDTH; c++) units[c].sums[0][c] = 1;
+    for (int side = 0; side < 2; side++)
+        for (idx first = 0; first < n; first += WIDTH) {
+            idx stop = min_idx(first + WIDTH, n);
+            qh_checkpoint(w);
+            memset(strip, 0, stop * sizeof *strip);
+            for (idx g = 0; g < count; g++) {
+                const Resolvent own = r[g];
+                const Group group = groups[g];
+                Values x[LANES];
+                EACH(l, LANES) x[l] = (Values){{0}, {0}};
+                for (idx i = stop; i-- > first;)
+                    raise_columns(&own, &group, side, span.start + i, units + i - first, x,
+                                  strip + i);
+                for (idx i = first; i-- > 0;)
+                    raise_columns(&own, &group, side, span.start + i, NULL, x, strip + i);
+            }
+            for (idx j = first; j < stop; j++)
+                for (idx i = 0; i <= j; i++)
+                    EACH(k, 2) leaves[k][side ? i * n + j : j * n + i] = strip[i].sums[k][j - first];
+        }
 }

@@ -10,7 +10,7 @@
 #include "kernel_rows.h"
 #include "kernel_tridiagonal.h"
 
-static const ResolventKernels resolvent = {eliminate, solve, collect, probe_tridiagonal, invert, fill_leaves, generate, square_columns, square_rows};
+static const ResolventKernels resolvent = {eliminate, solve, collect, probe_tridiagonal, invert, fill_leaves, fill_tridiagonal_leaves, generate, square_columns, square_rows};
 
 static void transpose(idx m, idx n, const double *a, idx lda, double *out, idx ldout) {
     if (m < LANES || n < LANES) {

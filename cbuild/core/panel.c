@@ -38,13 +38,27 @@ Span qh_trim(Span rows, const double *sizes, double allowance) {
     return (Span){rows.start + first, rows.start + last};
 }
 
+/* Mostly few rows go, so they are measured a few at a time, from this end. */
+static Span without_end(Panel u, Span rows, bool is_last, const double *weights, double allowance) {
+    enum { AT_ONCE = 8 };
+    for (double sum = 0; length(rows);) {
+        idx count = min_idx(AT_ONCE, length(rows));
+        double sizes[AT_ONCE] = {0};
+        const double *first = row_of(u, is_last ? rows.stop - count : rows.start);
+        qh_kernels->weigh_rows(count, u.width, first, u.ld, weights, sizes);
+        for (idx i = 0; i < count; i++, is_last ? rows.stop-- : rows.start++)
+            if (!((sum += sizes[is_last ? count - 1 - i : i]) <= allowance)) return rows;
+    }
+    return rows;
+}
+
 Span qh_rows_that_matter(Worker *w, Panel u, Panel v, double negligible) {
     if (is_zero(u) || is_zero(v)) return (Span){0, 0};
     Mark mark = w->top;
-    double *weights = qh_scratch(w, u.width, sizeof *weights), *sizes = qh_zeros(w, length(u.rows));
+    double *weights = qh_scratch(w, u.width, sizeof *weights);
     qh_kernels->column_sizes(length(v.rows), v.width, v.at, v.ld, false, weights);
-    qh_kernels->weigh_rows(length(u.rows), u.width, u.at, u.ld, weights, sizes);
-    Span kept = qh_trim(u.rows, sizes, negligible);
+    Span kept = u.rows;
+    for (int end = 0; end < 2; end++) kept = without_end(u, kept, end, weights, negligible);
     qh_release(w, mark);
     return kept;
 }

@@ -50,6 +50,11 @@ int qh_initialize(void *dgemm, int widest);
 /* Make a call that is running in another thread return QH_CANCELLED soon. */
 void qh_cancel(qh_control *control);
 
+/* Between these, the memory of large matrices is kept for the next, as fresh pages are costly.
+ * Pairs may nest and overlap, and the last end returns it to the system. */
+void qh_begin_recycling(void);
+void qh_end_recycling(void);
+
 /* Destroy *a, if there is one, and set it to NULL. */
 void qh_destroy(qh_matrix **a);
 /* Let the next call free the parts of a as it passes them. That call is qh_scale, qh_factor, or

@@ -39,6 +39,13 @@ Resolvent qh_new_resolvent(Worker *w, const qh_pencil *pencil, bool whole) {
     return r;
 }
 
+void qh_reserve_resolvents(Worker *w, const qh_pencil *pencil, idx count) {
+    idx above = pencil->upper, below = pencil->lower;
+    idx width = 1 + (above > 1 ? 2 * above : 1) + (below > 1 ? 2 * below : 1);
+    w->top.next =
+        qh_scratch(w, (pencil->size + max_idx(above, below)) * width, count * sizeof(Complex));
+}
+
 void qh_discard_rows(const Resolvent *r, Span rows) {
     Complex *arrays[] = {r->steps[0], r->steps[1], r->near[0], r->near[1], r->reciprocals};
     for (int k = 0; k < 5; k++) {
@@ -98,8 +105,8 @@ static void probe(Worker *w, void *argument) {
     Mark mark = w->top;
     idx entries = 2 * job->pencil->size * PROBES;
     if (job->tasks < 2 || job->count <= 2 * LANES) {
-        bool is_tridiagonal = job->pencil->lower == 1 && job->pencil->upper == 1;
-        (is_tridiagonal ? qh_kernels->resolvent->probe_tridiagonal : probe_in_turn)(w, job);
+        if (is_tridiagonal(job->pencil)) qh_kernels->resolvent->probe_tridiagonal(w, job);
+        else probe_in_turn(w, job);
     } else {
         Probing first = *job, second = *job;
         /* The widest kernels take two groups at once. */

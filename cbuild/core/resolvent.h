@@ -53,6 +53,9 @@ typedef struct ResolventKernels {
     /* Fill two leaves with the weighted real parts of psi's transpose, over `count` groups. */
     void (*fill_leaves)(Worker *w, const Resolvent *r, const Group *g, idx count, Span span,
                         double *leaves[2]);
+    /* The same, where both widths are 1. */
+    void (*fill_tridiagonal_leaves)(Worker *w, const Resolvent *r, const Group *g, idx count,
+                                    Span span, double *leaves[2]);
     /* The weighted real part of M[rows, cols] is left right[k]^T, where cols follows rows. Both
      * come in scratch memory, and end where the rest is below `negligible`. */
     void (*generate)(Worker *w, const Resolvent *r, const Group *g, int side, Span rows, Span cols,
@@ -63,10 +66,17 @@ typedef struct ResolventKernels {
     void (*square_rows)(idx m, idx n, const double *a, const double *weights, double *out);
 } ResolventKernels;
 
+static inline bool is_tridiagonal(const qh_pencil *pencil) {
+    return pencil->lower == 1 && pencil->upper == 1;
+}
+
 Group qh_group(const qh_point *points, idx count);
 
 /* In scratch memory. `near` is made only if `whole`. */
 Resolvent qh_new_resolvent(Worker *w, const qh_pencil *pencil, bool whole);
+
+/* Set scratch aside for this many whole ones, as one piece can have huge pages. */
+void qh_reserve_resolvents(Worker *w, const qh_pencil *pencil, idx count);
 
 /* These rows will not be read again. */
 void qh_discard_rows(const Resolvent *r, Span rows);

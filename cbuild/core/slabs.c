@@ -2,9 +2,13 @@
  *
  * A large tree has very many small parts. From malloc they would fault in by small pages, and stay
  * with the process once freed. So they are cut in turn from slabs, which come from the system and
- * go back to it with their last part. */
+ * go back to it with their last part, or wait as spares while a long computation lasts. */
 #include <stdatomic.h>
 #include <stdint.h>
+#include <stdlib.h>
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
 
 #include "runtime.h"
 
@@ -15,7 +19,7 @@ static const size_t SMALL_TREE_BYTES = SIZE_MAX;
 /* Below this, the unused end of a slab would be a large share of the tree. */
 static const size_t SMALL_TREE_BYTES = 8 << 20;
 #endif
-enum { SLAB_BYTES = 4 << 20, LARGEST_SHARING = SLAB_BYTES / 16, ALIGNMENT = 64 };
+enum { SLAB_BYTES = 4 << 20, LARGEST_SHARING = SLAB_BYTES / 4, MOST_SPARES = 1024, ALIGNMENT = 64 };
 
 struct Slab {
     /* Its parts, and the worker that still cuts from it. */
@@ -28,15 +32,49 @@ typedef struct {
     Slab *slab, *unused;
 } Label;
 
+/* Places are exchanged one by one, since a lock could be left held by a fork. */
+static _Atomic(Slab *) spares[MOST_SPARES];
+static atomic_int recyclers;
+static atomic_bool was_used;
+
+static Slab *take_spare(void) {
+    Slab *slab = NULL;
+    for (int i = 0; i < MOST_SPARES && !slab; i++)
+        if (spares[i]) slab = atomic_exchange(spares + i, NULL);
+    return slab;
+}
+
+static void unmap_spares(void) {
+    for (Slab *slab; (slab = take_spare());) qh_unmap(slab, SLAB_BYTES);
+}
+
+void qh_begin_recycling(void) { recyclers++; }
+
+void qh_end_recycling(void) {
+    if (--recyclers || !atomic_exchange(&was_used, false)) return;
+    unmap_spares();
+#ifdef __GLIBC__
+    /* The scratch of so large a computation is worth returning too. */
+    malloc_trim(0);
+#endif
+}
+
 static Slab *new_slab(Worker *w, size_t bytes) {
-    Slab *slab = qh_map(w, bytes);
+    Slab *slab = bytes == SLAB_BYTES ? take_spare() : NULL;
+    if (!slab) slab = qh_map(w, bytes);
+    was_used = true;
     atomic_init(&slab->holders, 0);
     slab->bytes = bytes, slab->used = sizeof *slab;
     return slab;
 }
 
 static void let_go(Slab *slab) {
-    if (slab && --slab->holders == 0) qh_unmap(slab, slab->bytes);
+    if (!slab || --slab->holders) return;
+    for (int i = 0; i < MOST_SPARES && slab && recyclers && slab->bytes == SLAB_BYTES; i++)
+        if (!spares[i]) slab = atomic_exchange(spares + i, slab), was_used = true;
+    if (slab) qh_unmap(slab, slab->bytes);
+    /* The last computation may have ended meanwhile, in another thread. */
+    else if (!recyclers) unmap_spares();
 }
 
 static size_t next_start(const Slab *slab) {

@@ -29,12 +29,15 @@ class Engine(Protocol):
     workers: int
 
     def running(self) -> AbstractContextManager[object]:
-        """Hold BLAS at one thread over many operations, which is cheaper than once for each."""
+        """Hold BLAS at one thread, and keep freed memory at hand, over many operations."""
 
     def load(self, tree: Tree) -> Matrix:
         """Take over a matrix whose leaf size is the engine's."""
 
     def store(self, a: Matrix) -> Tree: ...
+
+    def given_up(self, a: Matrix) -> Matrix:
+        """For its last use, on the right of a product in `combine`, which may then free it."""
 
     def combine(self, terms: Sequence[Term], scale: float = 0.0) -> Matrix:
         """The truncated sum of the terms. It may be truncated as if its norm were `scale`."""

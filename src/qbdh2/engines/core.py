@@ -7,8 +7,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 from .._types import Floats
-from ..native import blas
-from ..native.tree import Factors, Tree
+from ..native.tree import Factors, Tree, long_computation
 from .base import Term
 
 
@@ -20,13 +19,16 @@ class CoreEngine:
     workers: int
 
     def running(self) -> AbstractContextManager[object]:
-        return blas.single_threaded()
+        return long_computation()
 
     def load(self, tree: Tree) -> Tree:
         return tree
 
     def store(self, a: Tree) -> Tree:
         return a
+
+    def given_up(self, a: Tree) -> Tree:
+        return a.given_up()
 
     def combine(self, terms: Sequence[Term], scale: float = 0.0) -> Tree:
         return Tree.combine(terms, self.eps, self.workers, scale)

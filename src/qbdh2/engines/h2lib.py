@@ -131,6 +131,9 @@ class H2LibEngine:
         _lib.qh_pack(a.pointer, _ffi.from_buffer("int64_t[]", table), _doubles(values))
         return Tree.unpack(Packed(self.size, self.leaf_size, table, values))
 
+    def given_up(self, a: Any) -> Any:
+        return a
+
     def combine(self, terms: Sequence[Term], scale: float = 0.0) -> _Matrix:
         entries = [
             (alpha, self._pointer(a), _ffi.NULL if b is None else self._pointer(b))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -36,6 +37,17 @@ fail_allocation: Callable[[int], None] = lib.qh_fail_allocation
 def new_slot() -> Any:
     """It owns a result from the moment C fills it, whatever interrupts us then."""
     return ffi.gc(ffi.new(_RESULT), lib.qh_destroy)
+
+
+@contextmanager
+def long_computation() -> Iterator[None]:
+    """BLAS stays at one thread, and freed memory is used again. At the end it is returned."""
+    lib.qh_begin_recycling()
+    try:
+        with blas.single_threaded():
+            yield
+    finally:
+        lib.qh_end_recycling()
 
 
 class Term(NamedTuple):

@@ -68,9 +68,8 @@ def examine(chain: JumpChain, g: Tree, ar: Arithmetic) -> Evidence:
     # The exact row sums exceed the computed ones by no more than the error, which is checked below.
     most = min(1.0, largest_sum + (1 - largest_sum) / 10)
     try:
-        falling = ar.sum(-u, -most * ar.matrix(chain.up))
-        del u
-        errors, times = ar.times(ar.factor(falling), np.stack([rows + _UNSEEN, ones], axis=1)).T
+        falling = ar.factor(ar.sum(-u.given_up(), -most * ar.matrix(chain.up)).given_up())
+        errors, times = ar.times(falling, np.stack([rows + _UNSEEN, ones], axis=1)).T
         bound = _MARGIN * float(np.abs(errors).max())
         # Positive times prove an M-matrix, unless they are so long that errors decide their sign.
         proven = times.min() > 0 and bound < _FIRST_ORDER

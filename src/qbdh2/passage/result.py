@@ -15,7 +15,7 @@ from ..hmatrix.norms import EXACT_AREA
 from ..markov.jumps import JumpChain
 from ..markov.phases import Phases
 from ..native import blas
-from ..native.tree import Tree
+from ..native.tree import Tree, long_computation
 from .contour.band import is_narrow
 from .contour.integral import error_of
 from .evidence import Evidence, examine, examine_dense
@@ -45,7 +45,7 @@ class FirstPassage:
     @lazy
     def evidence(self) -> Evidence:
         chain, g = self.chain, self.g
-        with blas.single_threaded(), np.errstate(all="ignore"):
+        with long_computation(), np.errstate(all="ignore"):
             is_plain = g.leaf_size == g.size <= DENSE_REACH and self.phases.is_stable
             found = examine_dense(chain, g, self.arithmetic.workers) if is_plain else None
             return found or examine(chain, g, self.arithmetic)

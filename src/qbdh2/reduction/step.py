@@ -84,8 +84,9 @@ class Reduction:
         # up S down is the change in hat, which spares a product.
         terms = [(1.0, self.local, None), (1.0, self.next_hat, None), (-1.0, self.hat, None)]
         self.up = engine.combine([(1 / trade, self.up, above)], self.block_scale)
-        self.local = engine.combine([*terms, (1.0, self.down, above)])
-        self.hat, self.rank = self.next_hat, max(self.rank, engine.rank(above))
+        self.rank = max(self.rank, engine.rank(above))
+        self.local = engine.combine([*terms, (1.0, self.down, engine.given_up(above))])
+        self.hat = self.next_hat
         del terms, above
         self.down = engine.combine([(trade, self.down, below)], self.block_scale)
         self.rank = max(self.rank, *map(engine.rank, (self.down, self.local, self.up)))

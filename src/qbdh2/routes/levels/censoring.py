@@ -65,7 +65,7 @@ class Side:
         ar, factors = self._ar, []
         for i in reversed(range(first, min(first + self._stride, len(self._outposts)))):
             outpost = self._outposts[i]
-            visits = ar.factor(censored(outpost.local, [excursion], ar), outpost.exits)
+            visits = ar.factor(censored(outpost.local, [excursion], ar).given_up(), outpost.exits)
             excursion = outpost.entry, ar.sum(visits @ ar.matrix(outpost.back))
             factors.append(visits)
             tick(i)

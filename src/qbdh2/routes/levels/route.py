@@ -26,6 +26,7 @@ from ...markov.jumps import JumpChain
 from ...markov.phases import Phases
 from ...markov.roots import middle_root
 from ...markov.stability import require_stable
+from ...native.tree import long_computation
 from ...passage import methods, policy
 from ...passage.contour.band import is_narrow
 from ...passage.result import FirstPassage
@@ -138,7 +139,8 @@ class _Efforts:
         # Dense elimination finds a second closed class by itself.
         if self._frame.size > DEFAULT_LEAF_SIZE and self._frame.closed_classes.max() > 0:
             raise SingularMatrixError(NOT_UNIQUE)
-        return (self._first, self._finer, self._dense)[effort - _FIRST]()
+        with long_computation():
+            return (self._first, self._finer, self._dense)[effort - _FIRST]()
 
     @lazy
     def _frame(self) -> Frame:
