@@ -2,6 +2,7 @@
 #include "basis.h"
 
 #include <math.h>
+#include <string.h>
 
 /* The share of the threshold for what the basis misses. */
 static const double BASIS_SHARE = 0.5;
@@ -26,90 +27,78 @@ static double squared_norm(idx m, const double *q) {
     return squared;
 }
 
-/* Make row `rank` of q orthogonal to those before it; returns its squared norm. */
-static double reorthogonalize(Worker *w, double *q, idx rank, idx m) {
-    Mark mark = w->top;
-    double *next = q + rank * m, *overlaps = qh_zeros(w, rank);
-    w->operations += 4 * rank * m;
-    qh_kernels->multiply(rank, 1, m, 1, plain(q, m), next, 1, overlaps, 1);
-    qh_kernels->multiply(m, 1, rank, -1, transposed(q, m), overlaps, 1, next, 1);
-    qh_release(w, mark);
-    return squared_norm(m, next);
-}
-
-static void deflate(Worker *w, Panel a, const double *q, double settled, double *weights,
-                    double *norms) {
-    w->operations += 4 * length(a.rows) * a.width;
-    if (length(a.rows) * a.width > 1 << 16) qh_checkpoint(w);
-    qh_kernels->deflate(length(a.rows), whole_lanes(a.width), a.at, a.ld, q, settled, weights,
-                        norms);
-}
-
-static void normalize(idx m, double *q, double squared) {
+static void normalize(idx m, const double *x, double squared, double *q) {
     double reciprocal = 1 / sqrt(squared);
-    for (idx i = 0; i < m; i++) q[i] *= reciprocal;
+    for (idx i = 0; i < m; i++) q[i] = reciprocal * x[i];
 }
 
 /* a = q^T weights, however orthogonal q comes out. */
 static void factor_formed(Worker *w, Panel a, double goal, double *norms, Basis *basis) {
-    idx m = length(a.rows), n = a.ld;
-    for (; basis->rank < min_idx(m, a.width); basis->rank++) {
+    idx m = basis->stride = length(a.rows), n = a.ld, max_rank = min_idx(m, a.width);
+    basis->q = qh_scratch(w, max_rank * m, sizeof(double));
+    basis->weights = qh_scratch(w, max_rank * n, sizeof(double));
+    for (; basis->rank < max_rank; basis->rank++) {
         double total, *q = basis->q + basis->rank * m;
         idx pivot = largest_at(norms, n, &total);
         if (total <= goal) break;
         for (idx i = 0; i < m; i++) q[i] = a.at[i * n + pivot];
         double squared = squared_norm(m, q);
         if (squared == 0) break;
-        normalize(m, q, squared);
-        deflate(w, a, q, 0.25 * goal / (double)n, basis->weights + basis->rank * n, norms);
+        normalize(m, q, squared, q);
+        w->operations += 4 * m * a.width;
+        if (m * a.width > 1 << 16) qh_checkpoint(w);
+        qh_kernels->deflate(m, whole_lanes(a.width), a.at, n, q, 0.25 * goal / (double)n,
+                            basis->weights + basis->rank * n, norms);
     }
 }
 
-/* Take the basis out of the columns of a. Twice is enough, and goes at the speed of products. */
-static void project_out(Worker *w, const Basis *basis, Panel a, double *norms) {
+/* Take the basis out of `count` vectors. Twice is enough, and goes at the speed of products. */
+static void project_out(Worker *w, const Basis *basis, idx count, double *vectors, double *norms) {
     Mark mark = w->top;
-    idx m = length(a.rows), n = a.width;
+    idx m = basis->stride, k = basis->rank;
     for (int pass = 0; pass < 2; pass++) {
-        double *overlaps = qh_zeros(w, basis->rank * n);
-        qh_multiply(w, basis->rank, n, m, 1, plain(basis->q, m), plain(a.at, a.ld), overlaps, n);
-        qh_multiply(w, m, n, basis->rank, -1, transposed(basis->q, m), plain(overlaps, n), a.at,
-                    a.ld);
+        double *overlaps = qh_zeros(w, k * count);
+        qh_multiply(w, k, count, m, 1, plain(basis->q, m), transposed(vectors, m), overlaps, count);
+        qh_multiply(w, count, m, k, -1, transposed(overlaps, count), plain(basis->q, m), vectors, m);
     }
-    for (idx j = 0; j < n; j++) norms[j] = 0;
-    for (idx i = 0; i < m; i++)
-        for (idx j = 0; j < n; j++) norms[j] += a.at[i * a.ld + j] * a.at[i * a.ld + j];
+    for (idx j = 0; j < count; j++) norms[j] = squared_norm(m, vectors + j * m);
     qh_release(w, mark);
 }
 
 /* Each unused column estimates all that q misses. T^T q needs q to be exactly orthogonal.
- * The columns in use are [first, first + active); those before them wait their turn. */
+ * The columns are made contiguous, and become the basis in place. Those in use are [rank, stop),
+ * and the later ones wait their turn. */
 static void factor_sketch(Worker *w, Panel a, double goal, double *norms, Basis *basis) {
     enum { FEWEST_ACTIVE = 12, INTAKE = 24 };
-    idx m = length(a.rows), n = a.ld, first = n > SKETCH_WINDOW ? n - INTAKE - FEWEST_ACTIVE : 0;
-    for (idx cleaned_at = 0; basis->rank < min_idx(m, n);) {
-        idx active = n - first - basis->rank;
-        if (first && active <= FEWEST_ACTIVE) {
-            idx count = min_idx(INTAKE, first);
-            first -= count, active += count;
-            project_out(w, basis, (Panel){a.at + first, a.rows, count, n}, norms + first);
+    idx rows = length(a.rows), n = a.ld, stop = n > SKETCH_WINDOW ? INTAKE + FEWEST_ACTIVE : n;
+    idx m = basis->stride = (rows + VECTOR_UNIT - 1) / VECTOR_UNIT * VECTOR_UNIT;
+    double *columns = basis->q = qh_scratch(w, n * m, sizeof(double));
+    double *next = qh_scratch(w, m, sizeof *next);
+    for (idx j = 0; j < n; j++) memset(columns + j * m + rows, 0, (m - rows) * sizeof(double));
+    qh_kernels->transpose(rows, n, a.at, n, columns, m);
+    for (idx cleaned_at = 0, k; (k = basis->rank) < min_idx(rows, n);) {
+        if (stop < n && stop - k <= FEWEST_ACTIVE) {
+            idx count = min_idx(INTAKE, n - stop);
+            project_out(w, basis, count, columns + stop * m, norms + stop);
+            stop += count;
         }
-        Panel window = {a.at + first, a.rows, active, n};
-        double total, *q = basis->q + basis->rank * m, *sizes = norms + first;
-        idx pivot = largest_at(sizes, active, &total);
+        double total, *q = columns + k * m;
+        idx active = stop - k, pivot = k + largest_at(norms + k, active, &total);
         if (total <= goal * (double)active) break;
-        for (idx i = 0; i < m; i++) q[i] = window.at[i * n + pivot];
-        double squared = reorthogonalize(w, basis->q, basis->rank, m);
-        if (!(squared > 0.25 * sizes[pivot])) {
+        memcpy(next, columns + pivot * m, m * sizeof *next);
+        double squared = qh_kernels->orthogonalize(k, m, columns, next);
+        if (!(squared > 0.25 * norms[pivot])) {
             /* What is left is mostly rounding errors along the basis, and no new direction. */
-            if (cleaned_at == basis->rank) break;
-            cleaned_at = basis->rank;
-            project_out(w, basis, window, sizes);
+            if (cleaned_at == k) break;
+            cleaned_at = k;
+            project_out(w, basis, active, q, norms + k);
             continue;
         }
-        window.width--;
-        for (idx i = 0; i < m; i++) window.at[i * n + pivot] = window.at[i * n + window.width];
-        normalize(m, q, squared);
-        deflate(w, window, q, -1, basis->weights, sizes);
+        if (pivot != k) memcpy(columns + pivot * m, q, m * sizeof *q);
+        normalize(m, next, squared, q);
+        w->operations += 4 * m * (stop - 1);
+        if (m * active > 1 << 16) qh_checkpoint(w);
+        qh_kernels->deflate_vectors(active - 1, m, q + m, q, norms + k + 1);
         basis->rank++;
     }
 }
@@ -131,11 +120,6 @@ Basis qh_find_basis(Worker *w, Panel a, bool sketch, Accuracy accuracy) {
     double goal = larger(BASIS_SHARE * basis.threshold, noise * sqrt(total / copies));
 
     basis.rows = qh_trim(a.rows, row_norms, copies * pow(BASIS_TRIM_SHARE * basis.threshold, 2));
-    a = within(a, basis.rows);
-    m = length(basis.rows);
-    idx max_rank = min_idx(m, a.width);
-    basis.q = qh_scratch(w, max_rank * m, sizeof(double));
-    basis.weights = qh_scratch(w, sketch ? n : max_rank * n, sizeof(double));
-    (sketch ? factor_sketch : factor_formed)(w, a, goal * goal, norms, &basis);
+    (sketch ? factor_sketch : factor_formed)(w, within(a, basis.rows), goal * goal, norms, &basis);
     return basis;
 }

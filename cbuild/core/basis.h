@@ -11,8 +11,8 @@ enum { SKETCH_WINDOW = 48 };
 
 typedef struct {
     Span rows; /* those that matter */
-    idx rank;
-    double *q;       /* rank x length(rows) */
+    idx rank, stride;
+    double *q;       /* rank x length(rows), with rows `stride` apart */
     double *weights; /* rank x ld: the factored array is q^T weights / factor */
     double factor;   /* a power of two that keeps squares in range */
     double threshold;

@@ -129,7 +129,7 @@ static void assemble_node(Worker *w, void *argument) {
     qh_both(w, is_large, assemble_node, halves, assemble_node, halves + 1);
     for (int s = 0; s < 2; s++) {
         idx guess = likely_rank(a, node, !s);
-        blocks[s] = (Job){sums, node, 1, s, guess ? guess : 8 * sums->resolvents->width[s]};
+        blocks[s] = (Job){sums, node, 1, s, guess ? guess : 16 * sums->resolvents->width[s]};
     }
     qh_both(w, is_large, assemble_blocks, blocks, assemble_blocks, blocks + 1);
 }

@@ -3,7 +3,7 @@
 #define QH_DENSE_H
 #include "runtime.h"
 
-enum { LANES = 4 };
+enum { LANES = 4, VECTOR_UNIT = 8 };
 
 static inline idx whole_lanes(idx n) { return (n + LANES - 1) / LANES * LANES; }
 
@@ -39,6 +39,10 @@ typedef struct {
      * A group of columns whose squared norms are all at most `settled` is left alone. */
     void (*deflate)(idx m, idx n, double *a, idx ld, const double *q, double settled,
                     double *weights, double *norms);
+    /* The same for `count` vectors that follow one another; m is a multiple of VECTOR_UNIT. */
+    void (*deflate_vectors)(idx count, idx m, double *a, const double *q, double *norms);
+    /* Take `count` such orthonormal vectors out of x, and return its squared norm. */
+    double (*orthogonalize)(idx count, idx m, const double *basis, double *x);
     /* n values of mean 0 and variance 1, the same in every call; n is whole lanes */
     void (*noise)(idx n, double *out);
     /* out += x a, all complex, where a is m x n and may be in single precision */

@@ -90,13 +90,6 @@ static void solve(const Resolvent *r, const double *probes, Complex *x) {
     else solve_band(r, probes, x, r->width[0], r->width[1]);
 }
 
-/* out[c] += the sum of the lanes of part[c], for four values of c. */
-SPECIALIZED void add_totals(const Lanes *part, double *out) {
-    Lanes first = PICK(part[0], part[1], 0, 4, 2, 6) + PICK(part[0], part[1], 1, 5, 3, 7);
-    Lanes second = PICK(part[2], part[3], 0, 4, 2, 6) + PICK(part[2], part[3], 1, 5, 3, 7);
-    AT(out) += PICK(first, second, 0, 1, 4, 5) + PICK(first, second, 2, 3, 6, 7);
-}
-
 /* out[c] += the real part of weights . x[c], for four values of c. */
 SPECIALIZED void add_weighted(const Complex *weights, const Complex *x, double *out) {
     Lanes part[4];

@@ -1,7 +1,5 @@
 /* The tiles of a product, in vectors of eight doubles. A mask takes the place of padding. */
 
-enum { WIDE = 8 };
-
 SPECIALIZED void tile(const int rows, const int vectors, Shape s, const double *a, const double *b,
                       double *c, __mmask8 last) {
     __m512d sum[8][4];
@@ -12,8 +10,8 @@ SPECIALIZED void tile(const int rows, const int vectors, Shape s, const double *
     for (idx p = s.k; p > 0; p--, a += s.col_step, lower += s.col_step, b += s.ldb) {
         __m512d row[4];
         EACH(j, vectors)
-            row[j] = j == vectors - 1 ? _mm512_maskz_loadu_pd(last, b + j * WIDE)
-                                      : _mm512_loadu_pd(b + j * WIDE);
+            row[j] = j == vectors - 1 ? _mm512_maskz_loadu_pd(last, b + j * WIDTH)
+                                      : _mm512_loadu_pd(b + j * WIDTH);
         EACH(i, rows) {
             __m512d entry = _mm512_set1_pd((i < 4 ? a : lower)[i % 4 * s.row_step]);
             EACH(j, vectors) sum[i][j] = _mm512_fmadd_pd(entry, row[j], sum[i][j]);
@@ -24,12 +22,12 @@ SPECIALIZED void tile(const int rows, const int vectors, Shape s, const double *
     EACH(i, rows)
         EACH(j, vectors) {
             __m512d old =
-                _mm512_maskz_loadu_pd(j == vectors - 1 ? last : 0xff, c + i * s.ldc + j * WIDE);
+                _mm512_maskz_loadu_pd(j == vectors - 1 ? last : 0xff, c + i * s.ldc + j * WIDTH);
             sum[i][j] = _mm512_fmadd_pd(alpha, sum[i][j], old);
         }
     EACH(i, rows)
         EACH(j, vectors)
-            _mm512_mask_storeu_pd(c + i * s.ldc + j * WIDE, j == vectors - 1 ? last : 0xff,
+            _mm512_mask_storeu_pd(c + i * s.ldc + j * WIDTH, j == vectors - 1 ? last : 0xff,
                                   sum[i][j]);
 }
 
@@ -65,9 +63,9 @@ static void strip(idx vectors, idx m, const Shape *s, const double *a, const dou
 
 static void multiply_columns(idx m, idx n, Shape s, const double *a, const double *b, double *c) {
     while (n > 0) {
-        idx width = n <= 4 * WIDE ? n : n <= 6 * WIDE ? 3 * WIDE : 4 * WIDE;
-        __mmask8 last = (__mmask8)(0xff >> (-width & (WIDE - 1)));
-        strip((width + WIDE - 1) / WIDE, m, &s, a, b, c, last);
+        idx width = n <= 4 * WIDTH ? n : n <= 6 * WIDTH ? 3 * WIDTH : 4 * WIDTH;
+        __mmask8 last = (__mmask8)(0xff >> (-width & (WIDTH - 1)));
+        strip((width + WIDTH - 1) / WIDTH, m, &s, a, b, c, last);
         n -= width, b += width, c += width;
     }
 }

@@ -1,14 +1,6 @@
 /* psi(z) for tridiagonal blocks, where each recurrence fits in registers. Included by kernels.h. */
 
-#ifdef HAS_AVX512
-typedef __m512d Wide;
-#define FOLDED(x) ((Lanes)_mm512_castpd512_pd256(x) + (Lanes)_mm512_extractf64x4_pd(x, 1))
-#else
-typedef Lanes Wide;
-#define FOLDED(x) (x)
-#endif
-
-enum { WIDTH = sizeof(Wide) / sizeof(double), TILE_ROWS = 32 };
+enum { TILE_ROWS = 32 };
 
 /* WIDTH complex numbers. Scratch memory need not be aligned for it. */
 typedef struct __attribute__((packed, aligned(8))) {

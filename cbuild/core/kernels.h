@@ -9,6 +9,7 @@
 #include "kernel_resolvent.h"
 #include "kernel_rows.h"
 #include "kernel_tridiagonal.h"
+#include "kernel_vectors.h"
 
 static const ResolventKernels resolvent = {eliminate, solve, collect, probe_tridiagonal, invert, fill_leaves, fill_tridiagonal_leaves, generate, square_columns, square_rows};
 
@@ -156,4 +157,4 @@ static void noise(idx n, double *out) {
 
 const Kernels KERNELS = {BLAS_FROM, multiply,     transpose,        add,
                          norm,      column_sizes, weigh_rows,       scale_and_measure,
-                         deflate,   noise,        add_complex_rows, &resolvent};
+                         deflate, deflate_vectors, orthogonalize, noise,        add_complex_rows, &resolvent};

@@ -30,4 +30,23 @@ typedef int64_t LaneBits __attribute__((vector_size(32)));
 #define EACH(i, n) _Pragma("GCC unroll 8") for (int i = 0; i < (n); i++)
 #endif
 
+/* The widest vector that there is, and the sum of its halves if it is wider than Lanes. */
+#ifdef HAS_AVX512
+enum { WIDTH = 8 };
+#define FOLDED(x) ((Lanes)_mm512_castpd512_pd256(x) + (Lanes)_mm512_extractf64x4_pd(x, 1))
+#else
+enum { WIDTH = 4 };
+#define FOLDED(x) (x)
+#endif
+typedef double Wide __attribute__((vector_size(8 * WIDTH)));
+typedef double LooseWide __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+#define WIDE_AT(pointer) (*(LooseWide *)(pointer))
+
+/* out[c] += the sum of the lanes of part[c], for four values of c. */
+SPECIALIZED void add_totals(const Lanes *part, double *out) {
+    Lanes first = PICK(part[0], part[1], 0, 4, 2, 6) + PICK(part[0], part[1], 1, 5, 3, 7);
+    Lanes second = PICK(part[2], part[3], 0, 4, 2, 6) + PICK(part[2], part[3], 1, 5, 3, 7);
+    AT(out) += PICK(first, second, 0, 1, 4, 5) + PICK(first, second, 2, 3, 6, 7);
+}
+
 #endif

@@ -11,7 +11,7 @@ enum { OVERSAMPLING = 7, SPARE = 5 };
 static Panel basis_as_panel(Worker *w, Basis basis) {
     idx m = length(basis.rows);
     Panel u = {qh_scratch(w, m * basis.rank, sizeof(double)), basis.rows, basis.rank, basis.rank};
-    qh_kernels->transpose(basis.rank, m, basis.q, m, u.at, u.ld);
+    qh_kernels->transpose(basis.rank, m, basis.q, basis.stride, u.at, u.ld);
     return u;
 }
 
@@ -90,7 +90,7 @@ static bool forming_is_cheaper(Pieces list, Span rows, Span cols, idx width) {
     double m = (double)length(rows), p = (double)width, k = larger(p - OVERSAMPLING, 1);
     double area = m * (double)length(cols);
     double formed = (area < cache ? near : far) * area * (0.7 * k + 1);
-    double sketched = near * m * ((double)min_idx(width, SKETCH_WINDOW) + k) * (k + 1);
+    double sketched = 0.5 * near * m * ((double)min_idx(width, SKETCH_WINDOW) + k) * (k + 1);
     for (const Piece *piece = list.at; piece < list.at + list.count; piece++) {
         double r = (double)length(piece->u.rows), c = (double)length(piece->v.rows);
         formed += piece->dense ? 0 : r * c * (double)piece->u.width;
