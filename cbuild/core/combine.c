@@ -35,7 +35,7 @@ static void assemble_leaf(Worker *w, const Job *job, Node *node) {
         const Node *a = &t->a->nodes[job->node], *b = t->b ? &t->b->nodes[job->node] : NULL;
         if (!b) qh_kernels->add(n * n, t->alpha, a->leaf, leaf);
         else if (a->leaf_norm > 0 && b->leaf_norm > 0)
-            qh_multiply(w, n, n, n, t->alpha, plain(a->leaf, n), plain(b->leaf, n), leaf, n);
+            qh_multiply_square(w, n, t->alpha, a->leaf, b->leaf, leaf);
     }
     qh_expand(w, job->pieces, node->span, node->span, leaf, n);
     qh_finish_leaf(w, node);

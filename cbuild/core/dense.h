@@ -57,6 +57,9 @@ extern const Kernels qh_portable_kernels, qh_avx2_kernels, qh_avx512_kernels, *q
 void qh_multiply(Worker *w, idx m, idx n, idx k, double alpha, Operand a, Operand b, double *c,
                  idx ldc);
 
+/* The same for n x n arrays, without the rows and columns that take no part. */
+void qh_multiply_square(Worker *w, idx n, double alpha, const double *a, const double *b, double *c);
+
 /* Invert an n x n array in place. Its row sums, if not NULL, replace its diagonal; they are
  * overwritten. */
 void qh_invert(Worker *w, idx n, double *a, double *row_sums);

@@ -22,10 +22,10 @@ static double *row_sums(Worker *w, idx n, const double *a, const double *ones) {
     return sums;
 }
 
-static double *product(Worker *w, idx n, idx width, const double *a, const double *b) {
-    double *c = qh_zeros(w, n * width);
-    qh_multiply(w, n, width, n, 1, plain(a, n), plain(b, width), c, width);
-    return c;
+static double *product(Worker *w, idx n, const double *a, const double *x) {
+    double *y = qh_zeros(w, n);
+    qh_multiply(w, n, 1, n, 1, plain(a, n), plain(x, 1), y, 1);
+    return y;
 }
 
 /* If every entry of hat is then right to the tolerance, let all further rises fall alike. */
@@ -67,9 +67,11 @@ static void step(Worker *w, void *argument) {
     double *stay = qh_scratch(w, n * n, sizeof *stay);
     qh_count_visits(w, n, s->local, exits, stay);
 
-    double *falls = product(w, n, 1, s->down, product(w, n, 1, stay, down_sums));
-    double *rises = product(w, n, 1, s->up, product(w, n, 1, stay, up_sums));
-    double *below = product(w, n, n, stay, s->down), *change = product(w, n, n, s->up, below);
+    double *falls = product(w, n, s->down, product(w, n, stay, down_sums));
+    double *rises = product(w, n, s->up, product(w, n, stay, up_sums));
+    double *below = qh_zeros(w, n * n), *change = qh_zeros(w, n * n);
+    qh_multiply_square(w, n, 1, stay, s->down, below);
+    qh_multiply_square(w, n, 1, s->up, below, change);
     qh_kernels->add(n * n, 1, change, s->hat);
     *s->outcome = (qh_step){qh_kernels->norm(n, 1, falls, 1), qh_kernels->norm(n, 1, rises, 1),
                             land(w, s, below, rises, ones)};
@@ -77,13 +79,13 @@ static void step(Worker *w, void *argument) {
 
     qh_kernels->add(n * n, 1, change, s->local);
     double *above = memset(change, 0, n * n * sizeof *above);
-    qh_multiply(w, n, n, n, 1, plain(stay, n), plain(s->up, n), above, n);
-    qh_multiply(w, n, n, n, 1, plain(s->down, n), plain(above, n), s->local, n);
+    qh_multiply_square(w, n, 1, stay, s->up, above);
+    qh_multiply_square(w, n, 1, s->down, above, s->local);
     double *blocks[2] = {s->down, s->up}, *ratios[2] = {below, above}, *old = stay;
     for (int k = 0; k < 2; k++) {
         memcpy(old, blocks[k], n * n * sizeof *old);
         memset(blocks[k], 0, n * n * sizeof *old);
-        qh_multiply(w, n, n, n, 1, plain(old, n), plain(ratios[k], n), blocks[k], n);
+        qh_multiply_square(w, n, 1, old, ratios[k], blocks[k]);
     }
 }
 

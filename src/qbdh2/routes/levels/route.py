@@ -165,10 +165,11 @@ class _Efforts:
         return self._asked_for_dense or (self.may_go_dense and self._frame.size <= CHEAPLY_DENSE)
 
     def _solved(
-        self, frame: Frame, ar: Arithmetic, engine: str = "hodlr", method: str = REDUCTION
+        self, frame: Frame, ar: Arithmetic, engine: str | None, method: str = REDUCTION
     ) -> Solved:
+        """The engine finds the G of an endless run. Without one, that is halved to underflow."""
         g, (chain, length) = None, frame.runs[-1]
-        if math.isinf(length) and ar.leaf_size < frame.size:
+        if math.isinf(length) and engine:
             own = select_engine(chain.blocks, engine=engine, **vars(ar))
             options = policy.Options(workers=ar.workers, progress=self._settings.progress)
             band = partial(_if_narrow, chain)
@@ -221,10 +222,18 @@ class _Efforts:
             workers=settings.workers,
         )
         ar = Arithmetic(engine.eps, engine.leaf_size, self._settings.workers)
-        solved = self._solved(
-            frame, ar, engine.name, "auto" if settings.engine == "auto" else REDUCTION
-        )
-        return (Truncated if ar.leaf_size < frame.size else Exact)(self.layout, solved)
+        if ar.leaf_size < frame.size:
+            method = "auto" if settings.engine == "auto" else REDUCTION
+            return Truncated(self.layout, self._solved(frame, ar, engine.name, method))
+        # G needs about half the steps that lead to underflow, and serves most questions.
+        if self.may_go_dense and frame.size > CHEAPLY_DENSE and math.isinf(frame.runs[-1].length):
+            return self._unless_it_cancels(self._solved(frame, ar, engine.name))
+        return Exact(self.layout, self._solved(frame, ar, None))
+
+    def _unless_it_cancels(self, solved: Solved) -> Truncated | None:
+        """For a dense G, which gives way to halving where that is affordable."""
+        cancels = solved.endless and solved.endless.cancellation > _MILD_CANCELLATION
+        return None if cancels and self.may_go_dense else Truncated(self.layout, solved)
 
     def _from_given(self, given: FirstPassage) -> LevelAttempt | None:
         frame, ar = following(self._frame, self.layout.runs, given.chain), given.arithmetic
@@ -232,16 +241,13 @@ class _Efforts:
             ar = replace(ar, leaf_size=min(max(ar.leaf_size, DEFAULT_LEAF_SIZE), frame.size))
         is_dense = given.g.leaf_size == given.chain.size
         # A dense G promises every entry, so it gives way where it would lose the small ones.
-        keeps_entries = is_dense and self.may_go_dense
-        if keeps_entries and (given.run.subtracts or ar.leaf_size < frame.size):
+        if is_dense and self.may_go_dense and (given.run.subtracts or ar.leaf_size < frame.size):
             return None
         # The boundary may need another order of the phases than the one that G has.
         if not is_dense and frame.rank > 2 * ar.leaf_size and 2 * self._ordered.rank <= frame.rank:
             return None
         solved = Solved(frame, ar, frame.last_g(given.g, ar))
-        if keeps_entries and solved.endless and solved.endless.cancellation > _MILD_CANCELLATION:
-            return None
-        return Truncated(self.layout, solved)
+        return self._unless_it_cancels(solved) if is_dense else Truncated(self.layout, solved)
 
     def _finer(self) -> LevelAttempt | None:
         frame, first = self._ordered, self.made(_FIRST)
@@ -256,10 +262,10 @@ class _Efforts:
         if leaf_size >= frame.size or isinstance(first, Exact):
             return None
         ar = Arithmetic(FINEST_EPS, leaf_size, self._settings.workers)
-        return Truncated(self.layout, self._solved(frame, ar), earlier)
+        return Truncated(self.layout, self._solved(frame, ar, "hodlr"), earlier)
 
     def _dense(self) -> LevelAttempt | None:
         if not self.may_go_dense or isinstance(self.made(_FIRST), Exact):
             return None
         ar = Arithmetic(FINEST_EPS, self._frame.size, self._settings.workers)
-        return Exact(self.layout, self._solved(self._frame, ar))
+        return Exact(self.layout, self._solved(self._frame, ar, None))
