@@ -10,15 +10,18 @@ import suite
 from gth import Reference, first_passage
 from hard_models import balanced, generator, outage
 from reference import JACKSON_CASES, dense, inf_norm, jackson_loads
+from scipy.sparse.linalg import spsolve
 
 import qbdh2
 from qbdh2 import QBD, ConvergenceError, InvalidInputError, gallery
+from qbdh2.blocks.operations import triplets
 from qbdh2.cli import main
 from qbdh2.models.qbd import repeating_levels
 from qbdh2.models.solution import first_passage_of
 from qbdh2.passage import result, second_run
 from qbdh2.passage.contour import integral
 from qbdh2.passage.contour.circle import Circle
+from qbdh2.sparse.pencil import Pencil
 
 
 def banded(size, lower, upper, rise, *, leak=0.0):
@@ -221,3 +224,21 @@ def test_the_command_line(capsys):
     assert (figures["method"], figures["mean_level"]) == ("contour", pytest.approx(5, rel=1e-9))
     assert main([*command, "--steps", "3"]) == 2
     assert "--steps applies to cyclic reduction" in capsys.readouterr().err
+
+
+def test_sums_too_large_to_keep_their_resolvents():
+    size, rng = 33_000, np.random.default_rng(0)
+    blocks = [
+        sp.diags_array([rng.random(size - 1), rng.random(size - 1)], offsets=[-1, 1]).tocsr()
+        for _ in range(3)
+    ]
+    down, local, up = (block.sum(axis=1) for block in blocks)
+    pencil = Pencil(list(map(triplets, blocks)), np.column_stack([down, np.ones(size), up]))
+    rule, x = Circle(0.0, 1.0).rule(3), rng.standard_normal((size, 4))
+    exact = np.zeros((2, size, 4))
+    for z, weights in zip(np.exp(1j * rule.angles), rule.weights.T, strict=True):
+        phi = sp.diags_array(down + local + up + 1) - blocks[0] / z - blocks[1] - z * blocks[2]
+        exact += np.multiply.outer(weights, spsolve(phi.tocsc(), x + 0j)).real
+    sums = pencil.transposed_sums(rule, 64, 1e-13, 2)
+    assert np.abs([own.apply(x, transpose=True) for own in sums] - exact).max() < 1e-11
+    assert np.abs(pencil.probe(rule, x, 2)[0] - exact).max() < 1e-13

@@ -27,7 +27,7 @@ from qbdh2 import (
 )
 from qbdh2.engines import select
 from qbdh2.models.chain import explored
-from qbdh2.routes.levels import censoring
+from qbdh2.routes.levels import censoring, route, stations
 
 OPTIONS = [{}, {"engine": "hodlr", "leaf_size": 1}]
 
@@ -362,3 +362,21 @@ def test_the_progress_bar_counts_levels(capsys):
         progress=True
     )
     assert "levels: 100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("load", "is_halved"), [(0.5, False), (1 - 1e-7, True)])
+def test_a_large_dense_run_is_halved_only_where_g_falls_short(load, is_halved, monkeypatch):
+    size, halved, halving = 260, [], stations.Halving
+    monkeypatch.setattr(stations, "Halving", lambda *own: halved.append(own) or halving(*own))
+    moves, eye = np.random.default_rng(0).random((size, size)) / size, np.eye(size)
+    moves -= np.diag(moves.sum(axis=1))
+    levels = [
+        Level(local=moves - load * eye, up=load * eye),
+        Level(down=eye, local=moves - (1 + load) * eye, up=load * eye, repeat=4),
+        Level(down=eye, local=moves - (1 + load) * eye, up=load * eye, repeat=math.inf),
+    ]
+    monkeypatch.setattr(route._Efforts, "_direct", lambda _: None)
+    pi = Chain(levels).stationary(method="levels")
+    assert pi.moment(1) == close(load / (1 - load), 1e-6)
+    assert pi.tail(300) == close(load**300, 1e-6)
+    assert any(math.isinf(own[1]) for own in halved) == is_halved
