@@ -59,7 +59,8 @@ static void project_out(Worker *w, const Basis *basis, idx count, double *vector
     for (int pass = 0; pass < 2; pass++) {
         double *overlaps = qh_zeros(w, k * count);
         qh_multiply(w, k, count, m, 1, plain(basis->q, m), transposed(vectors, m), overlaps, count);
-        qh_multiply(w, count, m, k, -1, transposed(overlaps, count), plain(basis->q, m), vectors, m);
+        qh_multiply(w, count, m, k, -1, transposed(overlaps, count), plain(basis->q, m), vectors,
+                    m);
     }
     for (idx j = 0; j < count; j++) norms[j] = squared_norm(m, vectors + j * m);
     qh_release(w, mark);

@@ -10,6 +10,7 @@
 static const double TRIM_SHARE = 0.1;
 /* As eps, this makes a threshold absolute: an error in a sum is one in G, however large the sum. */
 static const double BELOW_ROUNDOFF = 1e-20;
+/* A node of more rows makes its own blocks before those of its halves. */
 enum { LARGEST_FROM_LEAVES = 1 << 15 };
 
 typedef struct {

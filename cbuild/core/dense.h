@@ -58,7 +58,8 @@ void qh_multiply(Worker *w, idx m, idx n, idx k, double alpha, Operand a, Operan
                  idx ldc);
 
 /* The same for n x n arrays, without the rows and columns that take no part. */
-void qh_multiply_square(Worker *w, idx n, double alpha, const double *a, const double *b, double *c);
+void qh_multiply_square(Worker *w, idx n, double alpha, const double *a, const double *b,
+                        double *c);
 
 /* Invert an n x n array in place. Its row sums, if not NULL, replace its diagonal; they are
  * overwritten. */

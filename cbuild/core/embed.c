@@ -113,7 +113,8 @@ qh_status qh_from_dense(qh_control *control, int64_t size, int64_t leaf_size, co
     Node root = {.span = {0, size}, .leaf = (double *)entries};
     /* The scale is the largest entry: a row sum could exceed the 2-norm by sqrt(size). */
     root.leaf_norm = size > leaf_size ? qh_kernels->norm(size * size, 1, entries, 1) : 0;
-    return qh_embed(control, &(qh_matrix){size, size, 1, &root, false}, NULL, size, leaf_size, eps, out);
+    return qh_embed(control, &(qh_matrix){size, size, 1, &root, false}, NULL, size, leaf_size, eps,
+                    out);
 }
 
 typedef struct {

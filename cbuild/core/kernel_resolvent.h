@@ -47,7 +47,8 @@ SPECIALIZED void eliminate_band(Worker *w, const qh_pencil *pencil, const Group 
         for (idx l = 0; l < above; l++) pivot.re += AT(row[l].re), pivot.im += AT(row[l].im);
         pivot.re *= PIVOT_SCALE, pivot.im *= PIVOT_SCALE;
         Lanes inverse_square = 1 / (pivot.re * pivot.re + pivot.im * pivot.im);
-        Pair reciprocal = {PIVOT_SCALE * pivot.re * inverse_square, -PIVOT_SCALE * pivot.im * inverse_square};
+        Pair reciprocal = {PIVOT_SCALE * pivot.re * inverse_square,
+                           -PIVOT_SCALE * pivot.im * inverse_square};
         STORE(r->reciprocals[i], reciprocal);
         multiply_all(below, r->reciprocals + i, column);
         add_multiple(below, &slack, column, r->reciprocals + i + 1);

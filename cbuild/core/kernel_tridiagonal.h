@@ -186,6 +186,7 @@ static void fill_tridiagonal_leaves(Worker *w, const Resolvent *r, const Group *
             }
             for (idx j = first; j < stop; j++)
                 for (idx i = 0; i <= j; i++)
-                    EACH(k, 2) leaves[k][side ? i * n + j : j * n + i] = strip[i].sums[k][j - first];
+                    EACH(k, 2)
+                        leaves[k][side ? i * n + j : j * n + i] = strip[i].sums[k][j - first];
         }
 }

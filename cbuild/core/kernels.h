@@ -11,7 +11,16 @@
 #include "kernel_tridiagonal.h"
 #include "kernel_vectors.h"
 
-static const ResolventKernels resolvent = {eliminate, solve, collect, probe_tridiagonal, invert, fill_leaves, fill_tridiagonal_leaves, generate, square_columns, square_rows};
+static const ResolventKernels resolvent = {eliminate,
+                                           solve,
+                                           collect,
+                                           probe_tridiagonal,
+                                           invert,
+                                           fill_leaves,
+                                           fill_tridiagonal_leaves,
+                                           generate,
+                                           square_columns,
+                                           square_rows};
 
 static void transpose(idx m, idx n, const double *a, idx lda, double *out, idx ldout) {
     if (m < LANES || n < LANES) {
@@ -155,6 +164,6 @@ static void noise(idx n, double *out) {
     }
 }
 
-const Kernels KERNELS = {BLAS_FROM, multiply,     transpose,        add,
-                         norm,      column_sizes, weigh_rows,       scale_and_measure,
-                         deflate, deflate_vectors, orthogonalize, noise,        add_complex_rows, &resolvent};
+const Kernels KERNELS = {BLAS_FROM,     multiply,   transpose,         add,       norm,
+                         column_sizes,  weigh_rows, scale_and_measure, deflate,   deflate_vectors,
+                         orthogonalize, noise,      add_complex_rows,  &resolvent};

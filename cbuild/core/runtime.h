@@ -35,7 +35,7 @@ typedef struct {
     Mark top;
     Chunk *spare;
     /* Each result has its own slabs, so that it can be freed alone. */
-    Slab *slabs[MOST_RESULTS];
+    Slab *slabs[MOST_RESULTS][2];
     int result;
     size_t small_bytes;
     int64_t operations;

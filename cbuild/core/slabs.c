@@ -48,21 +48,25 @@ static void unmap_spares(void) {
     for (Slab *slab; (slab = take_spare());) qh_unmap(slab, SLAB_BYTES);
 }
 
+/* Slabs cannot use what malloc has kept, so that goes back before and after a large computation. */
+static void trim_heap(void) {
+#ifdef __GLIBC__
+    malloc_trim(0);
+#endif
+}
+
 void qh_begin_recycling(void) { recyclers++; }
 
 void qh_end_recycling(void) {
     if (--recyclers || !atomic_exchange(&was_used, false)) return;
     unmap_spares();
-#ifdef __GLIBC__
-    /* The scratch of so large a computation is worth returning too. */
-    malloc_trim(0);
-#endif
+    trim_heap();
 }
 
 static Slab *new_slab(Worker *w, size_t bytes) {
     Slab *slab = bytes == SLAB_BYTES ? take_spare() : NULL;
+    if (!atomic_exchange(&was_used, true)) trim_heap();
     if (!slab) slab = qh_map(w, bytes);
-    was_used = true;
     atomic_init(&slab->holders, 0);
     slab->bytes = bytes, slab->used = sizeof *slab;
     return slab;
@@ -97,13 +101,14 @@ double *qh_allocate_values(Worker *w, idx count) {
         return (double *)(label + 1);
     }
     if (bytes > LARGEST_SHARING) return cut(new_slab(w, ALIGNMENT + bytes), bytes);
-    Slab **open = &w->slabs[w->result];
-    if (!*open || next_start(*open) + bytes > (*open)->bytes) {
-        Slab *slab = new_slab(w, SLAB_BYTES);
-        let_go(*open);
-        *open = slab, slab->holders++;
-    }
-    return cut(*open, bytes);
+    /* Small parts fill up the end that a large one did not fit into. */
+    Slab **open = w->slabs[w->result];
+    for (int i = 0; i < 2; i++)
+        if (open[i] && next_start(open[i]) + bytes <= SLAB_BYTES) return cut(open[i], bytes);
+    Slab *slab = new_slab(w, SLAB_BYTES);
+    let_go(open[0]);
+    open[0] = open[1], open[1] = slab, slab->holders++;
+    return cut(slab, bytes);
 }
 
 void qh_free_values(double *values) {
@@ -114,5 +119,6 @@ void qh_free_values(double *values) {
 }
 
 void qh_close_slabs(Worker *w) {
-    for (int k = 0; k < MOST_RESULTS; k++) let_go(w->slabs[k]), w->slabs[k] = NULL;
+    for (int k = 0; k < MOST_RESULTS; k++)
+        for (int i = 0; i < 2; i++) let_go(w->slabs[k][i]), w->slabs[k][i] = NULL;
 }

@@ -37,7 +37,7 @@ class Engine(Protocol):
     def store(self, a: Matrix) -> Tree: ...
 
     def given_up(self, a: Matrix) -> Matrix:
-        """For its last use, on the right of a product in `combine`, which may then free it."""
+        """For its last use, which may free it: in `combine`, but not on the left of a product."""
 
     def combine(self, terms: Sequence[Term], scale: float = 0.0) -> Matrix:
         """The truncated sum of the terms. It may be truncated as if its norm were `scale`."""

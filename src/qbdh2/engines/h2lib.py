@@ -131,7 +131,7 @@ class H2LibEngine:
         _lib.qh_pack(a.pointer, _ffi.from_buffer("int64_t[]", table), _doubles(values))
         return Tree.unpack(Packed(self.size, self.leaf_size, table, values))
 
-    def given_up(self, a: Any) -> Any:
+    def given_up(self, a: _Matrix) -> _Matrix:
         return a
 
     def combine(self, terms: Sequence[Term], scale: float = 0.0) -> _Matrix:

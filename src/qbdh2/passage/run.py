@@ -83,7 +83,7 @@ def find_g(
         run = Run(engine.name, shift, *outcome[1:])
         del outcome
         sums = g.apply(np.ones(chain.size), engine.workers)
-        g = g.scaled(1 / np.maximum(sums, totals), workers=engine.workers)
+        g = g.given_up().scaled(1 / np.maximum(sums, totals), workers=engine.workers)
     return g, run
 
 

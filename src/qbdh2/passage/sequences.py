@@ -77,7 +77,7 @@ class MarkovReduction:
         engine, reduction = self.engine, self.reduction
         reduction.block_scale = self._share * float(self._exits[:, :2].max())
         try:
-            reduction.step()
+            reduction.step(frees_local=True)
         except (SingularMatrixError, OutOfRangeError) as error:
             raise BreakdownError from error
         self._exits[:, :1] = engine.apply(reduction.down, self._ones)

@@ -71,8 +71,11 @@ class Reduction:
         for name in names:
             vars(self).pop(name, None)
 
-    def step(self, *, balance: bool = False) -> None:
-        """`balance` trades a power of two between `down` and `up`, so that neither overflows."""
+    def step(self, *, balance: bool = False, frees_local: bool = False) -> None:
+        """`balance` trades a power of two between `down` and `up`, so that neither overflows.
+
+        `frees_local` spares the memory of one matrix, for a caller that holds no earlier `local`.
+        """
         engine, below = self.engine, self.below
         above = engine.divide(self.factors, self.up, -1.0, self.ratio_scale)
         self._forget("factors")
@@ -81,13 +84,15 @@ class Reduction:
             self.ratios = (engine.norm(below), engine.norm(above))
             trade = balancing_factor(*self.ratios) ** 2
 
-        # up S down is the change in hat, which spares a product.
-        terms = [(1.0, self.local, None), (1.0, self.next_hat, None), (-1.0, self.hat, None)]
-        self.up = engine.combine([(1 / trade, self.up, above)], self.block_scale)
+        hat = self.next_hat
         self.rank = max(self.rank, engine.rank(above))
-        self.local = engine.combine([*terms, (1.0, self.down, engine.given_up(above))])
-        self.hat = self.next_hat
-        del terms, above
+        local = engine.given_up(self.local) if frees_local and self.steps else self.local
+        # up S down is the change in hat, which spares a product.
+        terms = [(1.0, local, None), (1.0, hat, None), (-1.0, self.hat, None)]
+        self.local = engine.combine([*terms, (1.0, self.down, above)])
+        self.hat = hat
+        del local, terms
+        self.up = engine.combine([(1 / trade, self.up, engine.given_up(above))], self.block_scale)
         self.down = engine.combine([(trade, self.down, below)], self.block_scale)
         self.rank = max(self.rank, *map(engine.rank, (self.down, self.local, self.up)))
         self._forget("below", "next_hat")
