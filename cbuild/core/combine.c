@@ -35,7 +35,7 @@ static void assemble_leaf(Worker *w, const Job *job, Node *node) {
         const Node *a = &t->a->nodes[job->node], *b = t->b ? &t->b->nodes[job->node] : NULL;
         if (!b) qh_kernels->add(n * n, t->alpha, a->leaf, leaf);
         else if (a->leaf_norm > 0 && b->leaf_norm > 0)
-            qh_multiply(w, n, n, n, t->alpha, plain(a->leaf, n), plain(b->leaf, n), leaf, n);
+            qh_multiply_square(w, n, t->alpha, a->leaf, b->leaf, leaf);
     }
     qh_expand(w, job->pieces, node->span, node->span, leaf, n);
     qh_finish_leaf(w, node);
@@ -127,12 +127,15 @@ static void assemble_node(Worker *w, void *argument) {
     qh_checkpoint(w);
     if (is_leaf(out, job->node)) {
         assemble_leaf(w, job, &out->nodes[job->node]);
-        return;
+    } else {
+        Job halves[2] = {*job, *job};
+        halves[0].side = 0, halves[1].side = 1;
+        qh_both(w, length(span_of(out, job->node)) >= 2 * TASK_ROWS, assemble_columns, halves,
+                assemble_columns, halves + 1);
     }
-    Job halves[2] = {*job, *job};
-    halves[0].side = 0, halves[1].side = 1;
-    qh_both(w, length(span_of(out, job->node)) >= 2 * TASK_ROWS, assemble_columns, halves,
-            assemble_columns, halves + 1);
+    /* The blocks above may still need the left side of a product. */
+    for (const qh_term *t = job->sum->terms; t < job->sum->terms + job->sum->count; t++)
+        qh_done_with(t->b ? t->b : t->a, job->node);
 }
 
 /* A lower bound on the inf-norm of |alpha| |a| |b|, from the leaf that promises most. The product
