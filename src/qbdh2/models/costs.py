@@ -28,10 +28,14 @@ _DENSE, _HIERARCHICAL, _POWER_OF_RANK = 3e-9, 6e-5, 1.3
 _OF_A_LEVEL, _OVERHEAD = 1 / 15, 2e-4
 # No search for likely states is quicker. A misled one may take this share of the rival's time.
 _SEARCH, _PATIENCE, _FORESIGHT = 0.1, 0.3, 60
+# A smaller set does not show in how many dimensions the phases lie.
+_TELLING = 3000
 # For all points of a transform, by what one real elimination takes.
 _OF_AN_OPERATION, _OF_A_VALUE, _OF_A_PHASE, _MOST_OPERATIONS = 6e-9, 1.5e-6, 5e-5, 1e11
 # The levels below those that repeat are eliminated only once, and cost this share of that.
 _OF_LOWER = 1 / 10
+# Its iterations grow once the phases reach so many times as far as the levels.
+_LONG = 5
 # A route that has lost is still tried for a question that the winner cannot answer, up to this.
 _AFFORDABLE = 120
 _OF_REMEDY, _LEAST_REMEDY = 20, 5
@@ -118,7 +122,7 @@ class Bids:
             tier = own.stretches[-own.cycle :] if own else ()
             most = sum(stretch.size for stretch in tier) or math.inf
             self._transform = _by_transform(table, solved, needed, self._repeats_from, most)
-        if seconds > self._transform + each * len(solved):
+        if len(solved) > _TELLING and seconds > self._transform + each * len(solved):
             return True
         return bool(own and seconds > _by_levels(own, 1) and seconds > self._levels)
 
@@ -167,7 +171,8 @@ def _by_transform(
             _OF_AN_OPERATION * operations + _OF_A_VALUE * values + _OF_A_PHASE * growth * len(own)
         )
 
-    total = 2 * _SEARCH + seconds(tier, listing.phases) * max(reach / 4, 1)
+    length = solved.members.distances[-1] / (1 + np.ptp(listing.levels[states]))
+    total = 2 * _SEARCH + seconds(tier, listing.phases) * max(reach / 4, 1) * max(length / _LONG, 1)
     if is_lower.any():
         total += _OF_LOWER * seconds(states[is_lower], np.arange(len(listing), dtype=np.int32))
     return float(total)

@@ -73,11 +73,10 @@ class Routing:
         self._shared: Space | None = None
         # Not a method of this object, since a cycle would keep the factors from being freed.
         noise = NOISE * self._settings.eps
-        route: Route[Attempt] = by_levels
         self._levels = Opening[Attempt](
-            partial(Ladder, route, rtol, noise, 0, self._guard)
+            partial(Ladder[Attempt], by_levels, rtol, noise, 0, self._guard)
             if is_sound
-            else partial(first_ladder, route, rtol, self._guard)
+            else partial(first_ladder, by_levels, rtol, self._guard)
         )
 
     def stationary(self, method: str, again: Callable[[], Stationary]) -> Stationary:

@@ -155,11 +155,15 @@ class Flood:
         self.scores[states] = np.fmax(self.scores[states], scores)
         self._take(states[~self.is_taken[states]])
 
-    def waiting_claims(self) -> NDArray[np.float32]:
+    def frontier(self) -> States:
+        """The states that wait."""
         waiting = self.waiting[: self.struct.waiting_count]
         waiting = waiting[~self.is_taken[waiting]]
         self.waiting[: len(waiting)], self.struct.waiting_count = waiting, len(waiting)
-        return self.claims[waiting]
+        return waiting
+
+    def waiting_claims(self) -> NDArray[np.float32]:
+        return self.claims[self.frontier()]
 
     def lower(self, threshold: float) -> None:
         is_due = self.waiting_claims() >= threshold

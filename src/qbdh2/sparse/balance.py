@@ -21,9 +21,9 @@ LEAK = 1e-290
 # Elimination comes first up to these operations: for each move, or in all. It is the last resort
 # up to the third figure, which takes about two minutes.
 _CHEAP_FOR_A_MOVE, _CHEAP, _AFFORDABLE = 4000, 2e8, 3e12
-# Where the way back takes more jumps, cycles are slower, and elimination may cost more: by the root
-# of their ratio, up to the second figure.
-_USUAL_JUMPS, _FOR_STIFF = 5e3, 30
+# Where the way back takes more jumps, cycles are slower, and elimination may cost more: by the cube
+# root of their ratio, up to the second figure, or the third if the jumps are in doubt.
+_USUAL_JUMPS, _FOR_STIFF, _FOR_DOUBT = 5e3, 30, 4
 # A region is apart if it is left once in so many returns to the likeliest state.
 _APART, _MOST_REGIONS = 1e8, 4
 # A guess serves as the scale of the equations once a cycle changes it by less than this factor.
@@ -71,15 +71,16 @@ class Balancer:
 
         `before` is that of a smaller part of the same chain, and tells which method suits it.
         """
-        stiffness = np.nan_to_num(before.jumps.max() / _USUAL_JUMPS) if before else 0
-        allowance = float(np.clip(math.sqrt(max(stiffness, 0)), 1, _FOR_STIFF))
+        jumps = np.nan_to_num(before.jumps.max()) if before else 0
+        most = _FOR_STIFF if before and before.error < math.inf else _FOR_DOUBT
+        allowance = float(np.clip(np.cbrt(jumps / _USUAL_JUMPS), 1, most))
         cheap = allowance * max(_CHEAP, _CHEAP_FOR_A_MOVE * len(chain.sources))
-        may_be_cheap = before is None or before.is_eliminated or allowance == _FOR_STIFF
+        may_be_cheap = before is None or before.is_eliminated or allowance == most
         if may_be_cheap and (plan := _plan(chain, cheap)):
             return _eliminated(chain, guess, plan, self._workers)
         visits = self._relaxed(chain, guess)
         if tolerance is None:
-            return self._corrected(chain, visits, 0.0, _ROUGH_CYCLES)
+            return self._corrected(chain, visits, 0.0, int(min(allowance**1.5, 8) * _ROUGH_CYCLES))
         found = self._corrected(chain, visits, tolerance, _CYCLES)
         if math.isinf(found.error) and (plan := _plan(chain, _FOR_STIFF * cheap)):
             return _eliminated(chain, found.visits, plan, self._workers)

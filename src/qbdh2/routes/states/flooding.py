@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,11 @@ _BATCH = 1 << 14
 # While the edge is as likely as any state, all that score within this of it are listed. A narrower
 # set could block a queue, and so make it seem unstable.
 _WIDTH = 14
+# A counter is slow if the scores fall by less than this for each of its values, and if it spans so
+# many times the thickness of the set.
+_SLOW, _SLENDER = 0.09, 15
+# That shows once a set leaves out less than this, and its edge lies so far below its top.
+_FALLING, _DEPTH = 0.5, 6
 
 Tick = Callable[..., object]
 
@@ -51,7 +57,7 @@ def widen(
             tick(0, len(wave))
         return flood.waiting_claims().astype(float)
 
-    claims, is_first, top, scale = follow(most), True, 0.0, 1.0
+    claims, is_first, top, scale, is_enough = follow(most), True, 0.0, 1.0, True
     if solved and len(claims):
         # The states that wait stand for the edge, in the ratio that was last measured.
         top, ratio = solved.scores.max(), solved.edge_weight / np.exp(claims).sum()
@@ -59,7 +65,8 @@ def widen(
     while len(claims) and (highest := float(claims.max())) >= LOWEST_SCORE:
         excess = math.log(scale * np.exp(claims).sum() / goal) if goal else math.inf
         if not is_first and (excess <= 0 or len(flood) >= most):
-            return excess <= 0
+            is_enough = excess <= 0
+            break
         if highest > top - 1 and (solved is None or solved.edge_score > top - 1):
             flood.lower(top - _WIDTH)
             claims = follow(most)
@@ -68,4 +75,28 @@ def widen(
             flood.lower(max(highest - step, LOWEST_SCORE))
             claims = follow(min(1.5 * most, room))
         is_first = False
-    return True
+    is_falling = solved and solved.left_out < _FALLING
+    if is_falling and LOWEST_SCORE < claims.max(initial=-math.inf) < top - _DEPTH:
+        _blunt(table, flood, top, partial(follow, min(3 * len(flood), room)))
+    return is_enough
+
+
+def _blunt(table: Table, flood: Flood, top: float, follow: Callable[[], object]) -> None:
+    """Along a slow counter a set tapers to a tip, where the other queues have no room.
+
+    They would block it there, and so trap the chain. The set is made wider, but no longer.
+    """
+    frontier, size = flood.frontier(), len(flood)
+    points, edge = table.points(frontier), float(flood.claims[frontier].max())
+    spans = np.ptp(points, axis=0)
+    spans[1 : 2 if table.space.all_phases() is None else None] = 0
+    slow = int(spans.argmax())
+    if spans[slow] <= max(_SLENDER * size / len(frontier), (top - edge) / _SLOW):
+        return
+    slope = max((top - edge) / spans[slow], 1e-3)
+    flood.lower(max(edge + math.log(slope) - 1, LOWEST_SCORE))
+    follow()
+    added = flood.taken[size : len(flood)]
+    values = table.points(added)[:, slow]
+    is_beyond = (values < points[:, slow].min()) | (values > points[:, slow].max())
+    flood.is_taken[added[is_beyond]] = False

@@ -23,7 +23,7 @@ from .table import Table
 
 _FIRST, _SMALL = 1000, 4000
 # A flood multiplies the states by this much: by the second figure after a forecast that was good.
-_WARY, _BOLD, _GOOD_FORECAST = 2.5, 10, 0.7
+_WARY, _BOLD, _GOOD_FORECAST, _ROOMY = 2.5, 10, 0.7, 1e-2
 # A flood aims this much lower than it must.
 _SAFETY = 2
 # Far states with this many times the weight that the edge shows are a second likely region.
@@ -140,6 +140,8 @@ class Growth:
         solved = self._solver.solve(flood, anchor, before, tick, in_earnest=is_enough or least > 0)
         expected = flood.scores[solved.members.states]
         is_good = np.std((solved.scores - expected)[::5]) < _GOOD_FORECAST
+        # A rough solve of a crowded set may merely have kept its guess.
+        is_good &= solved.balance.error < math.inf or solved.left_out < _ROOMY
         factor = _BOLD if is_good else 2 * _WARY if largest < _SMALL else _WARY
         first_size = stage.first_size if stage else 0
         return Stage(
