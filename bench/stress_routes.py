@@ -191,7 +191,7 @@ def main() -> None:
     arguments.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     arguments.add_argument("--processes", type=int)
     options = arguments.parse_args()
-    seeds = [0, 8, 14] if options.quick else range(*options.seeds or [4 * len(FAMILIES)])
+    seeds = [5, 19, 25] if options.quick else range(*options.seeds or [4 * len(FAMILIES)])
     with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
         results = dict(zip(seeds, pool.map(partial(run_seed, options.methods), seeds), strict=True))
     for method in options.methods:

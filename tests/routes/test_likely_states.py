@@ -349,6 +349,16 @@ def test_blocks_with_no_single_distribution(method):
         Chain(levels, "continuous", normalize=True).stationary(method=method)
 
 
+def test_a_slow_queue_is_not_blocked_at_the_tip_of_the_set(monkeypatch):
+    sets, solve = [], solver.Solver.solve
+    monkeypatch.setattr(
+        solver.Solver, "solve", lambda *own, **named: sets.append(solve(*own, **named)) or sets[-1]
+    )
+    pi = grids.line(2, 0.985, 0, [1, 3]).chain().stationary(method="states")
+    assert pi.moment(1) == pytest.approx(0.985 / 0.015, rel=1e-7)
+    assert not sets[-1].is_deep.any()
+
+
 def test_a_set_that_cannot_fit(monkeypatch):
     monkeypatch.setattr(solver, "memory_bytes", lambda: 20_000_000)
     with pytest.raises(TooLargeError, match=r"states matter.*spreads the most"):
