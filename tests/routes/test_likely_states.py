@@ -356,7 +356,7 @@ def test_a_slow_queue_is_not_blocked_at_the_tip_of_the_set(monkeypatch):
     )
     pi = grids.line(2, 0.985, 0, [1, 3]).chain().stationary(method="states")
     assert pi.moment(1) == pytest.approx(0.985 / 0.015, rel=1e-7)
-    assert not sets[-1].is_deep.any()
+    assert len(sets[-1]) < 60_000
 
 
 def test_a_set_that_cannot_fit(monkeypatch):
