@@ -18,7 +18,7 @@ BUILD_address := QBDH2_CFLAGS='$(SANITIZER) -fsanitize=address,undefined' CC=gcc
 BUILD_thread := QBDH2_CFLAGS='$(SANITIZER) -fsanitize=thread' CC=gcc
 BUILD_clang := QBDH2_CFLAGS='-g0 -Wall -Wextra -Wshadow -Werror' CC=clang
 
-.PHONY: demo test lint docs sanitize wheel platforms clean
+.PHONY: demo test test-long lint docs sanitize wheel platforms clean
 .PHONY: tools variants test-wheel quick-benchmarks $(VARIANTS:%=test-%)
 
 demo: $(VENV)/installed-$(EDITION)
@@ -26,6 +26,9 @@ demo: $(VENV)/installed-$(EDITION)
 
 test: $(VENV)/extra-test
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4
+
+test-long: $(VENV)/extra-test
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 -m long
 
 lint: $(VENV)/extra-lint
 	$(BIN)/ruff check .

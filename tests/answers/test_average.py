@@ -72,6 +72,7 @@ def test_an_f_that_overflows_only_where_it_no_longer_matters():
         pi.average(lambda n, _: math.inf if n == 12 else 1)
 
 
+@pytest.mark.long
 def test_a_large_network():
     pi = gallery.jackson(2600).solve().stationary()
     assert pi.average(lambda n, j: n * j, vectorized=True) == close(25, 1e-9)

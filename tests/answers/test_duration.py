@@ -13,6 +13,7 @@ from reference import whole_generator
 from scipy.integrate import quad
 from scipy.sparse.linalg import expm_multiply, splu
 from scipy.special import ive
+from seeds import seeded
 
 from qbdh2 import (
     QBD,
@@ -171,7 +172,7 @@ def tagged(moves, top, servers):
     return levels, Absorbing(weights[servers + 1 :].ravel() / weights.sum(), q)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@seeded(12, 24)
 def test_random_queues_match_a_tagged_customer(seed):
     rng = np.random.default_rng(seed)
     size, batch, servers = int(rng.integers(1, 6)), int(rng.choice([1, 1, 3])), seed % 3

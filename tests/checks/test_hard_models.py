@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import stress
 import stress_large
 from reference import inf_norm
+from seeds import seeded
 from stress_reference import right_answers
 
 from qbdh2 import QBD, AccuracyWarning, gallery
@@ -126,7 +127,7 @@ def test_the_reference_agrees_with_extended_precision():
     assert right_answers(hard.heavy_tailed(20), confirm=True)["rounding"] < 1e-12
 
 
-@pytest.mark.parametrize("seed", range(8 * 4))
+@seeded(8, 8 * 4)
 def test_seeded_models(seed):
     rng = np.random.default_rng([seed, 1])
     model = list(hard.FAMILIES.values())[seed % 8](int(rng.integers(66, 110)), rng)

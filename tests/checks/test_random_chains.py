@@ -8,6 +8,7 @@ import seams
 import stress
 from brute import Brute
 from queues import close
+from seeds import seeded
 
 from qbdh2 import Chain, UndeterminedError
 
@@ -41,7 +42,7 @@ def near(probability):
     return pytest.approx(probability, rel=1e-6, abs=1e-10)
 
 
-@pytest.mark.parametrize("seed", range(60))
+@seeded(20, 60)
 def test_every_question(seed):
     moves, first, top, is_plain = random_queue(seed)
     start, is_discrete = (0, 0), seed % 5 == 1
@@ -103,6 +104,6 @@ def test_every_question(seed):
             assert is_discrete or p < 1e-7 or exact.sf(time.isf(p)) == near(p)
 
 
-@pytest.mark.parametrize("seed", range(3 * len(seams.FAMILIES)))
+@seeded(len(seams.FAMILIES), 3 * len(seams.FAMILIES))
 def test_the_small_seams(seed):
     assert {outcome.verdict for outcome in stress.run_seam(seed).outcomes} == {stress.RIGHT}

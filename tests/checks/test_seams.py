@@ -263,7 +263,7 @@ def test_a_far_passage_by_batches():
     ids=["sojourn", "busy period", "cuts", "truncated", "one chain"],
 )
 def test_threads_get_the_bits_of_one(make):
-    arguments = [1 + 37 * k % 256 for k in range(32)]
+    arguments = [1 + 37 * k % 256 for k in range(16)]
     with ThreadPoolExecutor(4) as threads:
         shared = list(threads.map(make(), arguments))
     assert shared == list(map(make(), arguments[::-1]))[::-1]

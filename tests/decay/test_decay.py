@@ -7,6 +7,7 @@ import pytest
 from reference import dense, generator_blocks, plain_sequences
 from scipy.linalg import eigvals, svdvals
 from scipy.sparse import csr_array, diags_array, lil_array
+from seeds import seeded
 from threadpoolctl import threadpool_limits
 
 from qbdh2 import (
@@ -112,7 +113,7 @@ class TestAnnulus:
         roots = np.sort(np.roots(weights[::-1] - [0, 1, 0]))
         assert decay.annulus(model) == pytest.approx(tuple(roots), rel=1e-11)
 
-    @pytest.mark.parametrize("seed", range(25))
+    @seeded(10, 25)
     def test_singular_down_and_up(self, seed):
         rng = np.random.default_rng(seed)
         blocks = random_blocks("wide", 12, rng.uniform(0.1, 3, 3), seed)

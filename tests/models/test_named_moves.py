@@ -10,6 +10,7 @@ import pytest
 from brute import Brute
 from queues import birth_death, close
 from scipy.stats import poisson
+from seeds import seeded
 
 from qbdh2 import (
     Chain,
@@ -180,7 +181,7 @@ def random_network(seed):
     return moves, last, "discrete" if seed % 2 else "continuous"
 
 
-@pytest.mark.parametrize("seed", range(12))
+@seeded(6, 12)
 def test_repeats_until_and_vectorized_match_the_plain_rule(seed, tmp_path):
     moves, last, time = random_network(seed)
     start, brute = (0, (0, 0)), Brute(moves, (0, (0, 0)), last + 700)

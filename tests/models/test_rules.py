@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from queues import birth_death, close
 from scipy.stats import poisson
+from seeds import seeded
 
 from qbdh2 import (
     AccuracyWarning,
@@ -125,7 +126,7 @@ def random_rule(seed):
     return moves, (0, names[0]), first + 3 * scale
 
 
-@pytest.mark.parametrize("seed", range(30))
+@seeded(15, 30)
 def test_random_rules_match_dense_elimination(seed):
     moves, start, first = random_rule(seed)
     right = by_elimination(moves, start, 130)

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from gth import first_passage
 from reference import inf_norm
+from seeds import seeded
 
 from qbdh2 import QBD, AccuracyWarning, ConvergenceError, gallery
 
@@ -33,7 +34,7 @@ def test_the_reference_is_accurate():
     assert inf_norm(first_passage(model) - first_passage(model, np.longdouble)) < 3e-15
 
 
-@pytest.mark.parametrize("seed", range(24))
+@seeded(4, 24)
 def test_estimates_on_random_traps(seed):
     model = gallery.random_banded((100, 200, 300)[seed % 3], seed=seed)
     exact = first_passage(model)
@@ -88,6 +89,7 @@ def test_weakly_coupled_groups(coupling, tilt, options):
     assert caught or pi.phase_marginal()[:40].sum() == pytest.approx(0.75, abs=1e-7)
 
 
+@pytest.mark.long
 def test_the_papers_large_problem_is_not_passed_off_as_solved():
     model = gallery.random_banded(1600, seed=0)
     with pytest.raises(ConvergenceError, match="traps") as caught:

@@ -11,6 +11,7 @@ from queues import Q1, close, random_chain, rates
 from reference import dense, whole_generator
 from scipy.special import gammaln
 from scipy.stats import poisson
+from seeds import seeded
 
 from qbdh2 import (
     QBD,
@@ -123,7 +124,9 @@ def test_the_retrial_queue_of_falin_and_templeton(options):
         _ = pi.decay_rate
 
 
-@pytest.mark.parametrize(("size", "service"), [(3, 1e-3), (300, 0.2), (300, 0.01)])
+@pytest.mark.parametrize(
+    ("size", "service"), [(3, 1e-3), (300, 0.2), pytest.param(300, 0.01, marks=pytest.mark.long)]
+)
 def test_many_servers_that_feed_a_finite_queue(size, service):
     onwards, serve, eye = advancing(size), 1.5 * sp.eye_array(size, k=-1), sp.eye_array(size)
     pi = rates(lambda n: Level(n * service * onwards, serve, eye)).stationary(method="levels")
@@ -167,7 +170,7 @@ def test_batch_service():
     assert pi.level_for_tail(1e-20) == math.ceil(math.log(1e-20, ratio))
 
 
-@pytest.mark.parametrize("seed", range(60))
+@seeded(24, 60)
 def test_random_chains_match_dense_elimination(seed):
     levels, expanded = random_chain(seed)
     q, starts = whole_generator(expanded)
