@@ -25,7 +25,9 @@ from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_limits
 
 import qbdh2
-from qbdh2 import gallery
+from qbdh2 import _machine, gallery
+
+MEMORY = 8_000_000_000
 
 
 def has(package: str) -> bool:
@@ -144,9 +146,13 @@ def finite_grids(quick: bool, _: Path | None) -> str:
 def measured(
     maker: str, arguments: tuple[Any, ...], far: bool, options: dict[str, Any]
 ) -> list[object]:
-    """In a process of its own. With `far`, a tail of 1e-12 is asked for too."""
+    """In a process of its own, which is told that it has MEMORY.
+
+    With `far`, a tail of 1e-12 is asked for too.
+    """
     grid = getattr(grids, maker)(*arguments)
-    with threadpool_limits(1):
+    with threadpool_limits(1), patch.object(_machine, "_memory_quota", lambda: MEMORY):
+        _machine.memory_bytes.cache_clear()
         seconds, pi = timed(partial(answered, grid, **options))
     row: list[object] = [pi.method, f"{seconds:.1f}", f"{memory_bytes() / 1e9:.1f}"]
     if not far:

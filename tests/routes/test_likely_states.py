@@ -365,6 +365,24 @@ def test_a_set_that_cannot_fit(monkeypatch):
         grids.line(5, 0.8).chain().stationary(method="states")
 
 
+def test_a_set_that_nearly_fits_still_gives_the_mean(monkeypatch):
+    grid = grids.line(3, 0.7)
+    monkeypatch.setattr(solver.Solver, "room", lambda *_: 50_000)
+    assert grid.chain().stationary(method="states").moment(1) == pytest.approx(7 / 3, rel=1e-6)
+
+
+def test_memory_that_runs_out_on_the_way(monkeypatch):
+    def failing(self, flood, *_, **__):
+        raise MemoryError
+
+    pi = grids.line(3, 0.7).chain().stationary(method="states")
+    monkeypatch.setattr(solver.Solver, "solve", failing)
+    with pytest.warns(AccuracyWarning):
+        pi.tail(60)
+    with pytest.raises(TooLargeError, match="does not fit"):
+        grids.line(3, 0.7).chain().stationary(method="states")
+
+
 def test_a_false_claim_that_levels_repeat():
     def moves(n, j):
         yield n + 1, j, 0.5 + 0.1 * (n == 25)

@@ -22,7 +22,7 @@ _CONTROL = ffi.typeof("qh_control *")
 
 
 _FAILURES: dict[int, tuple[type[Exception], str]] = {
-    lib.QH_NO_MEMORY: (MemoryError, "out of memory in hierarchical arithmetic"),
+    lib.QH_NO_MEMORY: (MemoryError, "out of memory in qbdh2's core"),
     lib.QH_SINGULAR: (SingularMatrixError, "the matrix or one of its diagonal blocks is singular"),
     lib.QH_NOT_FINITE: (
         OutOfRangeError,

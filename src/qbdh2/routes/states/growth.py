@@ -24,6 +24,8 @@ from .table import Table
 _FIRST, _SMALL = 1000, 4000
 # A flood multiplies the states by this much: by the second figure after a forecast that was good.
 _WARY, _BOLD, _GOOD_FORECAST, _ROOMY = 2.5, 10, 0.7, 1e-2
+# A set that fills the memory may leave out this much more, as that still serves for a mean.
+_WHEN_FULL = 10
 # A flood aims this much lower than it must.
 _SAFETY = 2
 # Far states with this many times the weight that the edge shows are a second likely region.
@@ -100,7 +102,8 @@ class Growth:
             or len(solved) >= _SMALL
             or solved.left_out <= self._solver.nothing
         )
-        return solved.left_out <= self._aim and is_thorough and not solved.has_underflowed
+        aim = self._aim * (_WHEN_FULL if stage.largest >= self._solver.room(solved) else 1)
+        return solved.left_out <= aim and is_thorough and not solved.has_underflowed
 
     def _sharpened(self, stage: Stage) -> Stage:
         return replace(stage, solved=self._solver.sharpened(stage.solved))
@@ -128,6 +131,18 @@ class Growth:
 
     def _grown(self, stage: Stage | None, least: int, tick: Tick) -> Stage:
         """With at least so many states, or for 0 as many as the forecast says."""
+        try:
+            return self._flooded(stage, least, tick)
+        except MemoryError as error:
+            if isinstance(error, TooLargeError):
+                raise
+        raise TooLargeError(
+            f"more than {len(stage.solved) if stage else 0:,} states matter, but the next set does "
+            f"not fit in what is free of {memory_bytes() / 1e9:,.1f} GB of memory",
+            "a larger rtol needs fewer states",
+        )
+
+    def _flooded(self, stage: Stage | None, least: int, tick: Tick) -> Stage:
         before, goal = stage.solved if stage else None, 0.0 if least else self._goal(stage)
         forecast = Forecast(self._table, before)
         flood, anchor = self._seeded(before, forecast.scores, goal)

@@ -7,6 +7,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
 from ..._machine import memory_bytes
+from ..._types import Floats
 from ...native.listing import Flood, Members
 from ...sparse.balance import Balancer
 from .flooding import Tick
@@ -14,7 +15,9 @@ from .scouts import Scouts
 from .solved import SolvedSet
 from .table import Table
 
-_BYTES_OF_A_STATE, _BYTES_OF_A_MOVE, SHARE_OF_MEMORY = 330, 62, 0.85
+_BYTES_OF_A_STATE, _BYTES_OF_A_MOVE, _SHARE_OF_MEMORY = 390, 62, 0.9
+# The interpreter and its libraries take this much, but are counted as a tenth of the memory at most.
+_BYTES_OF_PYTHON = 1.5e8
 
 
 class Solver:
@@ -34,7 +37,8 @@ class Solver:
         """The most states that may be solved."""
         listing = self.table.listing
         moves = listing.move_count / max(int((listing.first[: len(listing)] >= 0).sum()), 1)
-        fitting = SHARE_OF_MEMORY * memory_bytes() / (_BYTES_OF_A_STATE + _BYTES_OF_A_MOVE * moves)
+        free = _SHARE_OF_MEMORY * memory_bytes() - min(_BYTES_OF_PYTHON, memory_bytes() / 10)
+        fitting = free / (_BYTES_OF_A_STATE + _BYTES_OF_A_MOVE * moves)
         return int(min(fitting, 1e9 / (1 + moves)))
 
     def solve(
@@ -51,18 +55,17 @@ class Solver:
     def _solved(
         self, flood: Flood, members: Members, before: SolvedSet | None, tolerance: float | None
     ) -> SolvedSet:
+        guess, hint = self._guess(flood, members, before), before.balance if before else None
+        return SolvedSet(members, self.balancer.balance(members.chain, guess, tolerance, hint))
+
+    def _guess(self, flood: Flood, members: Members, before: SolvedSet | None) -> Floats:
         expected = flood.scores[members.states].astype(float)
-        guess = np.exp(expected - expected.max())
+        guess: Floats = np.exp(expected - expected.max())
         if before and len(members.states) > 1:
             factors, visits = np.ones(len(self.table.listing)), before.balance.visits
             factors[before.members.states] = visits / visits.sum() / before.weights
             guess *= factors[members.states]
-        return SolvedSet(
-            members,
-            self.balancer.balance(
-                members.chain, guess, tolerance, before.balance if before else None
-            ),
-        )
+        return guess
 
     def sharpened(self, solved: SolvedSet, *, everywhere: bool = False) -> SolvedSet:
         """To the tolerance on average, or in each state."""

@@ -41,8 +41,9 @@ class Table:
 
     def may_ask(self, states: States) -> bool:
         """For states that the chain may never reach, where a rule need not make sense."""
+        states = np.sort(states[self.listing.first[states] < 0])  # far quicker than np.unique
         with suppress(Exception):
-            self.ask(np.unique(states))
+            self.ask(states[np.diff(states, prepend=-1) > 0])
             return True
         return False
 

@@ -13,7 +13,6 @@ from ..._machine import memory_bytes
 from ..._types import Floats
 from ...errors import ConvergenceError, TooLargeError
 from ...passage.contour.circle import Circle
-from ..states.solver import SHARE_OF_MEMORY
 from . import fixed_point
 from .cluster import SpreadPoints, memory_of
 from .cut import Cut
@@ -26,6 +25,7 @@ _USUAL_GAIN = 7.8
 _FEWEST_POINTS, _MOST_POINTS, _MOST_WORK, _MOST_FOR_FEW = 4, 128, 2_000_000, 4096
 # The fixed point's residual is this share of the tolerance, or at least the second figure.
 _OF_ITERATION, _FINEST = 1 / 50, 1e-14
+_SHARE_OF_MEMORY = 0.85
 
 
 class Integration:
@@ -45,7 +45,7 @@ class Integration:
         memory = (self._is_spread and memory_of(self._client)) or memory_bytes()
         factors = (8 if is_halved(plan, count) else 16) * count * plan.values
         return (factors + 16 * (2 * plan.values + 8 * count * cut.size)) / (
-            SHARE_OF_MEMORY * memory
+            _SHARE_OF_MEMORY * memory
         )
 
     def transform(
