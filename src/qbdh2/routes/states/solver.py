@@ -16,7 +16,7 @@ from .solved import SolvedSet
 from .table import Table
 
 _BYTES_OF_A_STATE, _BYTES_OF_A_MOVE, _SHARE_OF_MEMORY = 390, 62, 0.9
-# The interpreter and its libraries take this much, but are counted as a tenth of the memory at most.
+# The interpreter and its libraries take this much, which counts as at most a tenth of the memory.
 _BYTES_OF_PYTHON = 1.5e8
 
 
