@@ -75,6 +75,7 @@ void qh_follow(const qh_listing *listing, qh_flood *flood) {
     for (; flood->followed < flood->taken_count; flood->followed++) {
         int32_t state = flood->taken[flood->followed];
         if (listing->first[state] < 0) return;
+        if (flood->taken_count >= flood->most) flood->threshold = INFINITY;
         float score = flood->scores[state];
         for (int32_t k = listing->first[state]; k < listing->stop[state]; k++) {
             int32_t target = listing->targets[k];

@@ -94,14 +94,15 @@ void qh_record_moves(qh_listing *listing, int64_t count, const int32_t *states, 
 
 /* A search that takes a state once one that leads to it scores `threshold`. Until then it waits,
  * with the best such score as its claim. A score that is NaN follows from that of the source: by
- * `of_phases` where both phases have a number there, and else by `of_counters` and `per_move`. */
+ * `of_phases` where both phases have a number there, and else by `of_counters` and `per_move`.
+ * Once it has the `most` states, it takes no more. */
 typedef struct {
     double threshold, per_level, per_move;
     const double *of_phases, *of_counters;
     float *scores, *claims;
     uint8_t *is_taken;
     int32_t *taken, *waiting;
-    int64_t followed, taken_count, waiting_count;
+    int64_t followed, taken_count, waiting_count, most;
 } qh_flood;
 
 /* Follow the states that are taken, up to the first whose moves are not known. */

@@ -33,6 +33,7 @@ from qbdh2 import (
 from qbdh2.native.fronts import Factors
 from qbdh2.native.listing import Listing
 from qbdh2.routes.states import growth, solver
+from qbdh2.routes.states.blocks import BlockSpace
 from qbdh2.routes.transform import points
 
 BOTH = pytest.mark.parametrize("method", ["states", "transform"])
@@ -357,6 +358,14 @@ def test_a_slow_queue_is_not_blocked_at_the_tip_of_the_set(monkeypatch):
     pi = grids.line(2, 0.985, 0, [1, 3]).chain().stationary(method="states")
     assert pi.moment(1) == pytest.approx(0.985 / 0.015, rel=1e-7)
     assert len(sets[-1]) < 60_000
+
+
+def test_a_long_line_of_phases_is_not_listed_one_by_one(monkeypatch):
+    calls, moves = [], BlockSpace.moves
+    monkeypatch.setattr(BlockSpace, "moves", lambda *own: calls.append(0) or moves(*own))
+    pi = gallery.jackson(6000, (0.995, 0), (1, 1), (1, 0)).stationary(method="transform")
+    assert pi.moment(1) == pytest.approx(199, rel=1e-6)
+    assert len(calls) < 500
 
 
 def test_a_set_that_cannot_fit(monkeypatch):

@@ -173,14 +173,15 @@ class Flood:
     def stop_taking(self) -> None:
         self.struct.threshold = np.inf
 
-    def follow(self, slopes: Slopes, most: int) -> States:
-        """Go on as far as the moves are known. Returns the next few states that lack theirs."""
+    def follow(self, slopes: Slopes, most: int, batch: int) -> States:
+        """Go on as far as the moves are known. Returns a batch of states that lack theirs."""
         self._make_room()
         own = self.struct
+        own.most = most
         own.per_level, own.per_move, own.of_counters = *slopes[:2], pointer(slopes.of_counters)
         own.of_phases = ffi.NULL if slopes.of_phases is None else pointer(slopes.of_phases)
         lib.qh_follow(self._listing.struct, own)
-        states = self.taken[own.followed : min(own.taken_count, own.followed + most)]
+        states = self.taken[own.followed : min(own.taken_count, own.followed + batch)]
         return states[self._listing.first[states] < 0]
 
     def members(self, anchor: int) -> Members:

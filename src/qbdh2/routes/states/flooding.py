@@ -50,7 +50,7 @@ def widen(
     asker, (goal, most, room) = Asker(table), reach
 
     def follow(limit: float) -> Floats:
-        while len(wave := flood.follow(forecast.slopes(), _BATCH)):
+        while len(wave := flood.follow(forecast.slopes(), int(min(2 * limit, room)), _BATCH)):
             if len(flood) >= limit:
                 flood.stop_taking()
             asker.ask(wave, len(flood))

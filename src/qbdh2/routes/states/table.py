@@ -17,6 +17,8 @@ from .space import Space
 # straight line are asked with them, up to the second figure, and first after so many waves.
 _FEW, _MOST_AHEAD, _FIRST_GUESS = 48, 4096, 8
 _BATCH = 1 << 18
+# Blocks give the moves of this many states in the time of one small wave.
+_STATES_OF_A_WAVE = 1000
 
 
 class Table:
@@ -65,11 +67,14 @@ class Asker:
         self._table, self._waves, self._due, self._ahead = table, 0, _FIRST_GUESS, 16
         self._last: States | None = None
         self._hoped = math.inf
+        self._wasted, self._patience = 0, 1
 
     def ask(self, states: States, found: int) -> None:
         """The search has `found` so many states until now."""
         self._table.ask(states)
         self._waves = self._waves + 1 if len(states) < _FEW else 0
+        if self._waves and hasattr(self._table.space, "description"):
+            self._ask_whole_levels(states)
         was_right, self._hoped = found >= self._hoped, math.inf
         if self._last is not None and self._waves > (0 if was_right else self._due):
             self._ahead = min(2 * self._ahead, _MOST_AHEAD) if was_right else self._ahead
@@ -78,6 +83,15 @@ class Asker:
             if self._ask_ahead(states, self._last):
                 self._hoped = found + len(states) * self._ahead / 2
         self._last = states
+
+    def _ask_whole_levels(self, states: States) -> None:
+        """The phases of blocks lie on no known line, but are cheap. Done ever more rarely."""
+        table, self._wasted = self._table, self._wasted + _STATES_OF_A_WAVE
+        levels, count = {*table.listing.levels[states].tolist()}, table.space.phase_count
+        if self._wasted > self._patience * max(len(levels) * count, _FEW * _STATES_OF_A_WAVE):
+            self._wasted, self._patience = 0, 2 * self._patience
+            for level in sorted(levels):
+                table.may_ask(table.listing.find(np.full(count, level), np.arange(count)))
 
     def _ask_ahead(self, states: States, before: States) -> bool:
         table = self._table

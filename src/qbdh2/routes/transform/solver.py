@@ -27,8 +27,9 @@ from .solved import SolvedFold, by_member
 # A balance that only judges the edge may be this rough.
 _OF_EDGE = 1e-2
 # The two treat the edge differently, so the transform and the balance may differ by this many times
-# what is left out. Beyond that the transform starts again from the balance, up to so many times.
-_OF_MISMATCH, _MOST_TURNS = 30, 4
+# what is left out, and the tolerance. Beyond that the transform starts again from the balance, while
+# that changes anything, and up to so many times.
+_OF_MISMATCH, _OF_TOLERANCE, _MOST_TURNS = 30, 3, 4
 _RARELY = 1e-9
 # The levels whose moves are compared reach this many times 1 over the circle's margin.
 _DEPTH = 35
@@ -114,7 +115,7 @@ class FoldSolver(Solver):
         self, like: SolvedFold, circle: Circle, guess: Floats, tolerance: float | None
     ) -> SolvedFold:
         """For the states of another solve, whose balance and transform serve as hints."""
-        cut, solved = like.cut, like
+        cut, solved, before = like.cut, like, math.inf
         for _ in range(_MOST_TURNS):
             transform = self._integration.transform(cut, circle, solved.transform, guess, tolerance)
             members, balance = self._as_chain(
@@ -124,9 +125,10 @@ class FoldSolver(Solver):
             if not tolerance:
                 return solved
             solved = self._balanced(solved, tolerance)
-            if solved.mismatch <= tolerance + _OF_MISMATCH * solved.left_out:
+            allowed = _OF_TOLERANCE * tolerance + _OF_MISMATCH * solved.left_out
+            if solved.mismatch <= allowed or before / 2 < solved.mismatch < 2 * before:
                 break
-            guess = solved.lowest_visits
+            guess, before = solved.lowest_visits, solved.mismatch
         if self._fold.is_claimed:
             self._fold.require_repeats(cut.states[cut.lower :], math.ceil(_DEPTH / circle.margin))
         return solved
