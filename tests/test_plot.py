@@ -275,6 +275,7 @@ print(plot.convergence(solution) is sys.modules["matplotlib.pyplot"].gca())
         ("pictures", {"partition", "convergence", "stationary", "joint", "duration", "over_time"}),
     ],
 )
+@pytest.mark.long
 def test_scripts(script, images, tmp_path):
     python(Path(__file__).parents[1] / "bench" / f"{script}.py", "--quick", "--output", tmp_path)
     assert {path.stem for path in tmp_path.glob("*.png")} == images

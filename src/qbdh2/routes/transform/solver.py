@@ -27,8 +27,8 @@ from .solved import SolvedFold, by_member
 # A balance that only judges the edge may be this rough.
 _OF_EDGE = 1e-2
 # The two treat the edge differently, so the transform and the balance may differ by this many times
-# what is left out, and the tolerance. Beyond that the transform starts again from the balance, while
-# that changes anything, and up to so many times.
+# what is left out, and the tolerance. Beyond that the transform starts again from the balance,
+# while that changes anything, and up to so many times.
 _OF_MISMATCH, _OF_TOLERANCE, _MOST_TURNS = 30, 3, 4
 _RARELY = 1e-9
 # The levels whose moves are compared reach this many times 1 over the circle's margin.
