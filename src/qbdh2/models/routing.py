@@ -71,8 +71,8 @@ class Routing:
         self._source, self._settings, self._rtol = source, by_levels.settings, rtol
         self._guard, self._by_levels, self._client = Guard(), by_levels, client
         self._shared: Space | None = None
-        # Not a method of this object, since a cycle would keep the factors from being freed.
         noise = NOISE * self._settings.eps
+        # Not a method of this object, since a cycle would keep the factors from being freed.
         self._levels = Opening[Attempt](
             partial(Ladder[Attempt], by_levels, rtol, noise, 0, self._guard)
             if is_sound

@@ -93,8 +93,8 @@ class Ray:
         gap = sign * (outer - inner)[column]
         self.steepness = math.log(masses[1] / masses[0]) / gap if gap > 0.5 else math.nan
         # Other counters may rise with this one, as a total does with its parts.
-        self._ridge = np.round(2 * (outer - inner) / max(gap, 1)) / 2 * (gap > 0.5)
-        self._ridge[1 : 2 if table.space.all_phases() is None else None] = 0
+        ridge = np.round(2 * (outer - inner) / max(gap, 1)) / 2 * (gap > 0.5)
+        self._ridge = table.along_counters(ridge)
         self._ridge[column] = sign
         self._gap = round(gap)
         self._origin, self._mass = round(sign * outer[column]), masses[0]

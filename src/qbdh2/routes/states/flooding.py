@@ -88,8 +88,7 @@ def _blunt(table: Table, flood: Flood, top: float, follow: Callable[[], object])
     """
     frontier, size = flood.frontier(), len(flood)
     points, edge = table.points(frontier), float(flood.claims[frontier].max())
-    spans = np.ptp(points, axis=0)
-    spans[1 : 2 if table.space.all_phases() is None else None] = 0
+    spans = table.along_counters(np.ptp(points, axis=0))
     slow = int(spans.argmax())
     if spans[slow] <= max(_SLENDER * size / len(frontier), (top - edge) / _SLOW):
         return

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..._types import Floats, Indices
 from ...native.listing import Listing, States
@@ -31,6 +32,12 @@ class Table:
         return np.column_stack(
             [listing.levels[states], self.space.coordinates(listing.phases[states])]
         )
+
+    def along_counters(self, step: NDArray[Any]) -> NDArray[Any]:
+        """A step between points, without its change of kind, or of a phase that is from a list."""
+        kept = step.copy()
+        kept[1 : 2 if self.space.all_phases() is None else None] = 0
+        return kept
 
     def at(self, points: Indices) -> States:
         return self.listing.find(points[:, 0], self.space.numbered(points[:, 1:]))
@@ -96,8 +103,7 @@ class Asker:
     def _ask_ahead(self, states: States, before: States) -> bool:
         table = self._table
         points, earlier = np.split(table.points(np.r_[states, before]), [len(states)])
-        step = np.sign(points.max(axis=0) - earlier.max(axis=0))
-        step[1 : 2 if table.space.all_phases() is None else None] = 0
+        step = table.along_counters(np.sign(points.max(axis=0) - earlier.max(axis=0)))
         guesses = (points + np.arange(1, self._ahead)[:, None, None] * step).reshape(-1, len(step))
         guesses = guesses[(guesses[:, 0] >= 0) & (guesses[:, 0] <= table.space.top)]
         return bool(step.any()) and table.may_ask(table.at(guesses))
