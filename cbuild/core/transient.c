@@ -77,11 +77,20 @@ typedef struct {
     int64_t *count;
 } Steps;
 
+enum { SHORT_ROW = 4 };
+
 /* The rates are scaled first, lest a tiny rate times a tiny probability underflow. */
 static inline double inflow(const qh_generator *g, double scale, const double *from, idx j) {
+    const int32_t *sources = g->sources + g->starts[j];
+    const double *rates = g->rates + g->starts[j];
     double total = 0;
-    for (int32_t k = g->starts[j]; k < g->starts[j + 1]; k++)
-        total += scale * g->rates[k] * from[g->sources[k]];
+    idx count = g->starts[j + 1] - g->starts[j];
+    for (; count > SHORT_ROW; count--) total += scale * rates[count - 1] * from[sources[count - 1]];
+    /* Most rows are so short that a loop would cost as much as its body. */
+    if (count > 0) total += scale * rates[0] * from[sources[0]];
+    if (count > 1) total += scale * rates[1] * from[sources[1]];
+    if (count > 2) total += scale * rates[2] * from[sources[2]];
+    if (count > 3) total += scale * rates[3] * from[sources[3]];
     return total;
 }
 

@@ -29,5 +29,7 @@ bool qs_items(PyObject *object, size_t size, Items *items);
 PyObject *qs_follow(Table *self, PyObject *arguments);
 PyObject *qs_probe(Table *self, PyObject *arguments);
 PyObject *qs_add(Table *self, PyObject *arguments);
+PyObject *qs_box_moves(PyObject *module, PyObject *arguments);
+PyObject *qs_box_classes(PyObject *module, PyObject *arguments);
 
 #endif

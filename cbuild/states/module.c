@@ -139,7 +139,8 @@ static PyObject *sort(Table *self, PyObject *given) {
             qs_sort(table, (const int32_t *)places.items, places.count, integers(order),
                     integers(starts), (qs_move *)PyBytes_AsString(sorted), integers(links));
         if (!status)
-            status = qs_closed_classes(count, integers(starts), integers(links), integers(classes));
+            status = qs_closed_classes(&(qs_layer){integers(starts), integers(links)}, 1, count,
+                                       QS_NONE, integers(classes));
         found = status ? qs_refuse(status, 0, 0) : PyTuple_Pack(4, order, starts, sorted, classes);
     }
     Py_XDECREF(order), Py_XDECREF(starts), Py_XDECREF(classes), Py_XDECREF(sorted),
@@ -165,7 +166,13 @@ static PyMethodDef methods[] = {
 static PyType_Slot slots[] = {
     {Py_tp_init, initialize}, {Py_tp_dealloc, destroy}, {Py_tp_methods, methods}, {0, NULL}};
 static PyType_Spec spec = {"qbdh2._states.Table", sizeof(Table), 0, Py_TPFLAGS_DEFAULT, slots};
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "qbdh2._states", .m_size = -1};
+static PyMethodDef functions[] = {
+    {"box_moves", qs_box_moves, METH_VARARGS, NULL},
+    {"box_classes", qs_box_classes, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "qbdh2._states", .m_size = -1,
+                                 .m_methods = functions};
 
 PyMODINIT_FUNC PyInit__states(void) {
     PyObject *module = PyModule_Create(&definition), *type = PyType_FromSpec(&spec);

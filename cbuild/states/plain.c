@@ -66,7 +66,9 @@ static Outcome record(const Walk *walk, const Source *source, PyObject *move, do
     PyObject *level = PyTuple_GetItem(move, 0), *label = PyTuple_GetItem(move, 1);
     PyObject *rate = PyTuple_GetItem(move, 2), *name = size == 4 ? PyTuple_GetItem(move, 3) : NULL;
     if (!PyLong_CheckExact(level) && (PyBool_Check(level) || !PyIndex_Check(level))) return UNUSUAL;
-    if (!(PyLong_CheckExact(rate) || PyFloat_Check(rate) || PyLong_Check(rate))) return UNUSUAL;
+    if (!(PyFloat_CheckExact(rate) || PyLong_CheckExact(rate) || PyFloat_Check(rate) ||
+          PyLong_Check(rate)))
+        return UNUSUAL;
     if (name && !PyUnicode_Check(name)) return UNUSUAL;
 
     qs_move own = {source->index, 0, source->phase, QS_NONE, 0};

@@ -47,7 +47,7 @@ qs_status qs_sort(const qs_table *table, const int32_t *places, int64_t place_co
     for (int64_t k = 0; k < table->moves.count; k++) {
         qs_move move = moves[k];
         Position *source = positions + move.source, *target = positions + move.target;
-        links[source->filled] = target->link;
+        links[source->filled] = (target->link == QS_NONE ? source : target)->link;
         move.source = source->row, move.target = target->place;
         sorted[source->filled++] = move;
     }

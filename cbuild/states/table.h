@@ -22,7 +22,7 @@ typedef struct {
     int64_t phases, levels, states, moves, jump;
 } qs_limits;
 
-enum { QS_NONE = -1, QS_FOLLOWED = -2 };
+enum { QS_NONE = -1, QS_FOLLOWED = -2, QS_NOT_REACHED = -3 };
 
 /* `folded` is the level with all folded ones counted as one. `next` is the state that waits behind
  * this one, or QS_FOLLOWED once its moves are known. */
@@ -85,13 +85,20 @@ qs_status qs_link(qs_table *table, int32_t source, int32_t target);
 /* List the states by level and then by places[phase], and the moves by their sources in that order.
  *
  * Those of state order[i] begin at starts[i]. A sorted move has the source's index in its level and
- * the place of the target's phase. `links` has the target's index in the order, or QS_NONE if its
- * moves are not known. */
+ * the place of the target's phase. `links` has the target's index in the order, or the source's if
+ * the target's moves are not known. */
 qs_status qs_sort(const qs_table *table, const int32_t *places, int64_t place_count, int32_t *order,
                   int32_t *starts, qs_move *sorted, int32_t *links);
 
-/* For each state of such a graph: the first state of its closed class, or QS_NONE. */
-qs_status qs_closed_classes(int32_t count, const int32_t *starts, const int32_t *links,
-                            int32_t *classes);
+/* Of a graph in layers of one width: where each state's links start, and their targets, counted
+ * from the layer's first state. Equal layers may share these arrays. */
+typedef struct {
+    const int32_t *starts, *links;
+} qs_layer;
+
+/* For each state: the first state of its closed class, or QS_NONE. Unless `start` is QS_NONE,
+ * those that it does not lead to get QS_NOT_REACHED. */
+qs_status qs_closed_classes(const qs_layer *layers, int32_t layer_count, int32_t width,
+                            int32_t start, int32_t *classes);
 
 #endif

@@ -1,6 +1,9 @@
 """The table of cbuild/states. Arrays are bytes, with the types that native/states.py gives them."""
 
-from typing import Any
+from typing import Any, TypeAlias
+
+# One yield of a vectorized rule: its levels, the integers of its phases, its rates and its names.
+_Columns: TypeAlias = tuple[bytes, tuple[bytes, ...], bytes, bytes]
 
 class LimitError(Exception):
     """Its arguments are the status, and the level and the phase that would pass the limit."""
@@ -18,13 +21,7 @@ class Table:
         """States that wait, for a vectorized rule."""
 
     def add(
-        self,
-        sources: tuple[bytes, bytes, bytes],
-        levels: bytes,
-        coordinates: tuple[bytes, ...],
-        rates: bytes,
-        names: bytes,
-        is_probed: bool,
+        self, sources: tuple[bytes, bytes, bytes], columns: _Columns, is_probed: bool
     ) -> int | None:
         """A move for each source. Returns the index of the first that is not valid."""
 
@@ -35,3 +32,11 @@ class Table:
     def take_probed(self) -> bytes: ...
     def sort(self, places: bytes) -> tuple[bytes, bytes, bytes, bytes]:
         """The order, starts and moves of qs_sort, and the closed classes."""
+
+def box_moves(
+    lows: bytes, sides: bytes, level: int, count: int, yields: list[_Columns], most_total: float
+) -> list[bytes]:
+    """The sorted moves of so many levels of a box, from the yields for all their states."""
+
+def box_classes(levels: list[bytes], phase_count: int, start: int) -> bytes:
+    """As qs_closed_classes, from all levels of a box."""

@@ -281,3 +281,14 @@ def test_a_slow_mode_that_begins_near_the_first_cut(first, width, slow_at_start)
     start = (0, (slow_at_start, 0))
     right = Brute(lambda n, phase: moves(n, phase, 1), (0, (False, 0)), 140).average(lambda n, _: n)
     assert rules(moves, start).stationary().moment(1) == close(right, 1e-6)
+
+
+@pytest.mark.parametrize(("phases", "top"), [(1, 2000), (100, 1500)])
+def test_an_overloaded_buffer_that_one_level_ends_does_not_repeat(phases, top):
+    def buffer(n, j):
+        yield n + 1, j, 2 * (n != top)
+        yield n - 1, j, n > 0
+        yield n, (j + 1) % phases, 1
+
+    with pytest.raises(InvalidInputError, match=f"do not repeat.*level {top},"):
+        rules(buffer, (0, 0), repeats_from=1)

@@ -73,9 +73,7 @@ def jump_chain(down: Block, local: Block, up: Block, defect: Floats) -> JumpChai
         down, local, up = map(compact, (down, local, up))
         blocks = stacked(down, local, up)
     if blocks is not None:
-        (falls, rises, leaks, rates), slowest = divide_by_rates(blocks, defect)
-        _require_speed(rates, slowest)
-        return JumpChain(blocks[0], blocks[1], blocks[2], falls, rises, leaks, rates)
+        return stacked_jump_chain(blocks, defect)
     down_sums, up_sums = row_sums(down), row_sums(up)
     beside = with_diagonal(local, np.zeros(len(defect)))
     rates = row_sums(beside) + (down_sums + up_sums + defect)
@@ -85,6 +83,15 @@ def jump_chain(down: Block, local: Block, up: Block, defect: Floats) -> JumpChai
     local = with_diagonal(scale_rows(beside, 1 / rates), -moves.astype(float))
     down, up = scale_rows(down, 1 / rates), scale_rows(up, 1 / rates)
     return JumpChain(down, local, up, down_sums / rates, up_sums / rates, defect / rates, rates)
+
+
+def stacked_jump_chain(blocks: Floats, defect: Floats) -> JumpChain:
+    """It takes over the array of down, local and up."""
+    vectors, slowest = divide_by_rates(blocks, defect)
+    _require_speed(vectors[3], slowest)
+    return JumpChain(
+        blocks[0], blocks[1], blocks[2], vectors[0], vectors[1], vectors[2], vectors[3]
+    )
 
 
 def _require_speed(rates: Floats, slowest: int) -> None:

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from .._types import Indices
+from .._types import Floats, Indices
 from ..blocks.operations import Block, from_triplets
 from ..hmatrix.convert import DEFAULT_LEAF_SIZE
-from ..native.states import Records
+from ..native.states import Records, joined
 
 
 class ListedMoves(Mapping[int, Block]):
@@ -42,22 +42,27 @@ class ListedMoves(Mapping[int, Block]):
             self._blocks[step] = from_triplets(entries, (len(self._phases), len(reached)))
         return self._blocks[step]
 
-    def stacked(self) -> list[Block]:
-        """down, local and up at once, for moves without jumps among the same few phases."""
-        size, own = len(phases := self._phases), self.entries
-        if size > DEFAULT_LEAF_SIZE or any(other is not phases for other in self._reached.values()):
-            return []
-        places = ((own["step"] + 1) * size + own["source"]) * size + phases.searchsorted(
-            own["target"]
-        )
-        blocks = np.bincount(places, own["rate"], 3 * size**2).astype(float).reshape(3, size, size)
-        blocks[1].flat[:: size + 1] = 0
-        return list(blocks)
+    def is_small_among(self, phases: Indices) -> bool:
+        """Whether the level has these few phases, as have all that its moves lead to."""
+        every = self._phases, *self._reached.values()
+        return len(phases) <= DEFAULT_LEAF_SIZE and all(own is phases for own in every)
 
     def is_like(self, other: ListedMoves) -> bool:
         """Equal phases are taken to be one array."""
         pairs = zip(self._reached.values(), other._reached.values(), strict=False)
         return same_entries(self.entries, other.entries) and all(a is b for a, b in pairs)
+
+
+def stacked_blocks(levels: list[ListedMoves], phases: Indices) -> Floats:
+    """down, local and up of each level, for moves without jumps that are small among the phases."""
+    own, size = joined([moves.entries for moves in levels]), len(phases)
+    blocks = np.arange(1, 3 * len(levels), 3).repeat([len(moves.entries) for moves in levels])
+    places = ((blocks + own["step"]) * size + own["source"]) * size + phases.searchsorted(
+        own["target"]
+    )
+    rates = np.bincount(places, own["rate"], 3 * len(levels) * size**2).astype(float)
+    rates.reshape(-1, 3, size**2)[:, 1, :: size + 1] = 0
+    return rates.reshape(-1, 3, size, size)
 
 
 def same_entries(a: Records | None, b: Records | None) -> bool:

@@ -62,9 +62,12 @@ def is_quick_by_levels(description: Description | None) -> bool:
     if description is None:
         return False
     widest = max(description.stretches, key=lambda stretch: stretch.size)
-    if widest.size * max(description.longest_jump, 1) <= CHEAPLY_DENSE:
+    if (size := widest.size * max(description.longest_jump, 1)) <= CHEAPLY_DENSE:
         return True
-    if not isinstance(widest.moves, ListedMoves):
+    if isinstance(widest.moves, ListedMoves):
+        if 2 * len(widest.moves.entries) > widest.size * size:
+            return True
+    else:
         forms = [explicit(block) for block in widest.moves.values()]
         if any(
             form is None or (min(form.shape) > CHEAPLY_DENSE and is_full(form)) for form in forms
@@ -172,7 +175,10 @@ def _by_transform(
         )
 
     length = solved.members.distances[-1] / (1 + np.ptp(listing.levels[states]))
-    total = 2 * _SEARCH + seconds(tier, listing.phases) * max(reach / 4, 1) * max(length / _LONG, 1)
+    # The points grow in number with the longest jump.
+    total = (2 * _SEARCH + seconds(tier, listing.phases) * max(length / _LONG, 1)) * max(
+        reach / 4, 1
+    )
     if is_lower.any():
         total += _OF_LOWER * seconds(states[is_lower], np.arange(len(listing), dtype=np.int32))
     return float(total)

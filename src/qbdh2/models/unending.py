@@ -19,7 +19,7 @@ from .trend import Direction, Sample, Trend, trend_of
 if TYPE_CHECKING:
     from ..routes.states.space import Space
 
-_FIRST_CUT = 32
+FIRST_CUT = 32
 # Levels further up are sampled at this ratio, for a second range where the chain drifts upwards.
 _SAMPLE_RATIO = 1.5
 # A chain that drifts upwards even at the limit is followed this far, as its phases may yet change.
@@ -79,7 +79,7 @@ class Unending(ABC):
 
     def settled(self) -> Description | Unending:
         """The whole chain, if it is seen to be finite. Otherwise this, with its first cut."""
-        top = lowest = min(self._floor + _FIRST_CUT, self._limit)
+        top = lowest = min(self._floor + FIRST_CUT, self._limit)
         horizon = None
         while (last := self._explore(top)) is None:
             trends = self._trends(lowest)
@@ -95,7 +95,7 @@ class Unending(ABC):
             elif further:
                 top, lowest = max(top, *further), max(further)
             elif horizon and top < horizon and (odd := self._surprise(top, horizon)) is not None:
-                top = min(max(odd + _FIRST_CUT, top + (top - self._base) // 2), self._limit)
+                top = min(max(odd + FIRST_CUT, top + (top - self._base) // 2), self._limit)
                 lowest = max(lowest, odd - 1)
             else:
                 self._first_cut, self._decays = top, _decays(trends)
@@ -104,7 +104,7 @@ class Unending(ABC):
 
     def _horizon(self, top: int, trends: dict[int, Trend]) -> int:
         steepness = next((t.steepness for t in trends.values() if t.down), _USUAL_STEEPNESS)
-        return min(top + _FIRST_CUT + int(_SCANNED_DEPTH / max(steepness, 1e-9)), self._limit)
+        return min(top + FIRST_CUT + int(_SCANNED_DEPTH / max(steepness, 1e-9)), self._limit)
 
     def require_stable(self) -> int:
         """Returns the height of the first cut."""
@@ -135,7 +135,7 @@ class Unending(ABC):
         """Ever higher ones, whether or not the chain is stable."""
         if level >= self._limit:
             raise TooLargeError(f"level {level:,} is beyond the limit of {self._limit:,} levels")
-        first = max(level + _FIRST_CUT, self._first_cut or 0, self._floor + 1)
+        first = max(level + FIRST_CUT, self._first_cut or 0, self._floor + 1)
         return self._cut_from(first, number, is_stationary=False)
 
     def _cut_from(self, first: int, number: int, *, is_stationary: bool) -> Description | None:

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._states import LimitError as LimitError
 from .._states import Table as Table
+from .._states import box_classes as box_classes
+from .._states import box_moves as box_moves
 
 Records: TypeAlias = NDArray[Any]
 
@@ -18,7 +20,7 @@ MOVE = np.dtype(
     [("source", "i4"), ("step", "i4"), ("target", "i4"), ("name", "i4"), ("rate", "f8")]
 )
 TAKEN = np.dtype([("level", "i8"), ("state", "i4"), ("phase", "i4")])
-NO_NAME, FOLLOWED = -1, -2
+NO_NAME, FOLLOWED, NOT_REACHED = -1, -2, -3
 # No level is as high, so it can stand for the end of a fold that has none.
 NEVER = 2**62
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from ...errors import InvalidInputError
 from ...markov.naming import brief, state_name
+from ...native.fronts import Factors, plan_within
 from ...native.states import NEVER, NO_NAME, Records
 from .caller import Caller
 from .fold import Fold
@@ -25,6 +26,10 @@ _FAR, _RATIO = 1_000_003, 1.25
 _DEPTH = 70
 # Up to this many phases their decay is measured. More get this many levels for each.
 _MEASURED, _LEVELS_A_PHASE = 64, 100
+# A level that drifts upwards has no weight anywhere, and gets so many. Whether it does is asked
+# only where that takes fewer than the second figure of operations.
+_RISING, _CHEAP = 2048, 1e8
+_RARELY, _SURELY = 1e-100, 0.01
 _SAME_RATE = 1e-13
 
 
@@ -48,7 +53,9 @@ class Claim:
         )
         calls = min(_MOST_CALLS, _MOST_MOVES * size // max(len(self._moves), 1))
         near = max(min(_CALLS_NEARBY, calls) // size, 2)
-        depth = max(min(self._depth() // fold.period, calls), near)
+        if (depth := self._depth()) > _RISING and self._rises():
+            depth = _RISING
+        depth = max(min(depth // fold.period, calls), near)
         count = max(math.ceil(math.log(max(np.max(ends), 1) / depth, _RATIO)), 0)
         turns = np.concatenate([np.arange(near, depth), depth * _RATIO ** np.arange(count)])
         heights = np.concatenate(
@@ -74,6 +81,20 @@ class Claim:
                     break
             x /= 1.4
         return int(_DEPTH / x)
+
+    def _rises(self) -> bool:
+        """Whether the level surely drifts upwards, from a start in any phase alike."""
+        size, moves, rows, cols = len(self._phases), self._moves, self._rows, self._cols
+        between = rows != cols
+        if (plan := plan_within(size, rows[between], cols[between], _CHEAP)) is None:
+            return False
+        totals = np.bincount(rows, moves["rate"], size)
+        chances = moves["rate"] / totals[rows]
+        factors = Factors(plan, chances[between], np.full(size, _RARELY))
+        flows = (
+            factors.solve(np.full(size, _RARELY), from_left=True)[rows] * chances * moves["step"]
+        )
+        return bool(flows.sum() > _SURELY * np.abs(flows).sum())
 
     def test_state(self, state: Records) -> None:
         """At the lowest level that has its phase."""

@@ -16,7 +16,7 @@ from .vectorized import VectorizedCaller
 
 # The phases are tested for an end after so many of them, or of arrays. Where all are needed, and
 # that test could be wrong, it waits for the third figure times as many.
-_PHASES, _BATCHES, _PATIENCE = 2048, 128, 100
+_PHASES, _BATCHES, _PATIENCE = 2048, 32, 100
 _SCANNED = 256
 
 

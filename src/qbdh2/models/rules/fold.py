@@ -41,6 +41,8 @@ class Fold:
         Returns a folded state that would fall below level 0, if there is one.
         """
         states, moves = self.states, np.frombuffer(self._caller.table.moves(self._seen), MOVE)
+        if not len(moves):
+            return None
         self._seen += len(moves)
         moves, levels = moves[moves["rate"] > 0], states["level"]
         gaps = levels[moves["source"]] + moves["step"] - levels[moves["target"]]
@@ -67,10 +69,9 @@ class Fold:
         counts = np.maximum(-(-depths // self.period) if self.period else depths > 0, 0)
         (crossing,) = counts.nonzero()
         # In parts, so that the limit on moves is met before these arrays fill the memory.
-        for part in np.array_split(crossing, 1 + counts.sum() // 1_000_000):
-            own = np.repeat(part, counts[part])
-            ranks = np.arange(len(own)) - np.repeat(
-                np.cumsum(counts[part]) - counts[part], counts[part]
-            )
+        parts = 1 + int(counts.sum()) // 1_000_000
+        for part in np.array_split(crossing, parts) if parts > 1 else [crossing]:
+            own = part.repeat(sizes := counts[part])
+            ranks = np.arange(len(own)) - (sizes.cumsum() - sizes).repeat(sizes)
             levels = farthest[own] + inwards * self.period * ranks
             self._caller.reach(levels, states["phase"][moves["target"][own]], moves["source"][own])

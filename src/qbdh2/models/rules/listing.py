@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -14,27 +15,81 @@ from ...markov.labels import in_order
 from ...markov.listed import ListedMoves
 from ...markov.naming import state_name
 from ...native.states import FOLLOWED, MOVE, NEVER, Records, sorted_table
-from .caller import Caller
+from .caller import Caller, Statement
 from .explorer import Explorer
 
-_NO_LEVEL = np.empty(0, np.int64), np.empty(0, MOVE)
+NO_LEVEL = np.empty(0, np.int64), np.empty(0, MOVE)
 
 
-class Listing:
-    """All that an explorer knows, in order. Levels whose states still wait have no moves."""
+class Listing(ABC):
+    """A rule's states and moves, level by level."""
+
+    def __init__(self, statement: Statement, caller: Caller, labels: list[Hashable]) -> None:
+        self._statement, self._names, self._labels = statement, tuple(caller.names), labels
+        self._distinct: dict[bytes, Indices] = {}
+        self._steps: dict[int, list[int]] = {}
+
+    @abstractmethod
+    def closed_classes(self) -> list[tuple[int, str]]:
+        """The lowest level of each, and the name of a state there."""
+
+    @abstractmethod
+    def _level(self, n: int) -> tuple[Indices, Records]:
+        """Its phases and its moves, as the same arrays at every call."""
+
+    @abstractmethod
+    def _stretches(self) -> Iterator[Stretch]: ...
+
+    @property
+    def _cycle(self) -> int:
+        return 0
+
+    def _shared(self, phases: Indices) -> Indices:
+        return self._distinct.setdefault(phases.tobytes(), phases)
+
+    def _stretch(self, n: int, length: int = 1) -> Stretch:
+        phases, entries = self._level(n)
+        if id(entries) not in self._steps:
+            if len(steps := entries["step"]) > 64:
+                steps = np.bincount(steps - (least := steps.min())).nonzero()[0] + least
+            self._steps[id(entries)] = sorted(set(steps.tolist()))
+        reached = {step: self._level(n + step)[0] for step in self._steps[id(entries)]}
+        moves = ListedMoves(entries, phases, reached)
+        return Stretch(moves, phases, length, named=entries if self._names else None)
+
+    def description(self) -> Description:
+        """With a stretch for each level that stands alone."""
+        statement, stretches = self._statement, list(self._stretches())
+        while not self._cycle and not stretches[-1].size:
+            stretches.pop()
+        return Description(
+            stretches,
+            statement.time,
+            self._cycle,
+            self._labels,
+            move_names=self._names,
+            base=statement.base,
+        )
+
+
+class TableListing(Listing):
+    """All that an explorer knows. Levels whose states still wait have no moves."""
 
     def __init__(self, explorer: Explorer) -> None:
-        self._statement, self._fold, states = explorer.statement, explorer.fold, explorer.states
-        self._names = tuple(explorer.caller.names)
-        self._labels, places = _ordered_labels(explorer.caller, states["phase"])
+        self._fold, states = explorer.fold, explorer.states
+        labels, places = _ordered_labels(explorer.caller, states["phase"])
+        super().__init__(explorer.statement, explorer.caller, labels)
         self._table = table = sorted_table(explorer.caller.table, places)
         self._states, self._places = states, places[states["phase"][table.order]]
         self._bounds = [0, *np.bincount(states["folded"]).cumsum().tolist()]
-        self._distinct: dict[bytes, Indices] = {}
+        self._starts = table.starts[self._bounds].tolist()
         self._levels: dict[int, tuple[Indices, Records]] = {}
 
+    @property
+    def _cycle(self) -> int:
+        return self._fold.period if self._fold and self._statement.last == NEVER else 0
+
     def closed_classes(self) -> list[tuple[int, str]]:
-        """The lowest level of each, and the name of a state there."""
         classes, found = self._table.classes, []
         for rank in (classes == np.arange(len(classes))).nonzero()[0].tolist():
             state = self._states[self._table.order[rank]]
@@ -49,34 +104,27 @@ class Listing:
         return found
 
     def _level(self, n: int) -> tuple[Indices, Records]:
-        """Its phases and its moves."""
+        if n in self._levels:
+            return self._levels[n]
         (first, last), fold = self._statement[3:5], self._fold
         is_folded = fold is not None and first <= n <= last
         key = -1 - (n - first) % fold.period if fold and is_folded else n
         if key not in self._levels:
             folded = self._statement.folded(n)
             if folded + 1 >= len(self._bounds):
-                return _NO_LEVEL
+                return NO_LEVEL
             start, stop = self._bounds[folded : folded + 2]
             phases = self._places[start:stop]
-            moves = self._table.moves[self._table.starts[start] : self._table.starts[stop]]
+            moves = self._table.moves[self._starts[folded] : self._starts[folded + 1]]
             if fold and is_folded:
                 levels = self._states["level"][self._table.order[start:stop]]
                 is_here = (n - levels) % fold.period == 0
                 phases = phases[is_here]
                 moves = moves[is_here[moves["source"]] & (moves["rate"] > 0)]
                 moves["source"] = (is_here.cumsum() - 1)[moves["source"]]
-            self._levels[key] = self._distinct.setdefault(phases.tobytes(), phases), moves
-        return self._levels[key]
-
-    def _stretch(self, n: int, length: int = 1) -> Stretch:
-        phases, entries = self._level(n)
-        steps = entries["step"]
-        if len(steps) > 64:
-            steps = np.bincount(steps - (least := steps.min())).nonzero()[0] + least
-        reached = {step: self._level(n + step)[0] for step in sorted(set(steps.tolist()))}
-        moves = ListedMoves(entries, phases, reached)
-        return Stretch(moves, phases, length, named=entries if self._names else None)
+            self._levels[key] = self._shared(phases), moves
+        self._levels[n] = self._levels[key]
+        return self._levels[n]
 
     def _stretches(self) -> Iterator[Stretch]:
         (first, last), fold, count = self._statement[3:5], self._fold, len(self._bounds) - 1
@@ -102,21 +150,6 @@ class Listing:
                 "count the level in larger units",
             )
         yield from map(self._stretch, range(high, max(count + last - first, last + 1)))
-
-    def description(self) -> Description:
-        """With a stretch for each level that stands alone."""
-        statement, stretches = self._statement, list(self._stretches())
-        cycle = self._fold.period if self._fold and statement.last == NEVER else 0
-        while not cycle and not stretches[-1].size:
-            stretches.pop()
-        return Description(
-            stretches,
-            statement.time,
-            cycle,
-            self._labels,
-            move_names=self._names,
-            base=statement.base,
-        )
 
 
 def _ordered_labels(caller: Caller, phases: Records) -> tuple[list[Hashable], Indices]:

@@ -13,9 +13,10 @@ from ...markov.description import MOST_LEVELS, Description
 from ...native.states import NEVER, Records
 from ..trend import Sample, UnknownTrendError
 from ..unending import Unending
+from .box import listing_of_box
 from .caller import Statement
 from .explorer import Explorer
-from .listing import Listing, SeveralClassesError
+from .listing import Listing, SeveralClassesError, TableListing
 from .moves import PhaseLimitError
 from .scan import first_surprise
 from .space import RuleSpace
@@ -44,10 +45,12 @@ def _explored(statement: Statement, *, is_wary: bool = False) -> Description | U
             explorer.explore(statement.last)
             if explorer.test_claim():
                 if statement.last == NEVER:
-                    return _whole(Listing(explorer)).merged()
+                    return _whole(TableListing(explorer)).merged()
                 return ByRule(statement, explorer).settled()
         statement = statement._replace(first=NEVER, last=NEVER)
         explorer = Explorer(statement, is_wary=is_wary)
+    if statement.vectorized and (listing := listing_of_box(explorer)):
+        return _whole(listing).merged()
     return ByRule(statement, explorer).settled()
 
 
@@ -90,7 +93,7 @@ class ByRule(Unending):
         return self._explorer
 
     def _known(self, top: int, classes_below: float) -> Description:
-        return _whole(Listing(self._explored), classes_below)
+        return _whole(TableListing(self._explored), classes_below)
 
     def space(self) -> Space:
         return RuleSpace(self._statement, self.first_cut)

@@ -14,8 +14,11 @@ from . import moves
 from .caller import Caller, Statement
 
 # A batch of this many states stays within the processor's cache.
-_BATCH = 1 << 14
+BATCH = 1 << 14
 _MOST_YIELDS, _MOST_INTEGERS = 100_000, 256
+
+# Of one yield: its levels, the integers of its phases, its rates and its names.
+Columns = tuple[bytes, tuple[bytes, ...], bytes, bytes]
 
 
 def _is_whole(value: object) -> bool:
@@ -59,33 +62,36 @@ class VectorizedCaller(Caller):
     def numbered(self, coordinates: Records) -> Records:
         return self.numbers_of(coordinates[:, 1:])
 
-    def _columns(self, numbers: Any) -> Records:
+    def _counters_of(self, numbers: Any) -> Records:
         return np.asarray(self._counters.take(numbers, axis=0).T, order="C")
 
     def labels(self, numbers: Sequence[int]) -> list[Hashable]:
-        columns = self._columns(np.asarray(numbers, np.int64)).tolist()
+        columns = self._counters_of(np.asarray(numbers, np.int64)).tolist()
         return list(zip(*columns, strict=True)) if self._is_tuple else list(columns[0])
 
     def _follow(self, top: int) -> int:
-        if len(taken := np.frombuffer(self.table.take(top, _BATCH), TAKEN)):
-            self._require_independence(taken["level"], taken["phase"])
+        if len(taken := np.frombuffer(self.table.take(top, BATCH), TAKEN)):
+            self._test_at_times(taken["level"], taken["phase"])
             self._ask(taken["state"], taken["level"], taken["phase"], is_probed=False)
         return len(taken)
 
     def _probe(self, levels: Records, phases: Records) -> None:
         if len(levels):
-            self._require_independence(levels, phases)
+            self._test_at_times(levels, phases)
             self._ask(np.arange(len(levels)), levels, phases, is_probed=True)
 
     def probe(self, levels: Any, phases: Any, *, in_turn: bool = True) -> Records:
         found = super().probe(levels, phases)
         return found[np.argsort(found["source"], kind="stable")] if in_turn else found
 
-    def _require_independence(self, levels: Records, phases: Records) -> None:
-        """Ever more rarely: a state's moves must not depend on the others in its array."""
+    def _test_at_times(self, levels: Records, phases: Records) -> None:
+        """Ever more rarely."""
         self._batches += len(levels) > 1
-        if len(levels) < 2 or self._batches & self._batches - 1:
-            return
+        if len(levels) > 1 and not self._batches & self._batches - 1:
+            self.require_independence(levels, phases)
+
+    def require_independence(self, levels: Records, phases: Records) -> None:
+        """A state's moves must not depend on the others in its array."""
 
         def moves_of(chosen: Records) -> Records:
             self._ask(np.arange(len(chosen)), levels[chosen], phases[chosen], is_probed=True)
@@ -98,7 +104,7 @@ class VectorizedCaller(Caller):
 
         sample = np.unique(np.linspace(0, len(levels) - 1, 32).astype(int))
         together = moves_of(sample)
-        for k in {0, len(sample) // 2, len(sample) - 1}:
+        for k in {0, len(sample) // 3, len(sample) - 1}:
             if own(together, k) != own(moves_of(sample[k : k + 1]), 0):
                 state = state_name(levels[sample[k]], self.label(phases[sample[k]]))
                 finding = f"the moves of {state} depend on the other states in its array"
@@ -107,7 +113,7 @@ class VectorizedCaller(Caller):
     def _yields(self, levels: Records, phases: Records) -> Iterator[Any]:
         # With two states, a rule that is not vectorized fails on its first call.
         twice = slice(None) if len(levels) > 1 else [0, 0]
-        columns = self._columns(phases[twice])
+        columns = self._counters_of(phases[twice])
         try:
             yield from self.rule(
                 levels[twice].copy(), tuple(columns) if self._is_tuple else columns[0]
@@ -121,14 +127,18 @@ class VectorizedCaller(Caller):
     def _batch_name(self, levels: Records, phases: Records) -> str:
         return f"the array of states from {state_name(levels[0], self.label(phases[0]))}"
 
-    def _ask(self, sources: Records, levels: Records, phases: Records, *, is_probed: bool) -> None:
-        given, count = (ints(sources), longs(levels), ints(phases)), len(levels)
-        totals = np.zeros(count) if self.most_total < 2 else None
+    def columns(self, levels: Records, phases: Records) -> Iterator[Columns]:
         for number, move in enumerate(self._yields(levels, phases)):
             if number == _MOST_YIELDS:
                 raise moves.endless_moves(levels[0], self.label(phases[0]), _MOST_YIELDS)
-            targets, parts, rates, names = self._columns_of(move, count)
-            if (i := self.table.add(given, targets, parts, rates, names, is_probed)) is not None:
+            yield self._columns_of(move, len(levels))
+
+    def _ask(self, sources: Records, levels: Records, phases: Records, *, is_probed: bool) -> None:
+        given = ints(sources), longs(levels), ints(phases)
+        totals = np.zeros(len(levels)) if self.most_total < 2 else None
+        for columns in self.columns(levels, phases):
+            targets, parts, rates, _ = columns
+            if (i := self.table.add(given, columns, is_probed)) is not None:
                 level, *phase = (_entry(own, "level", i) for own in (targets, *parts))
                 own = level, tuple(phase) if self._is_tuple else phase[0], _entry(rates, "rate", i)
                 moves.plain_move(levels[i], self.label(phases[i]), own)
@@ -138,7 +148,7 @@ class VectorizedCaller(Caller):
             i = int(totals.argmax())
             raise moves.wrong_total(levels[i], self.label(phases[i]), totals[i])
 
-    def _columns_of(self, move: Any, count: int) -> tuple[bytes, tuple[bytes, ...], bytes, bytes]:
+    def _columns_of(self, move: Any, count: int) -> Columns:
         if not isinstance(move, tuple | list) or len(move) not in (3, 4):
             raise InvalidInputError(
                 f"a move must be (new_level, new_phase, rate), and may have a name as a fourth "

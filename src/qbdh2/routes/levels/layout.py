@@ -49,8 +49,9 @@ class Layout:
     @classmethod
     def plain(cls, description: Description, runs: list[LevelRun]) -> Layout:
         """With a run for each stretch."""
+        zeros = np.zeros(description.phase_count, np.int64)
         members = [
-            Members((index,), [stretch.phases], np.zeros(stretch.size, np.int64))
+            Members((index,), [stretch.phases], zeros[: stretch.size])
             for index, stretch in enumerate(description.stretches)
         ]
         return cls(description, runs, members)

@@ -14,8 +14,8 @@ from ..._gate import check_size
 from ..._types import Floats, Indices
 from ...blocks.operations import Block, from_triplets, zeros
 from ...markov.description import Description
-from ...markov.jumps import jump_chain
-from ...markov.listed import ListedMoves
+from ...markov.jumps import jump_chain, stacked_jump_chain
+from ...markov.listed import ListedMoves, stacked_blocks
 from .layout import Layout, Members
 from .runs import LevelRun
 
@@ -40,7 +40,26 @@ class _Group(NamedTuple):
 
 
 def layout_of(description: Description, least_group: int = 1) -> Layout:
-    return _Regrouping(description, least_group).layout()
+    plain = _plain_layout(description) if least_group == 1 else None
+    return plain or _Regrouping(description, least_group).layout()
+
+
+def _plain_layout(description: Description) -> Layout | None:
+    """Where a few listed stretches have the same few phases, each is a run as it stands."""
+    stretches, cycle = description.stretches, description.cycle
+    phases, listed = stretches[0].phases, list[ListedMoves]()
+    if not 1 < len(stretches) <= min(_GROUPED_PHASES) or len(phases) < description.phase_count:
+        return None
+    for moves, _, _, exits, _ in stretches:
+        if not (isinstance(moves, ListedMoves) and exits is None and moves.is_small_among(phases)):
+            return None
+        listed.append(moves)
+    if max(description.longest_jump, cycle, stretches[0].length, stretches[-1].length) > 1:
+        return None
+    lengths = [own.length for own in stretches[:-1]] + [math.inf if cycle else 1]
+    exits = np.zeros(len(phases))
+    chains = [stacked_jump_chain(blocks, exits) for blocks in stacked_blocks(listed, phases)]
+    return Layout.plain(description, list(map(LevelRun, chains, lengths)))
 
 
 def stationary_layout(description: Description) -> Layout:
@@ -125,10 +144,10 @@ class _Regrouping:
             blocks[way_out] = from_triplets(([0], [0], [1.0]), shapes[way_out])
             return blocks
         if group == 1 and own[0] is not None:
-            moves = self._description.stretches[own[0]].moves
+            moves, phases = self._description.stretches[own[0]][:2]
             is_square = shapes[0] == shapes[1] == shapes[2]
-            if is_square and isinstance(moves, ListedMoves) and (blocks := moves.stacked()):
-                return blocks
+            if is_square and isinstance(moves, ListedMoves) and moves.is_small_among(phases):
+                return list(stacked_blocks([moves], phases)[0])
             return [moves[k - 1] if k - 1 in moves else zeros(shapes[k]) for k in range(3)]
         parts = []
         for offset, (index, places) in enumerate(zip(own, groups[1].places, strict=True)):

@@ -30,6 +30,8 @@ _NARROW, _WAVES_TO_A_GUESS, _GUESSES = (32, 600), 4, 2
 # At first a box around the states is asked for at once, while it holds no more than so many times
 # as many, or than the second figure, and never the third. A level counts as at least the last.
 _BOX_FACTOR, _SMALL_BOX, _BOX, _LEVEL = 5, 6000, 60_000, 16
+# It grows by at least the first figure on a side, or by a cube of so many states.
+_MARGIN, _CORNER = 4, 600
 # So many states are asked for again, to see whether the rule is still the same.
 _WITNESSES = 32
 _CHANGED = "it takes further states, but the rule now gives other moves than at first"
@@ -68,7 +70,7 @@ class Truncation:
         return wider
 
 
-def _box(known: Indices, new: Indices) -> tuple[Indices, Indices]:
+def _box(known: Indices, new: Indices, margin: int) -> tuple[Indices, Indices]:
     """Its lowest corner and that beyond its highest. It grows on the sides that new points pass."""
     lows, highs, least, most = (
         known.min(axis=0),
@@ -76,7 +78,7 @@ def _box(known: Indices, new: Indices) -> tuple[Indices, Indices]:
         new.min(axis=0),
         new.max(axis=0),
     )
-    more = (highs - lows) // 3 + 4
+    more = (highs - lows) // 3 + margin
     lows = np.where(least < lows, np.maximum(least - more, np.minimum(least, 0)), lows)
     return lows, np.where(most > highs, most + more, highs) + 1
 
@@ -165,11 +167,14 @@ class Lister:
         table, listing = self.table, self.table.listing
         states = states[listing.first[states] >= 0]
         if self._is_lattice:
-            lows, highs = _box(table.points(states), table.points(wave))
+            known, new = table.points(states), table.points(wave)
+            margin = max(int(_CORNER ** (1 / (new.shape[1] - 1))), _MARGIN)
+            lows, highs = _box(known, new, margin)
             is_small = math.prod(sides := (highs - lows).tolist()) <= room
             box = table.at(np.indices(sides).reshape(len(sides), -1).T + lows) if is_small else None
         else:
-            (low,), (high,) = _box(*(listing.levels[own, np.newaxis] for own in (states, wave)))
+            known, new = (listing.levels[own, np.newaxis] for own in (states, wave))
+            (low,), (high,) = _box(known, new, _MARGIN)
             box = self._whole_levels(range(low, high), room)
         self._may_box = box is not None and table.may_ask(np.r_[wave, box[listing.first[box] < 0]])
         return self._may_box
