@@ -40,6 +40,11 @@ def _enlarge(owner: Any, name: str, used: int, room: int, kind: Any, fill: Any =
     setattr(owner, name, array)
 
 
+def _room_for(count: int) -> int:
+    """Generous while that is small beside any memory, since a copy costs fresh pages."""
+    return max(2 * count, min(6 * count + 64, 3_000_000))
+
+
 class Listing:
     """States are numbered as they are met. The arrays are longer than their counts."""
 
@@ -66,7 +71,7 @@ class Listing:
     def _make_room(self, more: int) -> None:
         count, moves = len(self), self.move_count
         if count + more > self._state_room:
-            room = 2 * (count + more) + 64
+            room = _room_for(count + more)
             for name, kind in _OF_STATES.items():
                 _enlarge(self, name, count, room, kind)
             slots = np.full(1 << (room + room // 4).bit_length(), -1, np.int32)
@@ -74,8 +79,8 @@ class Listing:
             self.slots, self._state_room = slots, room
         if moves + more > self._move_room:
             for name, kind in _OF_MOVES.items():
-                _enlarge(self, name, moves, 2 * (moves + more), kind)
-            self._move_room = 2 * (moves + more)
+                _enlarge(self, name, moves, _room_for(moves + more), kind)
+            self._move_room = _room_for(moves + more)
 
     def find(self, levels: ArrayLike, phases: ArrayLike) -> States:
         states = np.empty(np.size(levels), np.int32)

@@ -8,6 +8,7 @@ counter rises and falls there. Those make a birth-death chain, whose probabiliti
 from __future__ import annotations
 
 import math
+from functools import cache
 
 import numpy as np
 
@@ -272,10 +273,14 @@ def _window(values: Indices, highest: int, width: int) -> Indices:
     return np.flatnonzero((values <= highest) & (values > highest - width))
 
 
+@cache
+def hash_factors(width: int) -> Indices:
+    return np.random.default_rng(0).integers(2**62, size=width) | 1
+
+
 def distinct_rows(points: Indices) -> tuple[Indices, Indices]:
     """As np.unique of the rows with their inverse, but by a hash, which is far quicker."""
-    factors = np.random.default_rng(0).integers(2**62, size=points.shape[1]) | 1
-    keys, which = np.unique(points @ factors, return_inverse=True)
+    keys, which = np.unique(points @ hash_factors(points.shape[1]), return_inverse=True)
     # Asking np.unique for the places would make it use its far slower stable sort.
     places = np.empty(len(keys), np.int64)
     places[which] = np.arange(len(which))

@@ -14,7 +14,7 @@ from ..._types import Floats, Indices, Mask
 from ...native.fronts import Factors, plan_within
 from ...native.listing import States
 from ...sparse.balance import LEAK
-from .counters import distinct_rows
+from .counters import hash_factors
 from .solved import SolvedSet
 from .table import Table
 
@@ -32,6 +32,8 @@ def surges(table: Table, solved: SolvedSet, *, of_level: bool) -> Iterator[tuple
     edge = edge[np.argsort(-(solved.weights * solved.edge_factors)[edge], kind="stable")[:_SAMPLE]]
     sources, moves = listing.moves_of(states := solved.members.states[edge])
     points, reached = np.split(table.points(np.r_[states, listing.targets[moves]]), [len(edge)])
+    factors = hash_factors(points.shape[1])
+    keys = np.r_[points @ factors, reached @ factors]
     is_member = np.zeros(len(listing), bool)
     is_member[solved.members.states] = True
     rates, leaves = listing.rates[moves], ~is_member[listing.targets[moves]]
@@ -46,8 +48,10 @@ def surges(table: Table, solved: SolvedSet, *, of_level: bool) -> Iterator[tuple
             is_held = np.bincount(sources, leaves & (sign * steps > 0), len(edge)) > 0
             if not (is_held & (drifts > 0)).any():
                 continue
-            others = np.delete(np.r_[points[is_held], reached], column, axis=1)
-            gains = _gains(others, is_held, sources, rates, drifts.astype(float))
+            (own,) = is_held[sources].nonzero()
+            others = np.r_[keys[: len(edge)][is_held], keys[len(edge) :][own]]
+            others -= factors[column] * np.r_[points[is_held, column], reached[own, column]]
+            gains = _gains(others, is_held, sources[own], rates[own], drifts.astype(float))
             (high,) = (gains > np.maximum(_LOW, _SHARE * abs(points[:, column]))).nonzero()
             # With little drift the mass is spread over many states below the edge.
             layers = np.minimum(gross / np.maximum(drifts, 1e-300), 1 + abs(points[:, column]))
@@ -71,13 +75,14 @@ def _gains(
 ) -> Floats:
     """The most that the counter gains on average from each state, if one may stop at any time.
 
-    `others` has the other coordinates of the states that are held back, and then of all targets.
+    The moves are those of the states that are held back. `others` has a hash of the other
+    coordinates of those states, and then of the targets.
     """
     (held,), size = is_held.nonzero(), len(drifts)
-    distinct, which = distinct_rows(others)
-    likeliest = np.full(len(distinct), size)
-    np.minimum.at(likeliest, which[: len(held)], held)
-    cols, totals = likeliest[which[len(held) :]], np.bincount(sources, rates, size)
+    distinct, firsts = np.unique(others[: len(held)], return_index=True)
+    nearest = distinct.searchsorted(others[len(held) :]).clip(max=len(distinct) - 1)
+    cols = np.where(distinct[nearest] == others[len(held) :], held[firsts][nearest], size)
+    totals = np.maximum(np.bincount(sources, rates, size), 1e-300)
     gains, goes_on = np.zeros(size + 1), np.zeros(size + 1, bool)
     for _ in range(_TURNS):
         worth = is_held & (drifts + np.bincount(sources, rates * gains[cols], size) > 0)
