@@ -5,11 +5,10 @@
 #include "markov.h"
 #include "runtime.h"
 
-enum { LEAF = 8, DEEPEST = 128, NONE = -1 };
+enum { LEAF = 8, DEEPEST = 128, NONE = -1, MOST_REACH = 6 };
 
 typedef struct {
     Worker *w;
-    idx count;
     const int32_t *rows, *cols;
     qh_plan *plan;
     double most_operations;
@@ -25,10 +24,10 @@ static void link_neighbours(Job *job) {
     idx size = job->plan->size;
     int64_t *starts = job->starts = qh_scratch(job->w, size + 1, sizeof *starts);
     memset(starts, 0, (size + 1) * sizeof *starts);
-    for (idx k = 0; k < job->count; k++) starts[job->rows[k]]++, starts[job->cols[k]]++;
+    for (idx k = 0; k < job->plan->entry_count; k++) starts[job->rows[k]]++, starts[job->cols[k]]++;
     for (idx i = 0; i < size; i++) starts[i + 1] += starts[i];
-    int32_t *all = job->neighbours = qh_scratch(job->w, 2 * job->count, sizeof *all);
-    for (idx k = 0; k < job->count; k++)
+    int32_t *all = job->neighbours = qh_scratch(job->w, 2 * job->plan->entry_count, sizeof *all);
+    for (idx k = 0; k < job->plan->entry_count; k++)
         all[--starts[job->rows[k]]] = job->cols[k], all[--starts[job->cols[k]]] = job->rows[k];
     idx kept = 0;
     memset(job->stamps, 0xFF, size * sizeof *job->stamps);
@@ -181,7 +180,7 @@ static void sort_entries(Job *job) {
     for (int32_t f = 0; f < plan->front_count; f++)
         for (idx i = 0; i < plan->fronts[f].pivots; i++) owners[plan->fronts[f].first + i] = f;
     for (int pass = 0; pass < 2; pass++) {
-        for (int32_t k = 0; k < job->count; k++) {
+        for (int32_t k = 0; k < job->plan->entry_count; k++) {
             int32_t row = job->places[job->rows[k]], col = job->places[job->cols[k]];
             idx place = plan->fronts[owners[row < col ? row : col]].entry_stop++;
             if (pass)
@@ -212,6 +211,34 @@ static void localize(Job *job, const qh_front *front) {
     }
 }
 
+/* Each component by depth from one of its ends, as Cuthill and McKee do. False if that is wide. */
+static bool order_in_band(Job *job) {
+    qh_plan *plan = job->plan;
+    idx size = plan->size, reach = 0;
+    if (job->starts[size] > 2 * MOST_REACH * size) return false;
+    for (int32_t i = 0; i < size; i++) plan->order[i] = i;
+    open_to_search(job, plan->order, size);
+    int32_t unseen = job->stamp;
+    for (idx i = 0, done = 0; i < size; i++) {
+        if (job->stamps[i] != unseen) continue;
+        idx stop = search(job, (int32_t)i, done);
+        int32_t end = job->queue[stop - 1];
+        if (stop - done > 2 * MOST_REACH * (idx)(job->depths[end] + 1)) return false;
+        for (idx k = done; k < stop; k++) job->stamps[job->queue[k]] = unseen;
+        done = search(job, end, done);
+    }
+    for (int32_t i = 0; i < size; i++) job->places[plan->order[i] = job->queue[i]] = i;
+    for (int32_t k = 0; k < plan->entry_count; k++) {
+        int32_t row = job->places[job->rows[k]], col = job->places[job->cols[k]];
+        if ((reach = max_idx(reach, abs(row - col))) > MOST_REACH) return false;
+        memcpy(plan->entries + 3 * (idx)k, (int32_t[]){k, row, col}, 3 * sizeof(int32_t));
+    }
+    plan->reach = reach, plan->value_count = size * (2 * reach + 1);
+    plan->operations = 2 * (double)size * (double)(reach * reach + reach + 1);
+    if (plan->operations > job->most_operations) qh_fail(job->w, QH_HIGH_RANK);
+    return true;
+}
+
 static void make_plan(Worker *w, void *argument) {
     Job *job = argument;
     qh_plan *plan = job->plan;
@@ -220,14 +247,13 @@ static void make_plan(Worker *w, void *argument) {
     job->w = w, job->most_operations = plan->operations, job->most_borders = plan->border_count;
     plan->operations = 0, plan->front_count = plan->border_count = plan->value_count = 0;
     link_neighbours(job);
+    if (order_in_band(job)) return;
     order_states(job);
     for (idx f = 0; f < plan->front_count; f++) find_border(job, plan->fronts + f);
     sort_entries(job);
     for (idx f = 0; f < plan->front_count; f++) localize(job, plan->fronts + f);
 }
 
-qh_status qh_dissect(qh_control *control, int64_t count, const int32_t *rows, const int32_t *cols,
-                     qh_plan *plan) {
-    return qh_run(control, make_plan,
-                  &(Job){.count = count, .rows = rows, .cols = cols, .plan = plan}, NULL);
+qh_status qh_dissect(qh_control *control, const int32_t *rows, const int32_t *cols, qh_plan *plan) {
+    return qh_run(control, make_plan, &(Job){.rows = rows, .cols = cols, .plan = plan}, NULL);
 }

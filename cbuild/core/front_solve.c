@@ -1,7 +1,7 @@
 /* Solves with the blocks that fronts.c keeps. */
 #include <string.h>
 
-#include "markov.h"
+#include "narrow.h"
 #include "numbers.h"
 
 typedef struct {
@@ -69,6 +69,7 @@ INLINE void prefetch(const char *from, const char *to) {
 INLINE void substitute(const int parts, Worker *w, const Solve *s) {
     const qh_plan *plan = s->plan;
     gather(parts, plan->size, plan->order, s->given, s->x);
+    if (!plan->front_count) qh_solve_narrow(plan, s->kind, s->values, s->from_left, s->x);
     for (idx k = 0; k < plan->front_count; k++) {
         Blocks f = blocks_of(parts, s, plan->fronts + k),
                next = blocks_of(parts, s, plan->fronts + min_idx(k + 2, plan->front_count - 1));

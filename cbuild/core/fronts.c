@@ -5,7 +5,7 @@
  */
 #include <string.h>
 
-#include "markov.h"
+#include "narrow.h"
 #include "numbers.h"
 
 typedef struct {
@@ -98,6 +98,10 @@ static void eliminate_subtree(Worker *w, void *argument) {
 
 static void eliminate_all(Worker *w, void *argument) {
     const Job *job = argument;
+    if (!job->plan->front_count) {
+        qh_eliminate_narrow(w, job->plan, job->parts, job->rates, job->sums, job->values);
+        return;
+    }
     Subtree root = subtree(w, job, job->plan->front_count - 1);
     eliminate_subtree(w, &root);
 }

@@ -40,18 +40,19 @@ typedef struct {
 
 /* How to eliminate all matrices of one pattern. `borders` holds places in the order, and
  * `in_parent` where each lies in the parent's front. `entries` holds three numbers for each entry:
- * its index, and its row and column in its front. */
+ * its index, and its row and column in its front. A plan with no fronts is for a band: no entry is
+ * further than `reach` from the diagonal, and rows and columns are places in the order. */
 typedef struct {
-    int64_t size, front_count, border_count, value_count;
+    int64_t size, entry_count, reach, front_count, border_count, value_count;
     double operations;
     int32_t *order, *borders, *in_parent, *entries;
     qh_front *fronts;
 } qh_plan;
 
-/* Order by nested dissection. There is room for 2 size fronts, and for border_count borders.
- * QH_HIGH_RANK if these do not suffice, or the operations would pass those in the plan. */
-qh_status qh_dissect(qh_control *control, int64_t count, const int32_t *rows, const int32_t *cols,
-                     qh_plan *plan);
+/* Order in a narrow band, or else by nested dissection. There is room for 2 size fronts, and for
+ * border_count borders. QH_HIGH_RANK if these do not suffice, or the operations would pass those in
+ * the plan. */
+qh_status qh_dissect(qh_control *control, const int32_t *rows, const int32_t *cols, qh_plan *plan);
 
 /* Eliminate the matrix with these row sums, and -rates beside its diagonal. A number has `parts`
  * doubles: 1 if real, and 2 if complex. An M-matrix needs no subtraction. */

@@ -1,6 +1,5 @@
 #include "numbers.h"
 
-#include <math.h>
 #include <string.h>
 
 /* A complex product is a real one, in which each row of b is followed by i times that row. */
@@ -23,31 +22,18 @@ void qh_add_numbers_product(Worker *w, int parts, idx m, idx n, idx k, const dou
 
 enum { SMALL = 8 };
 
-typedef struct {
-    double re, im;
-} Complex;
-
-static inline Complex plus(Complex a, Complex b) { return (Complex){a.re + b.re, a.im + b.im}; }
-
-static inline Complex times(Complex a, Complex b) {
-    return (Complex){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
-}
-
 /* Gauss and Jordan's way, in place, with each pivot from the sum of its row. */
-static void invert_small(Worker *w, idx n, Complex *a) {
+static void invert_small(Worker *w, idx n, Number *a) {
     for (idx j = 0; j < n; j++) {
-        Complex *row = a + j * (n + 1), pivot = {0, 0};
+        Number *row = a + j * (n + 1), pivot = {0, 0};
         for (idx l = j + 1; l <= n; l++) pivot = plus(pivot, row[l]);
-        double scale = 1 / (fabs(pivot.re) + fabs(pivot.im)), re = pivot.re * scale,
-               im = pivot.im * scale;
-        if (!(scale > 0 && scale < INFINITY)) qh_fail(w, QH_SINGULAR);
-        Complex reciprocal = {re * scale / (re * re + im * im), -im * scale / (re * re + im * im)};
-        row[j] = (Complex){1, 0};
+        Number reciprocal = reciprocal_of(w, pivot);
+        row[j] = (Number){1, 0};
         for (idx l = 0; l <= n; l++) row[l] = times(row[l], reciprocal);
-        for (Complex *other = a; other < a + n * (n + 1); other += n + 1) {
+        for (Number *other = a; other < a + n * (n + 1); other += n + 1) {
             if (other == row) continue;
-            Complex factor = other[j];
-            other[j] = (Complex){0, 0};
+            Number factor = other[j];
+            other[j] = (Number){0, 0};
             for (idx l = 0; l <= n; l++) other[l] = plus(other[l], times(factor, row[l]));
         }
     }
@@ -61,8 +47,8 @@ static void copy_block(idx bytes, idx rows, const double *from, idx from_step, d
 /* The n rows of `rates` end in their sums, and are overwritten. `out` is zero to begin with. */
 static void invert_complex(Worker *w, idx n, double *rates, double *out, idx ld) {
     if (n <= SMALL) {
-        invert_small(w, n, (Complex *)rates);
-        copy_block(n * sizeof(Complex), n, rates, 2 * (n + 1), out, 2 * ld);
+        invert_small(w, n, (Number *)rates);
+        copy_block(n * sizeof(Number), n, rates, 2 * (n + 1), out, 2 * ld);
         return;
     }
     Mark mark = w->top;
@@ -70,12 +56,12 @@ static void invert_complex(Worker *w, idx n, double *rates, double *out, idx ld)
     double *first = qh_scratch(w, 2 * p * (n + 1), sizeof *first), *lower = rates + 2 * p * (n + 1);
     double *rest = qh_scratch(w, 2 * b * (b + 1), sizeof *rest), *entering = qh_zeros(w, 2 * b * p);
     qh_eliminate_numbers(w, 2, n, p, rates, first);
-    copy_block((b + 1) * sizeof(Complex), b, lower + 2 * p, 2 * (n + 1), rest, 2 * (b + 1));
+    copy_block((b + 1) * sizeof(Number), b, lower + 2 * p, 2 * (n + 1), rest, 2 * (b + 1));
     invert_complex(w, b, rest, out + 2 * p * (ld + 1), ld);
     qh_add_numbers_product(w, 2, b, p, p, lower, n + 1, first, n + 1, entering, p);
     qh_add_numbers_product(w, 2, b, p, b, out + 2 * p * (ld + 1), ld, entering, p, out + 2 * p * ld,
                            ld);
-    copy_block(p * sizeof(Complex), p, first, 2 * (n + 1), out, 2 * ld);
+    copy_block(p * sizeof(Number), p, first, 2 * (n + 1), out, 2 * ld);
     qh_add_numbers_product(w, 2, p, n, b, first + 2 * p, n + 1, out + 2 * p * ld, ld, out, ld);
     qh_release(w, mark);
 }
@@ -89,8 +75,8 @@ static void invert_pivots(Worker *w, int parts, idx size, idx n, const double *r
             for (idx j = parts * n + part; j < step; j += parts)
                 sums[parts * i + part] += rates[i * step + j];
     if (parts == 2) {
-        copy_block(n * sizeof(Complex), n, rates, step, own, 2 * (n + 1));
-        copy_block(sizeof(Complex), n, sums, 2, own + 2 * n, 2 * (n + 1));
+        copy_block(n * sizeof(Number), n, rates, step, own, 2 * (n + 1));
+        copy_block(sizeof(Number), n, sums, 2, own + 2 * n, 2 * (n + 1));
         invert_complex(w, n, own, out, size + 1);
     } else {
         for (idx i = 0; i < n; i++)

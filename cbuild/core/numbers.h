@@ -2,7 +2,27 @@
  */
 #ifndef QH_NUMBERS_H
 #define QH_NUMBERS_H
+#include <math.h>
+
 #include "dense.h"
+
+typedef struct {
+    double re, im;
+} Number;
+
+static inline Number plus(Number a, Number b) { return (Number){a.re + b.re, a.im + b.im}; }
+
+static inline Number times(Number a, Number b) {
+    return (Number){a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+
+/* Scaled first, so that the squares stay in range. */
+static inline Number reciprocal_of(Worker *w, Number a) {
+    double scale = 1 / (fabs(a.re) + fabs(a.im)), re = a.re * scale, im = a.im * scale;
+    if (!(scale > 0 && scale < INFINITY)) qh_fail(w, QH_SINGULAR);
+    scale /= re * re + im * im;
+    return (Number){re * scale, -im * scale};
+}
 
 /* c += a b, where c is m x n. */
 void qh_add_numbers_product(Worker *w, int parts, idx m, idx n, idx k, const double *a, idx lda,

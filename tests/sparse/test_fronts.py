@@ -26,6 +26,10 @@ def patterns():
     yield "grid", lattice(7, 3, 1)
     yield "hub", hub
     yield "apart", sp.block_diag([lattice(30, 1, 1), sp.csr_array((3, 3)), lattice(5, 2, 1)])
+    order = rng.permutation(120)
+    ring = sp.diags_array([np.ones(120 - abs(k)) for k in (-119, -2, 1)], offsets=[-119, -2, 1])
+    yield "shuffled ring", sp.csr_array(ring)[order][:, order]
+    yield "lines", sp.block_diag([lattice(30, 1, 1), sp.csr_array((2, 2)), lattice(3, 2, 1)])
     yield "random", sp.csr_array((rng.random((90, 90)) < 0.04) & ~np.eye(90, dtype=bool))
 
 

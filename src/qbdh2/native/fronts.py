@@ -1,4 +1,4 @@
-"""Sparse elimination by fronts, for real or complex matrices given as rates and row sums."""
+"""Sparse elimination by fronts or in a band, for real or complex matrices given as rates and row sums."""
 
 from __future__ import annotations
 
@@ -29,11 +29,24 @@ class Plan:
         sizes = {"order": size, "borders": room, "in_parent": room, "entries": 3 * len(rows)}
         self._arrays: dict[str, Any] = {name: np.empty(n, np.int32) for name, n in sizes.items()}
         self._arrays["fronts"] = np.empty(2 * size * _FRONT_WORDS, np.int64)
-        self._counts = {"size": size, "border_count": room, "operations": operations}
+        self._counts = {
+            "size": size,
+            "entry_count": len(rows),
+            "border_count": room,
+            "operations": operations,
+        }
         own = self.struct()
-        arguments = len(rows), small_integers(rows), small_integers(cols), own
+        arguments = small_integers(rows), small_integers(cols), own
         call(lib.qh_dissect, arguments, size, 2000 * len(rows), owners=self)
-        names = "size", "front_count", "border_count", "value_count", "operations"
+        names = (
+            "size",
+            "entry_count",
+            "reach",
+            "front_count",
+            "border_count",
+            "value_count",
+            "operations",
+        )
         self._counts = {name: getattr(own, name) for name in names}
         used = dict.fromkeys(("borders", "in_parent"), own.border_count)
         for name, count in (used | {"fronts": own.front_count * _FRONT_WORDS}).items():
@@ -90,9 +103,13 @@ class Factors:
 
     def solve(self, b: NDArray[Any], *, from_left: bool) -> NDArray[Any]:
         """b times the inverse if `from_left`, and else the inverse times b."""
+        x = np.array(b, np.result_type(self._values, float))
+        self.solve_in_place(x, from_left=from_left)
+        return x
+
+    def solve_in_place(self, x: NDArray[Any], *, from_left: bool) -> None:
+        """For a contiguous x in double precision, which is complex if the factors are."""
         kind, plan = _KINDS[self._values.dtype.char], self._plan
         assert from_left or kind != lib.QH_SINGLE_COMPLEX
-        x = np.array(b, float if kind == lib.QH_REAL else complex)
         arguments = plan.struct(), kind, pointer(self._values), from_left, pointer(x)
         call(lib.qh_solve_fronts, arguments, 0, 2 * plan.values, owners=(self, x))
-        return x

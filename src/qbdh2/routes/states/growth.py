@@ -15,7 +15,7 @@ from ...native.listing import Flood
 from ...sparse.balance import FEWEST_VISITS
 from .classes import require_one_class
 from .flooding import LOWEST_SCORE, Reach, Tick, widen
-from .forecast import Forecast, states_needed
+from .forecast import Forecast, dimension_of, states_needed
 from .scouts import NOT_SCOUTED, Far
 from .solved import SolvedSet
 from .solver import Solver
@@ -26,8 +26,9 @@ _FIRST, _SMALL = 1000, 4000
 _WARY, _BOLD, _GOOD_FORECAST, _ROOMY = 2.5, 10, 0.7, 1e-2
 # A set that fills the memory may leave out this much more, as that still serves for a mean.
 _WHEN_FULL = 10
-# A flood aims this much lower than it must.
-_SAFETY = 2
+# A flood aims this much lower than it must, and far lower where that costs few states: in fewer
+# dimensions than the second figure.
+_SAFETY, _LINE = 2, 1.3
 # Far states with this many times the weight that the edge shows are a second likely region.
 _SURPRISE = 1000
 
@@ -167,8 +168,9 @@ class Growth:
         """Lower than the last, if that was thought to be met and was not."""
         if stage is None:
             return self._solver.nothing
-        goal = min(self._aim / _SAFETY, stage.goal / _SAFETY**2)
         solved, nothing = stage.solved, self._solver.nothing
+        safety = _SAFETY**3 if dimension_of(solved) < _LINE else _SAFETY
+        goal = min(self._aim / safety, stage.goal / _SAFETY**2)
         is_small = len(solved) < _SMALL and (
             solved.left_out <= self._aim or states_needed(solved, nothing) < _SMALL
         )

@@ -6,22 +6,23 @@ The time to come back from a phase is then found without subtraction, however lo
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from scipy.sparse import csr_array, eye_array
+from scipy.sparse import csr_array, eye_array, vstack
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import bicgstab
 
 from ..._types import Floats, Indices
 from ...native.fronts import Factors, plan_within
 from ...native.listing import States
+from ...native.states import Records
 from ...sparse.balance import LEAK
 from .solved import SolvedSet
 from .space import Numbers
 from .table import Table
 
 _LEVELS, _MANY, _KEPT = 4, 100_000, 300
+# The moves of so many phases stay within the processor's cache.
+_BATCH = 1 << 14
 # The levels gained before the chain comes back may be this many times their mean.
 _SPREAD = 20
 _CHEAP, _AFFORDABLE, _MOST_ITERATIONS = 3e9, 1e12, 3000
@@ -81,32 +82,54 @@ def _mixed(
 ) -> tuple[csr_array, Floats, Floats]:
     """The rates among the other phases, those back to the listed ones, and any upward drift."""
     size = len(others)
-    each = [table.space.moves(np.full(size, level), others) for level in levels]
-    # Where a phase loads the queue otherwise than the edge does, its levels have other weights.
-    flows = each[-1]["step"] * each[-1]["rate"]
-    rises, falls = (
-        np.bincount(each[-1]["source"], np.maximum(s * flows, 0), size) for s in (1, -1)
-    )
-    at_edge = np.log((inflow @ rises) / (inflow @ falls))
-    tilts = np.nan_to_num(np.log(rises / falls) - at_edge).clip(-5, 5)
-    weights = np.exp(np.outer(np.minimum(levels - levels[0], 20), tilts)) * shares[:, np.newaxis]
-    weights *= [np.bincount(own["source"], minlength=size) > 0 for own in each]
-    is_absent = ~weights.any(axis=0)
-    weights /= weights.sum(axis=0) + is_absent
     places = np.full(table.space.phase_count, size, np.int32)
     places[others] = np.arange(size)
-    total: Any = csr_array((size, size + 1))
+    (entered,) = inflow.nonzero()
+    moves = table.space.moves(np.full(len(entered), levels[-1]), others[entered])
+    rises, falls = (inflow[entered] @ own for own in _rises_and_falls(moves, len(entered)))
+    parts = [
+        _mixed_rows(
+            table, others[start : start + _BATCH], places, size, levels, shares, rises / falls
+        )
+        for start in range(0, size, _BATCH)
+    ]
+    rates, exits, drifts = zip(*parts, strict=True)
+    return csr_array(vstack(rates, "csr")), np.concatenate(exits), np.concatenate(drifts)
+
+
+def _rises_and_falls(moves: Records, count: int) -> list[Floats]:
+    flows, sources = moves["step"] * moves["rate"], moves["source"]
+    return [np.bincount(sources, np.maximum(s * flows, 0), count).astype(float) for s in (1, -1)]
+
+
+def _mixed_rows(
+    table: Table,
+    phases: Numbers,
+    places: Numbers,
+    size: int,
+    levels: Indices,
+    shares: Floats,
+    load: float,
+) -> tuple[csr_array, Floats, Floats]:
+    """A listed phase has the place `size`. `load` is that of the phases at the edge."""
+    count = len(phases)
+    each = [table.space.moves(np.full(count, level), phases) for level in levels]
+    # Where a phase loads the queue otherwise than the edge does, its levels have other weights.
+    rises, falls = _rises_and_falls(each[-1], count)
+    tilts = np.nan_to_num(np.log(rises / falls) - np.log(load)).clip(-5, 5)
+    weights = np.exp(np.outer(np.minimum(levels - levels[0], 20), tilts)) * shares[:, np.newaxis]
+    weights *= [np.bincount(own["source"], minlength=count) > 0 for own in each]
+    is_absent = ~weights.any(axis=0)
+    weights /= weights.sum(axis=0) + is_absent
+    # A phase that none of these levels has is a matter for the look along the level.
+    total, exits = csr_array((count, size)), 1e100 * is_absent
     for own, weight in zip(each, weights, strict=True):
         rows, cols = np.ascontiguousarray(own["source"]), places[own["target"]]
-        kept = rows != cols
-        entries = (own["rate"] * weight[rows])[kept], (rows[kept], cols[kept])
-        total += csr_array(entries, total.shape)
-    # A phase that none of these levels has is a matter for the look along the level.
-    return (
-        total[:, :size],
-        total[:, [size]].toarray()[:, 0] + 1e100 * is_absent,
-        np.maximum(rises - falls, 0),
-    )
+        rates, is_back = own["rate"] * weight[rows], cols == size
+        (kept,) = (~is_back & (own["target"] != phases[rows])).nonzero()
+        total += csr_array((rates[kept], (rows[kept], cols[kept])), total.shape)
+        exits += np.bincount(rows[is_back], rates[is_back], count)
+    return total, exits, np.maximum(rises - falls, 0)
 
 
 def _masses(

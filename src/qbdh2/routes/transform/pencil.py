@@ -51,7 +51,9 @@ class Pencil:
             self.plan.entry_count,
         )
         # Row sums resolve a z next to 1, which the diagonal would lose to cancellation.
-        sums = self.ending - self._by_step @ np.expm1(exponents)
+        changes = np.expm1(exponents)
+        parts = self._by_step @ changes.view(float).reshape(len(changes), -1)
+        sums = self.ending - np.ascontiguousarray(parts).view(changes.dtype)[:, 0]
         return self.chances[:count] * np.exp(exponents)[self.steps[:count] - self._least], sums
 
     def left_times(self, x: Complexes, log_z: complex) -> Complexes:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from ..._lazy import lazy
 from ..._types import Floats
 from ...native.fronts import Factors, Plan
 from ...passage.contour.circle import Circle
@@ -40,9 +41,12 @@ class Sources(NamedTuple):
     rows: Floats
     lowest: int
 
-    def at(self, log_z: complex) -> Complexes:
+    def at(self, log_z: complex, out: Complexes) -> Complexes:
         powers = np.exp(log_z * np.arange(self.lowest, self.lowest + len(self.rows)))
-        return np.asarray(powers.real @ self.rows + 1j * (powers.imag @ self.rows))
+        np.matmul(
+            self.rows.T, powers.view(float).reshape(-1, 2), out=out.view(float).reshape(-1, 2)
+        )
+        return out
 
 
 class Points(Protocol):
@@ -104,31 +108,31 @@ class LocalPoints:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _solved(self, sources: Sources, accuracy: float) -> Complexes:
-        values = np.empty((len(self._rule.log_z), self._pencil.plan.size), complex)
-
+    def _solved(self, sources: Sources, accuracy: float, values: Complexes) -> Complexes:
         def solve(k: int, spare: local) -> None:
-            factors, log_z = (
-                self._factors[k] if self._factors else self._factored(k, spare),
-                self._rule.log_z[k],
-            )
-            values[k], error = factors.solve(b := sources.at(log_z), from_left=True), 1.0
+            factors = self._factors[k] if self._factors else self._factored(k, spare)
+            x = sources.at(log_z := self._rule.log_z[k], values[k])
+            b, error = x.copy() if self._is_halved else x, 1.0
+            factors.solve_in_place(x, from_left=True)
             for turn in range(_MOST_REFINEMENTS * self._is_halved):
-                values[k] += (
-                    change := factors.solve(
-                        b - self._pencil.left_times(values[k], log_z), from_left=True
-                    )
+                x += (
+                    change := factors.solve(b - self._pencil.left_times(x, log_z), from_left=True)
                 )
                 # Each refinement gains about as much as the first.
-                error = error if turn else float(np.abs(change).sum() / np.abs(values[k]).sum())
+                error = error if turn else float(np.abs(change).sum() / np.abs(x).sum())
                 if not error ** (turn + 2) > accuracy:
                     break
 
         self._each(solve)
         return values
 
+    @lazy
+    def _room(self) -> Complexes:
+        """For all iterations, since fresh pages would cost as much as a solve in a band."""
+        return np.empty((len(self._rule.log_z), self._pencil.plan.size), complex)
+
     def values(self, sources: Sources) -> Complexes:
-        return self._solved(sources, 1e-16)
+        return self._solved(sources, 1e-16, np.empty(self._room.shape, complex))
 
     def lowest_tiers(self, sources: Sources) -> Floats:
-        return coefficients(self._rule, self._solved(sources, 1e-10), -sources.lowest)
+        return coefficients(self._rule, self._solved(sources, 1e-10, self._room), -sources.lowest)
