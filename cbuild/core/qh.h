@@ -54,6 +54,8 @@ void qh_cancel(qh_control *control);
  * Pairs may nest and overlap, and the last end returns it to the system. */
 void qh_begin_recycling(void);
 void qh_end_recycling(void);
+/* Return what is kept now, once the computation has passed its peak. */
+void qh_release_spares(void);
 
 /* Destroy *a, if there is one, and set it to NULL. */
 void qh_destroy(qh_matrix **a);

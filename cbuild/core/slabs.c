@@ -44,7 +44,7 @@ static Slab *take_spare(void) {
     return slab;
 }
 
-static void unmap_spares(void) {
+void qh_release_spares(void) {
     for (Slab *slab; (slab = take_spare());) qh_unmap(slab, SLAB_BYTES);
 }
 
@@ -59,7 +59,7 @@ void qh_begin_recycling(void) { recyclers++; }
 
 void qh_end_recycling(void) {
     if (--recyclers || !atomic_exchange(&was_used, false)) return;
-    unmap_spares();
+    qh_release_spares();
     trim_heap();
 }
 
@@ -78,7 +78,7 @@ static void let_go(Slab *slab) {
         if (!spares[i]) slab = atomic_exchange(spares + i, slab), was_used = true;
     if (slab) qh_unmap(slab, slab->bytes);
     /* The last computation may have ended meanwhile, in another thread. */
-    else if (!recyclers) unmap_spares();
+    else if (!recyclers) qh_release_spares();
 }
 
 static size_t next_start(const Slab *slab) {

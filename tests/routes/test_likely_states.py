@@ -30,6 +30,7 @@ from qbdh2 import (
     load,
     save,
 )
+from qbdh2.models import solution
 from qbdh2.native.fronts import Factors
 from qbdh2.native.listing import Listing
 from qbdh2.routes.states import growth, solver
@@ -453,3 +454,13 @@ def test_progress_and_an_interrupt(method, capsys):
     with pytest.raises(KeyboardInterrupt):
         pi.expect(is_rare)
     assert pi.expect(is_rare) == solved(method).expect(is_rare)
+
+
+@pytest.mark.parametrize(("load", "method"), [(0.5, "states"), (0.995, "levels")])
+def test_a_large_g_gives_way_to_few_likely_states(load, method, monkeypatch):
+    monkeypatch.setattr(solution, "_LARGE_G", 0)
+    pi = gallery.jackson(9000, (load, 0), (1, 1), (1, 0)).solve().stationary()
+    assert pi.method == method
+    assert pi.moment(1) == pytest.approx(load / (1 - load), 1e-11 if method == "states" else 1e-8)
+    assert pi.tail(400) == close(load**400)
+    assert pi.decay_rate == close(load)

@@ -17,7 +17,9 @@ from ..blocks.reorder import LARGEST_UNORDERED, common_order, is_full
 from ..engines.select import best_leaf_size
 from ..errors import QbdError, Remedy, SingularMatrixError
 from ..native.arrays import largest, least, visits
+from ..native.multigrid import SparseChain
 from ..native.tree import Tree
+from ..sparse.balance import cheaply_eliminated
 from ..sparse.graph import Band, Graph
 from ..sparse.order import outward, permuted
 from .balance import banded_balance, pinned_balance
@@ -218,6 +220,10 @@ def _dense_balance(chain: JumpChain) -> Floats | None:
 def _class_balance(graph: Graph, band: Band | None) -> tuple[Floats, float]:
     if band:
         return banded_balance(graph, band), 1.0
+    chain, rates = SparseChain.of(graph.matrix())
+    found = cheaply_eliminated(chain)
+    if found and found.error < math.inf and least(found.visits) > _LEAST_VISITS:
+        return found.visits / rates / np.sum(found.visits / rates), 1.0
     order = common_order([matrix := -graph.matrix()])
     vector, condition, _ = pinned_balance(finest_trees((permuted(matrix, order, order),))[0])
     return outward(vector, order), condition

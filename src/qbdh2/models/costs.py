@@ -92,6 +92,11 @@ def _rank(description: Description) -> float:
     return float(len(depths) / (1 + depths.max()))
 
 
+def are_more_than(most: int, _: Table, solved: SolvedSet, needed: float) -> bool:
+    """A rival of the route by states, which wins once so many seem to be needed."""
+    return min(needed, _FORESIGHT * len(solved)) > most
+
+
 class Bids:
     """What the routes would cost, as the latest set of likely states shows it.
 

@@ -17,7 +17,7 @@ from ..markov.description import Description
 from ..native.states import NEVER
 from ..routes.levels.route import LevelRoute
 from ..routes.protocol import Aims, Attempt, Route
-from .costs import Bids, is_quick_by_levels
+from .costs import Bids, are_more_than, is_quick_by_levels
 from .rules.unbounded import Unbounded
 from .unending import Unending
 
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from ..routes.states.space import Space
 
 METHODS, LEVELS_FIRST = ("auto", "levels", "states", "transform"), "levels first"
+# For a chain whose G is known: a set of states as accurate as G, if that is small; or else levels.
+LIKELY_FIRST = "likely states first"
 # Of rtol: the time that the first set of states may leave out, which suits a mean and a tail of 1%;
 # and the error of a solve.
 _LEFT_OUT, _SOLVE = 1 / 160, 1 / 6
@@ -84,6 +86,8 @@ class Routing:
             order = self._by_cost()
         elif method in ("auto", LEVELS_FIRST):
             order = [self._levels, Opening(self._after_levels)]
+        elif method == LIKELY_FIRST:
+            order = [Opening(self._few_states), self._levels, Opening(self._after_levels)]
         elif method == "levels":
             order = [self._levels]
         else:
@@ -111,12 +115,7 @@ class Routing:
         ]
 
         def thrifty(rivals: Bids) -> Ladder[Attempt] | None:
-            from ..routes.states.route import StateRoute, Thrifty
-
-            if (ladder := trial()) is None:
-                return None
-            assert isinstance(ladder.route, StateRoute)
-            return replace(ladder, route=Thrifty(ladder.route, rivals.states_lose))
+            return _thrifty(trial(), rivals.states_lose)
 
         def at_any_cost() -> Ladder[Attempt] | None:
             if has_answered:
@@ -125,6 +124,13 @@ class Routing:
             return trial() or (self._states() if is_due else None)
 
         return [Opening(partial(thrifty, later)), *others, Opening(at_any_cost)]
+
+    def _few_states(self) -> Ladder[Attempt] | None:
+        """No more than a level has phases."""
+        assert isinstance(self._source, Description)
+        rival = partial(are_more_than, self._source.phase_count)
+        rtol = min(self._rtol, NOISE * self._settings.eps)
+        return _thrifty(self._states_unless(rival, rtol), rival)
 
     def _after_levels(self) -> Ladder[Attempt] | None:
         """No other route does better than dense arithmetic."""
@@ -152,21 +158,24 @@ class Routing:
         self._shared = space if isinstance(self._source, Description) else None
         return space
 
-    def _ladder(self, route: Callable[[Space, Aims], Route[Attempt]]) -> Ladder[Attempt]:
-        rtol = self._rtol
+    def _ladder(
+        self, route: Callable[[Space, Aims], Route[Attempt]], aim: float = 0
+    ) -> Ladder[Attempt]:
+        """The first attempt may `aim` at less than rtol."""
+        rtol, aim = self._rtol, aim or self._rtol
         with quiet_arithmetic():
-            made = route(self._space(), Aims(_LEFT_OUT * rtol, _SOLVE * rtol))
+            made = route(self._space(), Aims(_LEFT_OUT * aim, _SOLVE * aim))
         return Ladder(made, rtol, rtol, guard=self._guard)
 
-    def _states(self, rival: Rival | None = None) -> Ladder[Attempt]:
+    def _states(self, rival: Rival | None = None, aim: float = 0) -> Ladder[Attempt]:
         from ..routes.states.route import StateRoute
 
-        return self._ladder(lambda space, aims: StateRoute(space, self._settings, aims, rival))
+        return self._ladder(lambda space, aims: StateRoute(space, self._settings, aims, rival), aim)
 
-    def _states_unless(self, rival: Rival) -> Ladder[Attempt] | None:
+    def _states_unless(self, rival: Rival, aim: float = 0) -> Ladder[Attempt] | None:
         """Whatever is wrong with the chain, a later route has the word."""
         with suppress(QbdError):
-            return self._states(rival)
+            return self._states(rival, aim)
         return None
 
     def _transform(self) -> Ladder[Attempt]:
@@ -180,6 +189,15 @@ class Routing:
             )
         options = Repeating(*levels), self._settings
         return self._ladder(lambda space, aims: TransformRoute(space, *options, aims, self._client))
+
+
+def _thrifty(ladder: Ladder[Attempt] | None, rival: Rival) -> Ladder[Attempt] | None:
+    from ..routes.states.route import StateRoute, Thrifty
+
+    if ladder is None:
+        return None
+    assert isinstance(ladder.route, StateRoute)
+    return replace(ladder, route=Thrifty(ladder.route, rival))
 
 
 def _provided(condition: Callable[[], bool], opening: Opening[Attempt]) -> Opening[Attempt]:

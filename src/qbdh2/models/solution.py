@@ -31,10 +31,14 @@ from ..routes.levels.layout import Layout
 from ..routes.levels.route import LevelRoute
 from ..routes.protocol import Settings
 from .boundary import describe, level_runs
-from .routing import LEVELS_FIRST, Routing
+from .routing import LEVELS_FIRST, LIKELY_FIRST, Routing
 
 if TYPE_CHECKING:
     from .qbd import QBD
+
+# The route by levels adds three factorizations as large as G. Above so many bytes it is worth a
+# look whether few states are likely.
+_LARGE_G = 250_000_000
 
 
 class Solution:
@@ -157,6 +161,9 @@ class Solution:
     def stationary(self, rtol: float | None = None, progress: bool = False) -> Stationary:
         """The stationary distribution, from this G.
 
+        Where G takes over 250 MB, and few states have any probability, they are
+        [solved alone](routes.md), and as accurately. G then serves the questions that need it.
+
         Parameters
         ----------
         rtol : float, optional
@@ -201,7 +208,8 @@ class Solution:
         # Such a chain has no fault that a first attempt could show.
         is_sound = boundary is None and ar.leaf_size >= self._chain.size
         routing = Routing(description, route, rtol, is_sound=is_sound)
-        return routing.stationary(LEVELS_FIRST, partial(self._stationary, rtol))
+        method = LIKELY_FIRST if passage.g.nbytes > _LARGE_G else LEVELS_FIRST
+        return routing.stationary(method, partial(self._stationary, rtol))
 
     def __repr__(self) -> str:
         work = f"{counted(self.steps, 'step')} of {self.engine}"

@@ -74,7 +74,7 @@ class Balancer:
         jumps = np.nan_to_num(before.jumps.max()) if before else 0
         most = _FOR_STIFF if before and before.error < math.inf else _FOR_DOUBT
         allowance = float(np.clip(np.cbrt(jumps / _USUAL_JUMPS), 1, most))
-        cheap = allowance * max(_CHEAP, _CHEAP_FOR_A_MOVE * len(chain.sources))
+        cheap = allowance * _cheap_operations(chain)
         may_be_cheap = before is None or before.is_eliminated or allowance == most
         if may_be_cheap and (plan := _plan(chain, cheap)):
             return _eliminated(chain, guess, plan, self._workers)
@@ -130,6 +130,15 @@ class Balancer:
         else:
             factors = factors.clip(0.1, 1e6)
         return Balance(_normalized(visits * factors), found.jumps, errors)
+
+
+def cheaply_eliminated(chain: SparseChain) -> Balance | None:
+    plan = _plan(chain, _cheap_operations(chain))
+    return plan and _eliminated(chain, np.ones(chain.size), plan, 1)
+
+
+def _cheap_operations(chain: SparseChain) -> float:
+    return max(_CHEAP, _CHEAP_FOR_A_MOVE * len(chain.sources))
 
 
 def _rounding(chain: SparseChain) -> float:

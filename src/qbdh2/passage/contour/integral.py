@@ -18,7 +18,7 @@ from ...errors import OutOfRangeError, QbdError, SingularMatrixError
 from ...hmatrix.norms import probes
 from ...markov.jumps import JumpChain
 from ...markov.phases import NULL, POSITIVE, TRANSIENT, Phases, explicit_blocks
-from ...native.tree import Tree
+from ...native.tree import Tree, release_spares
 from ...reduction.history import Recorder
 from ...sparse.pencil import PROBES, Pencil, Rule, widths
 from ..run import CONTOUR, Run
@@ -199,11 +199,12 @@ def _divide(
     pencil: Pencil, rule: Rule, check: Rule, phases: Phases, ar: Arithmetic
 ) -> tuple[Tree, float]:
     """The core divides from the left, so this works on the transposes."""
-    signs = _signs(pencil.size, 1)
     try:
         h0, k = pencil.transposed_sums(rule, ar.leaf_size, ar.eps, ar.workers)
         factors = ar.factor(h0.given_up())
         transposed = ar.sum(factors @ k.given_up())
+        release_spares()
+        signs = _signs(pencil.size, 1)
         transposed.add_to_diagonal(np.ones(pencil.size))
         # H0 takes these back to the signs, so the check sees the error of G itself.
         x = ar.left_times(signs, factors)
