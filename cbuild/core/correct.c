@@ -61,7 +61,8 @@ static void image_of_direction(void *argument, idx part, idx start, idx stop) {
     Solver *s = argument;
     const Grid grid = *s->grid;
     Pair total = {0, 0};
-    for (idx j = start; j < stop; j++) total += shadow(j) * (s->v[j] = left_side(&grid, j, s->z));
+    for (idx j = start; j < stop; j++)
+        total += shadow(j) * (s->v[j] = left_side_of_cycle(&grid, j, s->p, s->z));
     s->totals[part].first = total;
 }
 
@@ -70,7 +71,7 @@ static void image_of_residual(void *argument, idx part, idx start, idx stop) {
     const Grid grid = *s->grid;
     Totals own = {0};
     for (idx j = start; j < stop; j++) {
-        Pair t = s->t[j] = left_side(&grid, j, s->z);
+        Pair t = s->t[j] = left_side_of_cycle(&grid, j, s->r, s->z);
         own.first += t * s->r[j], own.second += t * t;
     }
     s->totals[part] = own;

@@ -2,7 +2,7 @@
 
 enum { LEAST_PART = 1 << 14 };
 /* A constant on each group has too much energy, and so corrects too little. */
-#define OVERCORRECTION 1.7
+#define OVERCORRECTION 1.5
 #define FALL_OF_WORK 0.6
 
 typedef struct {
@@ -46,21 +46,16 @@ static void fill_rows(void *argument, idx part, idx start, idx stop) {
     const qh_chain *chain = job->chain;
     uint32_t part_size = (uint32_t)grid->part_size;
     for (idx j = start; j < stop; j++) {
-        int32_t first = chain->starts[j], end = chain->starts[j + 1], low = first, high = end;
-        /* Sources at the same time are rare, and fill the gap in a second pass. */
-        for (int pass = 0; low < high; pass++) {
-            for (int32_t k = first; k < end; k++) {
-                int32_t i = chain->sources[k];
-                int when = i >= start && i < stop
-                               ? (i < j ? -1 : 1)
-                               : (int)((uint32_t)i / part_size % 2) - (int)(part % 2);
-                if (pass != !when) continue;
-                int32_t place = when > 0 ? --high : low++;
-                grid->sources[place] = i;
-                grid->weights[place] = job->visits[i] * chain->chances[k] / grid->flows[j];
-            }
-            if (!pass) grid->rows[j] = (Row){first, low, high};
+        int32_t first = chain->starts[j], low = first, high = chain->starts[j + 1];
+        for (int32_t k = first; k < chain->starts[j + 1]; k++) {
+            int32_t i = chain->sources[k];
+            bool is_earlier =
+                i >= start && i < stop ? i < j : (uint32_t)i / part_size % 2 < part % 2;
+            int32_t place = is_earlier ? low++ : --high;
+            grid->sources[place] = i;
+            grid->weights[place] = job->visits[i] * chain->chances[k] / grid->flows[j];
         }
+        grid->rows[j] = (Row){first, low};
     }
 }
 
@@ -122,33 +117,14 @@ typedef struct {
     Pair *x;
 } Step;
 
-static void sweep_forward(void *argument, idx part, idx start, idx stop) {
-    const Step *s = argument;
-    const Grid grid = *s->grid;
-    (void)part;
-    for (idx j = start; j < stop; j++)
-        grid.smooth[j] =
-            s->b[j] + weighed(&grid, grid.rows[j].first, grid.rows[j].beside, grid.smooth);
-}
-
-/* After a sweep from zero, the residual is what the sweep has left out. */
-static void residual_flows(void *argument, idx part, idx start, idx stop) {
-    const Step s = *(const Step *)argument;
-    const Grid grid = *s.grid;
-    (void)part;
-    for (idx j = start; j < stop; j++)
-        s.x[j] = grid.flows[j] *
-                 weighed(&grid, grid.rows[j].beside, grid.rows[j + 1].first, grid.smooth);
-}
-
-static void restrict_residual(void *argument, idx part, idx start, idx stop) {
+static void restrict_flows(void *argument, idx part, idx start, idx stop) {
     const Step s = *(const Step *)argument;
     const Grid grid = *s.grid;
     (void)part;
     for (idx group = start; group < stop; group++) {
         Pair total = {0, 0};
         for (int32_t m = grid.coarse.firsts[group]; m < grid.coarse.firsts[group + 1]; m++)
-            total += s.x[grid.coarse.members[m]];
+            total += grid.flows[grid.coarse.members[m]] * s.b[grid.coarse.members[m]];
         grid.b[group] = total / grid.next->flows[group];
     }
 }
@@ -156,7 +132,7 @@ static void restrict_residual(void *argument, idx part, idx start, idx stop) {
 static void coarse_residual(void *argument, idx part, idx start, idx stop) {
     const Grid *grid = ((const Step *)argument)->grid, next = *grid->next;
     (void)part;
-    for (idx j = start; j < stop; j++) grid->b[j] -= left_side(&next, j, grid->x);
+    for (idx j = start; j < stop; j++) grid->b[j] = residual_of_cycle(&next, j, grid->x);
 }
 
 static void add_again(void *argument, idx part, idx start, idx stop) {
@@ -166,19 +142,31 @@ static void add_again(void *argument, idx part, idx start, idx stop) {
 }
 
 static void prolong(void *argument, idx part, idx start, idx stop) {
-    const Grid grid = *((const Step *)argument)->grid;
-    double factor = OVERCORRECTION;
+    const Step s = *(const Step *)argument;
+    const Grid grid = *s.grid;
     (void)part;
-    for (idx j = start; j < stop; j++) grid.smooth[j] += factor * grid.x[grid.coarse.groups[j]];
+    for (idx j = start; j < stop; j++) s.x[j] = OVERCORRECTION * grid.x[grid.coarse.groups[j]];
 }
 
-static void sweep_backward(void *argument, idx part, idx start, idx stop) {
-    const Step *s = argument;
-    const Grid grid = *s->grid;
+typedef struct {
+    const Grid *grid;
+    const Pair *b, *before;
+    Pair *after;
+} Sweep;
+
+static void sweep_part(void *argument, idx part, idx start, idx stop) {
+    const Sweep s = *(const Sweep *)argument;
+    const Grid grid = *s.grid;
     (void)part;
-    for (idx j = stop; j-- > start;)
-        s->x[j] = s->b[j] + weighed(&grid, grid.rows[j].first, grid.rows[j].later, grid.smooth) +
-                  weighed(&grid, grid.rows[j].later, grid.rows[j + 1].first, s->x);
+    for (idx j = start; j < stop; j++)
+        s.after[j] = s.b[j] + weighed(&grid, grid.rows[j].first, grid.rows[j].later, s.after) +
+                     weighed(&grid, grid.rows[j].later, grid.rows[j + 1].first, s.before);
+}
+
+/* Always away from the anchor, as most of a queue's flow goes. A sweep back gains far less. */
+static void sweep(Worker *w, const Grid *grid, const Pair *b, const Pair *before, Pair *after) {
+    for (idx parity = 0; parity < 2; parity++)
+        each_of_parity(w, grid, parity, sweep_part, &(Sweep){grid, b, before, after});
 }
 
 void qh_cycle(Worker *w, const Grid *grid, const Pair *b, Pair *x) {
@@ -189,10 +177,7 @@ void qh_cycle(Worker *w, const Grid *grid, const Pair *b, Pair *x) {
         return;
     }
     Step step = {grid, b, x};
-    for (idx parity = 0; parity < 2; parity++)
-        each_of_parity(w, grid, parity, sweep_forward, &step);
-    qh_each_part(w, grid, residual_flows, &step);
-    qh_each_part(w, grid->next, restrict_residual, &step);
+    qh_each_part(w, grid->next, restrict_flows, &step);
     qh_cycle(w, grid->next, grid->b, grid->x);
     if (grid->visits_below == 2) {
         qh_each_part(w, grid->next, coarse_residual, &step);
@@ -200,5 +185,6 @@ void qh_cycle(Worker *w, const Grid *grid, const Pair *b, Pair *x) {
         qh_each_part(w, grid->next, add_again, &step);
     }
     qh_each_part(w, grid, prolong, &step);
-    for (idx parity = 2; parity-- > 0;) each_of_parity(w, grid, parity, sweep_backward, &step);
+    sweep(w, grid, b, x, grid->smooth);
+    sweep(w, grid, b, grid->smooth, x);
 }

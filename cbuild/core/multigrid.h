@@ -14,10 +14,9 @@ typedef double Pair __attribute__((vector_size(16), aligned(8)));
 
 enum { MOST_PARTS = 32 };
 
-/* A row's sources come earlier in the sweep up to `beside`, later from `later`, and else at once.
- */
+/* From `later` on, a sweep comes to a row's sources after the row, or at the same time. */
 typedef struct {
-    int32_t first, beside, later;
+    int32_t first, later;
 } Row;
 
 typedef struct Grid {
@@ -36,7 +35,7 @@ typedef struct Grid {
 /* The grids lie in scratch memory. */
 Grid *qh_grids(Worker *w, const qh_chain *chain, const double *visits, idx anchor);
 
-/* x = one W-cycle applied to b. */
+/* x = one W-cycle applied to b: the correction from the next grid, and then two sweeps. */
 void qh_cycle(Worker *w, const Grid *grid, const Pair *b, Pair *x);
 
 /* Call `task` for the states of each part, with the part's number. */
@@ -52,6 +51,19 @@ static inline Pair weighed(const Grid *grid, int32_t from, int32_t to, const Pai
 /* The left side of equation j. */
 static inline Pair left_side(const Grid *grid, idx j, const Pair *x) {
     return x[j] - weighed(grid, grid->rows[j].first, grid->rows[j + 1].first, x);
+}
+
+/* For the x that a cycle has just made: its last sweep has left only the later sources' changes. */
+static inline Pair residual_of_cycle(const Grid *grid, idx j, const Pair *x) {
+    Pair total = {0, 0};
+    for (int32_t k = grid->rows[j].later; k < grid->rows[j + 1].first; k++)
+        total += grid->weights[k] * (x[grid->sources[k]] - grid->smooth[grid->sources[k]]);
+    return total;
+}
+
+/* The left side of equation j, for the x that a cycle has just made of b. */
+static inline Pair left_side_of_cycle(const Grid *grid, idx j, const Pair *b, const Pair *x) {
+    return grid->inverse ? left_side(grid, j, x) : b[j] - residual_of_cycle(grid, j, x);
 }
 
 #endif
