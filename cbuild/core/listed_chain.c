@@ -17,6 +17,17 @@ typedef struct {
     int32_t *reached, *ends;
 } Job;
 
+/* Each array is found from the one before, and so is fetched somewhat later. */
+static inline void look_ahead(const Job *job, const int32_t *states) {
+    const qh_listing *listing = job->listing;
+    int32_t far = states[3 * LOOK_AHEAD], first = listing->first[states[2 * LOOK_AHEAD]],
+            near = states[LOOK_AHEAD];
+    __builtin_prefetch(listing->first + far), __builtin_prefetch(listing->stop + far);
+    __builtin_prefetch(listing->targets + first), __builtin_prefetch(listing->rates + first);
+    for (int32_t k = listing->first[near]; k < listing->stop[near]; k++)
+        __builtin_prefetch(job->places + listing->targets[k]);
+}
+
 /* In the order of a breadth-first search, which keeps neighbours close and follows the flow. */
 static void gather_members(Job *job) {
     const qh_listing *listing = job->listing;
@@ -35,10 +46,7 @@ static void gather_members(Job *job) {
             if (place != i) (place < 0 ? job->own.leaving : job->own.rates)[i] += listing->rates[k];
         }
         job->ends[i] = (int32_t)(reached - job->reached);
-        if (i + LOOK_AHEAD < count) {
-            int32_t first = listing->first[job->own.states[i + LOOK_AHEAD]];
-            __builtin_prefetch(listing->targets + first), __builtin_prefetch(listing->rates + first);
-        }
+        if (i + 3 * LOOK_AHEAD < count) look_ahead(job, job->own.states + i);
     }
     job->chain->size = count;
 }
@@ -60,8 +68,10 @@ static void list_by_target(const Job *job) {
     for (int32_t j = 0, total = 0; j < chain->size; j++)
         total += starts[j + 1], starts[j + 1] = total - starts[j + 1];
     for (int32_t i = 0, k = 0; i < chain->size; i++) {
-        if (i + LOOK_AHEAD < chain->size)
+        if (i + 2 * LOOK_AHEAD < chain->size) {
+            __builtin_prefetch(listing->first + job->own.states[i + 2 * LOOK_AHEAD]);
             __builtin_prefetch(listing->rates + listing->first[job->own.states[i + LOOK_AHEAD]]);
+        }
         const double *rate = listing->rates + listing->first[job->own.states[i]];
         for (; k < job->ends[i]; k++, rate++) {
             int32_t place = place_of(job, i, k);

@@ -57,11 +57,27 @@ int64_t qs_level_of(const qs_table *table, int32_t state) {
                                       : own->level;
 }
 
-static int32_t *find_number(const qs_table *table, const int64_t *coordinates) {
+static inline uint64_t hash_of(const qs_table *table, const int64_t *coordinates) {
     uint64_t hash = 0;
     for (int64_t k = 0; k < table->dimension; k++)
         hash = (hash + (uint64_t)coordinates[k]) * 0x9E3779B97F4A7C15u;
-    for (hash >>= 32;; hash++) {
+    return hash >> 32;
+}
+
+void qs_fetch_numbers(const qs_table *table, int count, const int64_t *coordinates) {
+    const int32_t *slots[QS_FETCHED];
+    if (!table->numbers) return;
+    for (int i = 0; i < count; i++) {
+        uint64_t hash = hash_of(table, coordinates + i * table->dimension);
+        __builtin_prefetch(slots[i] = table->numbers + (hash & (uint64_t)table->number_mask));
+    }
+    for (int i = 0; i < count; i++)
+        __builtin_prefetch((int64_t *)table->coordinates.items +
+                           (*slots[i] < 0 ? 0 : *slots[i]) * table->dimension);
+}
+
+static int32_t *find_number(const qs_table *table, const int64_t *coordinates) {
+    for (uint64_t hash = hash_of(table, coordinates);; hash++) {
         int32_t *slot = table->numbers + (hash & (uint64_t)table->number_mask);
         if (*slot == QS_NONE) return slot;
         const int64_t *known = (int64_t *)table->coordinates.items + *slot * table->dimension;

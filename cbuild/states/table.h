@@ -70,6 +70,10 @@ int64_t qs_level_of(const qs_table *table, int32_t state);
 /* The number of the phase with these coordinates, which may be new. */
 qs_status qs_number(qs_table *table, const int64_t *coordinates, int32_t *phase);
 
+/* Bring up to QS_FETCHED phases into the cache at once, which is quicker than one by one. */
+enum { QS_FETCHED = 16 };
+void qs_fetch_numbers(const qs_table *table, int count, const int64_t *coordinates);
+
 /* Find a state, or add it to those that wait. */
 qs_status qs_reach(qs_table *table, int64_t level, int32_t phase, int32_t *state);
 

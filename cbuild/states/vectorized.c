@@ -42,15 +42,21 @@ PyObject *qs_add(Table *self, PyObject *arguments) {
         !qs_read_yield(columns, table->dimension, sources.count, &yield))
         return NULL;
 
+    int64_t fetched[QS_FETCHED * MOST_COORDINATES], dimension = table->dimension;
     for (Py_ssize_t i = 0; i < sources.count; i++) {
+        int64_t *phase = fetched + i % QS_FETCHED * dimension;
+        if (phase == fetched) {
+            int count = sources.count - i < QS_FETCHED ? (int)(sources.count - i) : QS_FETCHED;
+            for (int64_t k = 0; k < dimension; k++)
+                for (int j = 0; j < count; j++)
+                    fetched[j * dimension + k] = AT(int64_t, yield.coordinates[k], i + j);
+            qs_fetch_numbers(table, count, fetched);
+        }
         qs_move move = {((const int32_t *)sources.items)[i], 0, 0, AT(int32_t, yield.names, i),
                         AT(double, yield.rates, i)};
         if (move.rate == 0) continue;
         int64_t from = AT(int64_t, levels, i), to = AT(int64_t, yield.levels, i);
         if (!(move.rate > 0 && move.rate < INFINITY) || to < 0) return PyLong_FromSsize_t(i);
-        int64_t phase[MOST_COORDINATES];
-        for (int64_t k = 0; k < table->dimension; k++)
-            phase[k] = AT(int64_t, yield.coordinates[k], i);
         qs_status status = qs_number(table, phase, &move.target);
         if (!status && llabs(to - from) > table->limits.jump) status = QS_TOO_FAR;
         move.step = (int32_t)(to - from);

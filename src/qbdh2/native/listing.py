@@ -74,9 +74,11 @@ class Listing:
             room = _room_for(count + more)
             for name, kind in _OF_STATES.items():
                 _enlarge(self, name, count, room, kind)
-            slots = np.full(1 << (room + room // 4).bit_length(), -1, np.int32)
+            self._state_room = room
+        if 3 * (count + more) > 2 * self.struct.mask:
+            slots = np.full(1 << (2 * (count + more) + 64).bit_length(), -1, np.int32)
             lib.qh_rehash(self.struct, pointer(slots), len(slots) - 1)
-            self.slots, self._state_room = slots, room
+            self.slots = slots
         if moves + more > self._move_room:
             for name, kind in _OF_MOVES.items():
                 _enlarge(self, name, moves, _room_for(moves + more), kind)
@@ -103,6 +105,14 @@ class Listing:
         counts = self.stop[states] - first
         sources = np.arange(len(states)).repeat(counts)
         return sources, np.arange(len(sources)) + (first - (counts.cumsum() - counts))[sources]
+
+
+def first_places(keys: NDArray[np.int64]) -> NDArray[np.int64]:
+    """For each key, where it first occurs. A hash table is several times as quick as a sort."""
+    numbers = Listing().find(keys, np.zeros(len(keys), np.int32))
+    places = np.empty(len(keys), np.int64)
+    places[numbers[::-1]] = np.arange(len(keys))[::-1]
+    return places[numbers]
 
 
 class Members(NamedTuple):

@@ -30,7 +30,7 @@ _APART, _MOST_REGIONS = 1e8, 4
 _SETTLED, _MOST_RELAXATIONS = 2.5, 40
 # A bound on the errors of a correction says nothing above this.
 _USABLE = 0.1
-_ROUGH_CYCLES, _CYCLES, _MOST_CORRECTIONS = 10, 80, 6
+_ROUGH_CYCLES, _CYCLES, _MOST_CORRECTIONS = 8, 80, 6
 
 
 class Balance(NamedTuple):

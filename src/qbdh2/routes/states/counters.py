@@ -49,8 +49,8 @@ def rays(table: Table, solved: SolvedSet) -> list[Ray]:
     edge = edge[:: 1 + len(edge) // _SAMPLE]
     sources, moves = table.listing.moves_of(edge)
     points, before, after = np.split(
-        table.points(np.r_[states, edge[sources], table.listing.targets[moves]]),
-        [len(states), len(states) + len(sources)],
+        table.points(np.r_[states, edge, table.listing.targets[moves]]),
+        [len(states), len(states) + len(edge)],
     )
     counters = [0, *range(2, points.shape[1] if table.space.all_phases() is None else 0)]
     return [
@@ -58,7 +58,7 @@ def rays(table: Table, solved: SolvedSet) -> list[Ray]:
         for column in counters
         for sign in (1, -1)
         if (sign * after[:, column]).max() >= (sign * points[:, column]).max()
-        and (sign * (after - before)[:, column]).max() > 0
+        and (sign * (after[:, column] - before[sources, column])).max() > 0
         and _is_thin(sign * points[:, column], weights, sign * after[:, column])
     ]
 

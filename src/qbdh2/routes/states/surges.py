@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._types import Floats, Indices, Mask
 from ...native.fronts import Factors, plan_within
-from ...native.listing import States
+from ...native.listing import States, first_places
 from ...sparse.balance import LEAK
 from .counters import hash_factors
 from .solved import SolvedSet
@@ -79,9 +79,8 @@ def _gains(
     coordinates of those states, and then of the targets.
     """
     (held,), size = is_held.nonzero(), len(drifts)
-    distinct, firsts = np.unique(others[: len(held)], return_index=True)
-    nearest = distinct.searchsorted(others[len(held) :]).clip(max=len(distinct) - 1)
-    cols = np.where(distinct[nearest] == others[len(held) :], held[firsts][nearest], size)
+    which = first_places(others)[len(held) :]
+    cols = np.append(held, size)[np.minimum(which, len(held))]
     totals = np.maximum(np.bincount(sources, rates, size), 1e-300)
     gains, goes_on = np.zeros(size + 1), np.zeros(size + 1, bool)
     for _ in range(_TURNS):

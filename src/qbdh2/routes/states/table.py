@@ -29,9 +29,12 @@ class Table:
     def points(self, states: States) -> Indices:
         """A row for each: its level, the kind of its phase, and the counters."""
         listing = self.listing
-        return np.column_stack(
-            [listing.levels[states], self.space.coordinates(listing.phases[states])]
-        )
+        counters = self.space.coordinates(listing.phases[states])
+        # Most uses go down the columns.
+        return np.concatenate(
+            [listing.levels[states][np.newaxis], counters.T],
+            out=np.empty((1 + counters.shape[1], len(counters)), np.int64),
+        ).T
 
     def along_counters(self, step: NDArray[Any]) -> NDArray[Any]:
         """A step between points, without its change of kind, or of a phase that is from a list."""
