@@ -53,8 +53,7 @@ static void gather_members(Job *job) {
 
 /* The place that a move of member i leads to, or -1 if it is dropped. */
 static inline int32_t place_of(const Job *job, int32_t i, int32_t move) {
-    int32_t place = job->reached[move];
-    return place == i ? -1 : place < 0 && job->own.restarts[i] ? 0 : place;
+    return job->reached[move] == i ? -1 : job->reached[move];
 }
 
 static void list_by_target(const Job *job) {
@@ -82,15 +81,30 @@ static void list_by_target(const Job *job) {
     }
 }
 
-/* Mark the members that lead to the anchor, and count them. */
-static idx mark_returning(const qh_chain *chain, uint8_t *returns, int32_t *queue) {
-    idx count = 1;
-    memset(returns, 0, chain->size);
-    queue[0] = 0, returns[0] = 1;
-    for (idx i = 0; i < count; i++)
+/* Mark the members that lead to those in the queue from `first` on, and count all in it. */
+static idx mark_returning(const qh_chain *chain, uint8_t *returns, int32_t *queue, idx first,
+                          idx count) {
+    for (idx i = first; i < count; i++)
         for (int32_t k = chain->starts[queue[i]]; k < chain->starts[queue[i] + 1]; k++)
             if (!returns[chain->sources[k]]) returns[queue[count++] = chain->sources[k]] = 1;
     return count;
+}
+
+/* The moves that leave from these members lead to the anchor instead, whose row is the first. */
+static void add_restarts(const Job *job, idx count, const int32_t *members) {
+    qh_chain *chain = job->chain;
+    const qh_members *own = &job->own;
+    for (idx k = chain->starts[chain->size]; k-- > 0;) {
+        int32_t i = chain->sources[k + count] = chain->sources[k];
+        chain->chances[k + count] = chain->chances[k];
+        if (own->restarts[i])
+            chain->chances[k + count] *= own->rates[i] / (own->rates[i] + own->leaving[i]);
+    }
+    for (idx j = 1; j <= chain->size; j++) chain->starts[j] += (int32_t)count;
+    for (idx k = 0; k < count; k++) {
+        int32_t i = chain->sources[k] = members[k];
+        own->rates[i] += own->leaving[i], chain->chances[k] = own->leaving[i] / own->rates[i];
+    }
 }
 
 static void listed_chain(Worker *w, void *argument) {
@@ -101,21 +115,20 @@ static void listed_chain(Worker *w, void *argument) {
     job->ends = qh_scratch(w, count, sizeof(int32_t));
     gather_members(job);
     idx size = job->chain->size;
-    uint8_t *returns = qh_scratch(w, size, 1);
+    uint8_t *returns = memset(qh_scratch(w, size, 1), 0, size);
     int32_t *queue = qh_scratch(w, size, sizeof *queue);
+    qh_checkpoint(w);
+    list_by_target(job);
+    queue[0] = 0, returns[0] = 1;
+    idx returning = mark_returning(job->chain, returns, queue, 0, 1), restarting = 0;
+    for (int32_t i = 0; i < size; i++)
+        if (!returns[i] && job->own.leaving[i] > 0)
+            queue[returning + restarting++] = i, returns[i] = job->own.restarts[i] = 1;
+    if (restarting) add_restarts(job, restarting, queue + returning);
+    mark_returning(job->chain, returns, queue, returning, returning + restarting);
     *job->trapped = -1;
-    for (int pass = 0; pass < 2; pass++) {
-        qh_checkpoint(w);
-        list_by_target(job);
-        if (mark_returning(job->chain, returns, queue) == size) return;
-        for (idx i = 0; i < size; i++) {
-            if (returns[i]) continue;
-            if (pass) *job->trapped = job->own.states[i];
-            else
-                job->own.restarts[i] = job->own.leaving[i] > 0,
-                job->own.rates[i] += job->own.leaving[i];
-        }
-    }
+    for (idx i = 0; i < size; i++)
+        if (!returns[i]) *job->trapped = job->own.states[i];
 }
 
 qh_status qh_listed_chain(qh_control *control, const qh_listing *listing, const uint8_t *is_taken,

@@ -58,7 +58,7 @@ def rays(table: Table, solved: SolvedSet) -> list[Ray]:
         for column in counters
         for sign in (1, -1)
         if (sign * after[:, column]).max() >= (sign * points[:, column]).max()
-        and (sign * (after[:, column] - before[sources, column])).max() > 0
+        and (sign * (after[:, column] - before[:, column][sources])).max() > 0
         and _is_thin(sign * points[:, column], weights, sign * after[:, column])
     ]
 
@@ -94,9 +94,9 @@ class Ray:
         gap = sign * (outer - inner)[column]
         self.steepness = math.log(masses[1] / masses[0]) / gap if gap > 0.5 else math.nan
         # Other counters may rise with this one, as a total does with its parts.
-        ridge = np.round(2 * (outer - inner) / max(gap, 1)) / 2 * (gap > 0.5)
-        self._ridge = table.along_counters(ridge)
-        self._ridge[column] = sign
+        ridge = np.round(2 * (outer - inner) / max(gap, 1)) * (gap > 0.5)
+        self._half_steps = table.along_counters(ridge.astype(np.int64))
+        self._half_steps[column] = 2 * sign
         self._gap = round(gap)
         self._origin, self._mass = round(sign * outer[column]), masses[0]
         distinct, which = distinct_rows(self._unshifted(points[windows[0]]))
@@ -121,7 +121,7 @@ class Ray:
         )
 
     def _offsets(self, shifts: Indices) -> Indices:
-        return np.asarray(np.floor(np.multiply.outer(shifts + self._origin, self._ridge)), np.int64)
+        return np.asarray(np.multiply.outer(self._half_steps, shifts + self._origin).T >> 1)
 
     def _unshifted(self, points: Indices) -> Indices:
         return points - self._offsets(self.sign * points[:, self.column] - self._origin)
@@ -149,24 +149,30 @@ class Ray:
         table, done, count, known = self._table, 0, 32, self._table.listing.move_count
         while count and done < len(shifts) and table.listing.move_count - known < _MOST_MOVES:
             own = shifts[done : done + count]
-            if not table.may_ask(self._states(own, slice_)):
+            if not table.may_ask(states := self._states(own, slice_)):
                 count //= 2
                 continue
-            moves = self._moves(own, slice_)
+            sources, steps, *_ = self._steps(states)
             if (
-                ends := (np.bincount(moves.shifts, moves.steps > 0, len(own)) == 0) & (own > 0)
+                ends := (np.bincount(sources // len(slice_), steps > 0, len(own)) == 0) & (own > 0)
             ).any():
                 return shifts[: done + int(ends.argmax()) + 1]
             done, count = done + len(own), min(2 * count, 128)
         return shifts[:done]
 
-    def _moves(self, shifts: Indices, slice_: Indices) -> SliceMoves:
-        listing, states = self._table.listing, self._states(shifts, slice_)
+    def _steps(self, states: States) -> tuple[Indices, Indices, Indices, Floats]:
+        """For each move: its source's index, its step along the ray, its target and its rate."""
+        listing = self._table.listing
         sources, moves = listing.moves_of(states)
-        both = self._table.points(np.r_[states, listing.targets[moves]])[:, : slice_.shape[1]]
-        targets, (places, rows) = both[len(states) :], np.divmod(sources, len(slice_))
-        steps = self.sign * (targets[:, self.column] - both[sources, self.column])
-        return SliceMoves(places, rows, steps, self._unshifted(targets), listing.rates[moves])
+        both = self._table.points(np.r_[states, listing.targets[moves]])
+        targets = both[len(states) :]
+        steps = self.sign * (targets[:, self.column] - both[:, self.column][sources])
+        return sources, steps, targets, listing.rates[moves]
+
+    def _moves(self, shifts: Indices, slice_: Indices) -> SliceMoves:
+        sources, steps, targets, rates = self._steps(self._states(shifts, slice_))
+        targets = self._unshifted(targets[:, : slice_.shape[1]])
+        return SliceMoves(*np.divmod(sources, len(slice_)), steps, targets, rates)
 
     @lazy
     def _course(self) -> tuple[Indices, Indices, Floats, Floats]:

@@ -40,7 +40,7 @@ def surges(table: Table, solved: SolvedSet, *, of_level: bool) -> Iterator[tuple
     for column in [0] * of_level + list(
         range(2, points.shape[1] if table.space.all_phases() is None else 0)
     ):
-        steps = reached[:, column] - points[sources, column]
+        steps = reached[:, column] - points[:, column][sources]
         for sign in (1, -1) if column else (1,):
             drifts, gross = (
                 np.bincount(sources, own * rates, len(edge)) for own in (sign * steps, abs(steps))
