@@ -3,7 +3,7 @@
 enum { LEAST_PART = 1 << 14 };
 /* A constant on each group has too much energy, and so corrects too little. */
 #define OVERCORRECTION 1.5
-#define FALL_OF_WORK 0.6
+#define FALL_OF_WORK 0.55
 
 typedef struct {
     const Grid *grid;
@@ -91,6 +91,8 @@ static Grid *grids_from(Worker *w, const qh_chain *chain, const double *visits, 
     const Coarse *c = &grid->coarse;
     grid->coarse = qh_aggregate(w, chain, visits);
     grid->next = grids_from(w, &c->chain, c->visits, c->groups[anchor], drain);
+    qh_discard(c->chain.sources, grid->next->rows[c->chain.size].first * sizeof(int32_t));
+    qh_discard(c->chain.chances, grid->next->rows[c->chain.size].first * sizeof(double));
     grid->smooth = pairs(w, size);
     grid->b = pairs(w, c->chain.size), grid->x = pairs(w, c->chain.size);
     grid->again = pairs(w, c->chain.size);

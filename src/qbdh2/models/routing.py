@@ -30,7 +30,7 @@ METHODS, LEVELS_FIRST = ("auto", "levels", "states", "transform"), "levels first
 LIKELY_FIRST = "likely states first"
 # Of rtol: the time that the first set of states may leave out, which suits a mean and a tail of 1%;
 # and the error of a solve.
-_LEFT_OUT, _SOLVE = 1 / 160, 1 / 6
+_LEFT_OUT, _SOLVE = 1 / 128, 1 / 6
 
 Source = Description | Unending | Unbounded
 
