@@ -21,6 +21,9 @@ _BATCH = 1 << 14
 # While the edge is as likely as any state, all that score within this of it are listed. A narrower
 # set could block a queue, and so make it seem unstable.
 _WIDTH = 14
+# A flood may pass its size by this factor. It goes on that far if the logarithm of what it leaves
+# out is within the second figure of its goal, since that saves a solve.
+_STRETCH, _NEARLY = 1.5, 2
 # A counter is slow if the scores fall by less than this for each of its values, and if it spans so
 # many times the thickness of the set.
 _SLOW, _SLENDER = 0.09, 15
@@ -48,6 +51,7 @@ def widen(
 ) -> bool:
     """Whether the forecast from the last solve says that the goal is met."""
     asker, (goal, most, room) = Asker(table), reach
+    utmost = min(_STRETCH * most, room)
 
     def follow(limit: float) -> Floats:
         while len(wave := flood.follow(forecast.slopes(), int(min(2 * limit, room)), _BATCH)):
@@ -64,7 +68,7 @@ def widen(
         scale = min(solved.way_back, 1e250) * float(np.clip(ratio, 0.1, 1))
     while len(claims) and (highest := float(claims.max())) >= LOWEST_SCORE:
         excess = math.log(scale * np.exp(claims).sum() / goal) if goal else math.inf
-        if not is_first and (excess <= 0 or len(flood) >= most):
+        if not is_first and (excess <= 0 or len(flood) >= (utmost if excess < _NEARLY else most)):
             is_enough = excess <= 0
             break
         if highest > top - 1 and (solved is None or solved.edge_score > top - 1):
@@ -73,7 +77,7 @@ def widen(
         else:
             step = min(max(top - highest, 0) / 8 + 0.05, max(excess, 0) + 0.1)
             flood.lower(max(highest - step, LOWEST_SCORE))
-            claims = follow(min(1.5 * most, room))
+            claims = follow(utmost)
         is_first = False
     is_falling = solved and solved.left_out < _FALLING
     if is_falling and LOWEST_SCORE < claims.max(initial=-math.inf) < top - _DEPTH:
