@@ -107,7 +107,7 @@ def walks(count: int = 5, size: int = 10) -> Grid:
 
 
 # The rate of "enters", by the number of tokens.
-KANBAN = {1: 0.0925846346, 2: 0.1738717062, 3: 0.2330711660}
+KANBAN = {1: 0.0925846346, 2: 0.1738717062, 3: 0.2330711660, 4: 0.2758897531}
 
 
 def kanban(tokens: int) -> Grid:

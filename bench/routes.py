@@ -130,8 +130,8 @@ def finite_grids(quick: bool, _: Path | None) -> str:
     rows = []
     for tokens in (1,) if quick else (3, 4):
         seconds, found = timed(partial(kanban, tokens))
-        other, right = timed(partial(by_peer, tokens)) if has("pyamg") else (math.nan, found)
-        for own in (right, grids.KANBAN.get(tokens, right)):
+        other, right = timed(partial(by_peer, tokens)) if has("pyamg") else (math.nan, None)
+        for own in filter(None, (right, grids.KANBAN[tokens])):
             require(abs(found / own - 1) <= 1e-6, f"the throughput {found}")
         rows.append([f"Kanban with {tokens} tokens", f"{seconds:.1f}", f"{other:.1f}"])
     others = {
@@ -188,6 +188,8 @@ def heavy_traffic(quick: bool, _: Path | None) -> str:
         [
             ("3 queues at load 0.9", "line", (3, 0.9, 0.2), True, {}),
             ("The same on two threads", "line", (3, 0.9, 0.2), False, {"workers": 2}),
+            ("3 queues at load 0.95", "line", (3, 0.95, 0.2), False, {}),
+            ("The same on two threads", "line", (3, 0.95, 0.2), False, {"workers": 2}),
             ("2 queues at load 0.9999", "line", (2, 0.9999), True, {}),
             ("E2/Cox5/10 at load 0.85", "erlang_cox", (10, 0.85), True, {"method": "transform"}),
             ("E2/Cox5/10 at load 0.99", "erlang_cox", (10, 0.99), True, {"method": "transform"}),

@@ -10,7 +10,7 @@ import math
 import os
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -162,18 +162,57 @@ def calls_alone(rule: Rule, states: list[tuple[int, Any]]) -> None:
     deque(itertools.chain.from_iterable(itertools.starmap(rule, states)), 0)
 
 
+def impatient_tandem_rule(c: int) -> Rule:
+    """No two levels are alike."""
+
+    def moves(n: Any, second: Any) -> Moves:
+        yield n + 1, second, 4.0 * c * (n < c)
+        yield n - 1, second, 0.1 * n
+        yield n - 1, second + 1, 2.0 * (n > 0) * (second < c)
+        yield n, second - 1, 4.0 * (second > 0)
+
+    return moves
+
+
+def shared_room_rule(c: int) -> Rule:
+    """The second queue has no bound of its own."""
+
+    def moves(n: Any, second: Any) -> Moves:
+        yield n + 1, second, 1.0 * (n + second < c)
+        yield n - 1, second + 1, 2.0 * (n > 0)
+        yield n, second - 1, 4.0 * (second > 0)
+
+    return moves
+
+
 def building(quick: bool) -> str:
     """With no word on what repeats, so that the rule is called for each state."""
-    c = 31 if quick else 706
-    phases = list(itertools.product(range(c + 1), range(2)))
-    states = [(n, phase) for n in range(c + 1) for phase in phases if n or not phase[1]]
-    build = partial(Chain.from_rules, tandem_rule(c), (0, (0, 0)))
-    tasks: dict[str, Callable[[], object]] = {
-        "The calls alone": partial(calls_alone, tandem_rule(c), states),
-        "Plain rule": build,
-        "Vectorized rule": partial(build, vectorized=True),
+    tandem, square, room = (31, 40, 50) if quick else (706, 999, 1412)
+    staged = list(itertools.product(range(tandem + 1), range(2)))
+    cases: dict[str, tuple[Rule, Iterable[Any]]] = {
+        "Tandem": (
+            tandem_rule(tandem),
+            ((n, own) for n in range(tandem + 1) for own in staged if n or not own[1]),
+        ),
+        "With impatience": (
+            impatient_tandem_rule(square),
+            itertools.product(range(square + 1), repeat=2),
+        ),
+        "In a shared room": (
+            shared_room_rule(room),
+            ((n, k) for n in range(room + 1) for k in range(room + 1 - n)),
+        ),
     }
-    return ratios(f"{len(states):,} states", race(tasks, 3))
+    rows = []
+    for name, (rule, every) in cases.items():
+        build = partial(Chain.from_rules, rule, (states := list(every))[0])
+        tasks: list[Callable[[], object]]
+        tasks = [partial(calls_alone, rule, states), build, partial(build, vectorized=True)]
+        calls, plain, vectorized = race(dict(enumerate(tasks)), 1 if quick else 3).values()
+        figures = calls, plain, vectorized, plain / calls, plain / vectorized
+        rows.append([name, f"{len(states):,}", *(f"{own:.3g}" for own in figures)])
+    seconds = "The calls alone (s)", "Plain rule (s)", "Vectorized (s)"
+    return markdown(["Model", "States", *seconds, "Plain / calls", "Plain / vectorized"], rows)
 
 
 def backlog(quick: bool) -> str:

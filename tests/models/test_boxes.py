@@ -34,6 +34,13 @@ def shared_room(n, k):
     yield n, k - 1, 1.0 * k
 
 
+def blocked_entry(n, k):
+    """The phase is bounded only through the level."""
+    yield n + 1, k, 1.0 * (n + k < 50)
+    yield n - 1, k + 1, 1.1 * (n > 0)
+    yield n, k - 1, 1.2 * (k > 0)
+
+
 def by_table(n, k):
     """It fails beyond its ends, and never visits the lowest levels."""
     yield n + 1, k, np.r_[np.ones(70), 0][n]
@@ -69,6 +76,7 @@ def boxed(monkeypatch):
         (tandem, (0, (0, 0)), "continuous", True),
         (impatient, (40, -7), "discrete", True),
         (shared_room, (0, 0), "continuous", True),
+        (blocked_entry, (0, 0), "continuous", True),
         (by_table, (20, 0), "continuous", True),
         (late_annex, (0, 0), "continuous", False),
     ],

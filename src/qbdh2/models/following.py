@@ -37,10 +37,6 @@ class Setting(NamedTuple):
 class _OpenSpace(RuleSpace):
     """A rule gives the moves of any state, also of one that its own start never leads to."""
 
-    def __init__(self, statement: Statement, known: Description | None) -> None:
-        super().__init__(statement, known)
-        self.is_vectorized = statement.vectorized
-
     def phases_of(self, start: Start) -> Numbers:
         return np.asarray(self._caller.numbers_of(start.labels)[start.places])
 

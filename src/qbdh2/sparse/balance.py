@@ -134,7 +134,7 @@ class Balancer:
 
 def cheaply_eliminated(chain: SparseChain) -> Balance | None:
     plan = _plan(chain, _cheap_operations(chain))
-    return plan and _eliminated(chain, np.ones(chain.size), plan, 1)
+    return _eliminated(chain, np.ones(chain.size), plan, 1) if plan else None
 
 
 def _cheap_operations(chain: SparseChain) -> float:

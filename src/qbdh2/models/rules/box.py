@@ -1,4 +1,4 @@
-"""A vectorized rule whose counters each have a bound of their own.
+"""A vectorized rule whose level and counters are all bounded.
 
 A search asks about one narrow wave after another. Here the rule is asked about whole levels of the
 *box* within those bounds, and the search comes afterwards. The bounds are a guess: if the start
@@ -85,15 +85,23 @@ def _guessed(explorer: Explorer, caller: Caller) -> _Box | None:
     spans = [high - low + 1 for low, high in zip(*_corners(points), strict=True)]
     if len(points) < math.prod(spans) * max(0.5 / math.factorial(len(spans)), _LEAST_FILL):
         return None
-    before, after, ends = points[moves["source"]], points[moves["target"]], [points]
+    before, after = points[moves["source"]], points[moves["target"]]
+    ends, unbounded = [points], []
     for axis, sign in ((axis, sign) for axis in range(len(spans)) for sign in (1, -1)):
         (outwards,) = (sign * (after - before)[:, axis] > 0).nonzero()
         if len(outwards):
             furthest = outwards[(sign * after[outwards, axis]).argmax()]
-            if (end := _end_of_line(caller, before[furthest], axis, sign)) is None:
+            if (end := _end_of_line(caller, before[furthest], axis, sign)) is not None:
+                ends.append(end)
+            elif axis and sign > 0:
+                unbounded.append(axis)
+            else:
                 return None
-            ends.append(end)
+    if unbounded and explorer.seems_endless(set()):
+        return None
     lows, highs = _corners(np.vstack(ends))
+    # A counter with no bound of its own often shares the level's room.
+    highs = [max(high, highs[0]) if axis in unbounded else high for axis, high in enumerate(highs)]
     sides = [high - low + 1 for low, high in zip(lows, highs, strict=True)]
     fits = math.prod(sides[1:]) < MOST_PHASES and math.prod(sides) < MOST_STATES
     return _Box(lows, sides) if fits and highs[0] <= MOST_LEVELS else None

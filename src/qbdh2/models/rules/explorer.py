@@ -63,10 +63,13 @@ class Explorer:
         if self._due < _PATIENCE and self.caller.phase_count > _SCANNED:
             self._test_counters()
 
-    def _test_counters(self) -> None:
+    def seems_endless(self, tested: set[tuple[int, int]]) -> bool:
         states, first = self.states, self.statement.first
         levels = np.where(states["folded"] == first, first, states["level"])
-        if has_endless_counter(self.caller, levels, states["phase"], self._tested):
+        return has_endless_counter(self.caller, levels, states["phase"], tested)
+
+    def _test_counters(self) -> None:
+        if self.seems_endless(self._tested):
             raise PhaseLimitError("the phases have no end", BOUND_THE_PHASES)
 
     def _follow_from_fold(self, top: int) -> int:

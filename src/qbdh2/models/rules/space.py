@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class RuleSpace:
 
     def __init__(self, statement: Statement, known: Description | None = None) -> None:
         self._caller, self._known = caller_of(statement._replace(first=NEVER, last=NEVER)), known
-        self.start = statement.start[0], 0
+        self.start, self.is_vectorized = (statement.start[0], 0), statement.vectorized
 
     @property
     def phase_count(self) -> int:
@@ -59,6 +59,9 @@ class RuleSpace:
 
     def all_phases(self) -> Numbers | None:
         return self._all_phases
+
+    def whole_levels(self, levels: Sequence[int]) -> None:
+        """Only a search finds the phases of a level."""
 
     def is_in_marginal(self, levels: Numbers) -> Mask:
         return np.ones(len(levels), bool)

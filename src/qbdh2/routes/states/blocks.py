@@ -26,6 +26,8 @@ class BlockSpace:
     A stretch's moves are listed when one of its states is first asked for.
     """
 
+    is_vectorized = False
+
     def __init__(self, description: Description, beyond: Beyond | None = None) -> None:
         self.description, self._beyond, stretches = description, beyond, description.stretches
         self.top = np.inf if beyond else description.top
@@ -114,6 +116,11 @@ class BlockSpace:
 
     def all_phases(self) -> Numbers:
         return np.arange(self.phase_count)
+
+    def whole_levels(self, levels: Sequence[int]) -> tuple[Numbers, Numbers]:
+        known = np.array([n for n in levels if n <= self.description.top], np.int64)
+        phases = [self.description.stretch_at(n).phases for n in known.tolist()]
+        return known.repeat([*map(len, phases)]), np.concatenate([known[:0], *phases])
 
     def is_in_marginal(self, levels: Numbers) -> Mask:
         (description := self.description).require_marginal()

@@ -6,6 +6,8 @@ The time to come back from a phase is then found without subtraction, however lo
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
 from scipy.sparse.csgraph import dijkstra
@@ -86,7 +88,7 @@ def _mixed(
     places[others] = np.arange(size)
     (entered,) = inflow.nonzero()
     moves = table.space.moves(np.full(len(entered), levels[-1]), others[entered])
-    rises, falls = (inflow[entered] @ own for own in _rises_and_falls(moves, len(entered)))
+    rises, falls = (np.sum(inflow[entered] * own) for own in _rises_and_falls(moves, len(entered)))
     parts = [
         _mixed_rows(
             table, others[start : start + _BATCH], places, size, levels, shares, rises / falls
@@ -122,7 +124,8 @@ def _mixed_rows(
     is_absent = ~weights.any(axis=0)
     weights /= weights.sum(axis=0) + is_absent
     # A phase that none of these levels has is a matter for the look along the level.
-    total, exits = csr_array((count, size)), 1e100 * is_absent
+    exits = 1e100 * is_absent
+    total: Any = csr_array((count, size))
     for own, weight in zip(each, weights, strict=True):
         rows, cols = np.ascontiguousarray(own["source"]), places[own["target"]]
         rates, is_back = own["rate"] * weight[rows], cols == size

@@ -35,6 +35,10 @@ class Space(Protocol):
     @property
     def move_names(self) -> tuple[str, ...]: ...
 
+    @property
+    def is_vectorized(self) -> bool:
+        """Whether the phases of any counters, and their moves, cost little in bulk."""
+
     def moves(self, levels: Numbers, phases: Numbers) -> Records:
         """In any order, with an index as source and a phase as target."""
 
@@ -48,6 +52,9 @@ class Space(Protocol):
 
     def all_phases(self) -> Numbers | None:
         """Those of all levels together, if they are known."""
+
+    def whole_levels(self, levels: Sequence[int]) -> tuple[Numbers, Numbers] | None:
+        """The levels and phases of all their states, if the moves of these cost little."""
 
     def is_in_marginal(self, levels: Numbers) -> Mask: ...
 

@@ -83,7 +83,7 @@ class Asker:
         """The search has `found` so many states until now."""
         self._table.ask(states)
         self._waves = self._waves + 1 if len(states) < _FEW else 0
-        if self._waves and hasattr(self._table.space, "description"):
+        if self._waves:
             self._ask_whole_levels(states)
         was_right, self._hoped = found >= self._hoped, math.inf
         if self._last is not None and self._waves > (0 if was_right else self._due):
@@ -100,8 +100,8 @@ class Asker:
         levels, count = {*table.listing.levels[states].tolist()}, table.space.phase_count
         if self._wasted > self._patience * max(len(levels) * count, _FEW * _STATES_OF_A_WAVE):
             self._wasted, self._patience = 0, 2 * self._patience
-            for level in sorted(levels):
-                table.may_ask(table.listing.find(np.full(count, level), np.arange(count)))
+            if whole := table.space.whole_levels(sorted(levels)):
+                table.may_ask(table.listing.find(*whole))
 
     def _ask_ahead(self, states: States, before: States) -> bool:
         table = self._table

@@ -88,8 +88,7 @@ class Lister:
 
     def __init__(self, table: Table, tick: Callable[[], object] = lambda: None) -> None:
         self.table, self._tick, self._may_guess = table, tick, True
-        # A vectorized rule numbers the phases of given counters at little cost.
-        self._is_lattice = getattr(table.space, "is_vectorized", False)
+        self._is_lattice = table.space.is_vectorized
         self._most = min(_MOST, memory_bytes() // _BYTES_OF_A_STATE)
         self.obstacle: str | None = None
         self._may_box = True
@@ -180,15 +179,10 @@ class Lister:
         return self._may_box
 
     def _whole_levels(self, levels: range, room: int) -> States | None:
-        """Only blocks list a level's phases, and give their moves at little cost."""
-        known = getattr(self.table.space, "description", None)
-        if known is None or len(levels) * max(known.phase_count, _LEVEL) > room:
+        space = self.table.space
+        if len(levels) * max(space.phase_count, _LEVEL) > room:
             return None
-        levels = levels[: int(min(max(known.top + 1 - levels.start, 0), len(levels)))]
-        phases = [known.stretch_at(level).phases for level in levels] or [np.zeros(0, int)]
-        return self.table.listing.find(
-            np.repeat(levels, [*map(len, phases)]), np.concatenate(phases)
-        )
+        return self.table.listing.find(*whole) if (whole := space.whole_levels(levels)) else None
 
     def _ask_ahead(self, wave: States, count: int, layers: float) -> int:
         """About so many states, on lines along the moves to new ones. Returns their number."""
