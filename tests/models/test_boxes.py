@@ -36,7 +36,7 @@ def shared_room(n, k):
 
 def blocked_entry(n, k):
     """The phase is bounded only through the level."""
-    yield n + 1, k, 1.0 * (n + k < 50)
+    yield n + 1, k, 1.0 * (n + k < 30)
     yield n - 1, k + 1, 1.1 * (n > 0)
     yield n, k - 1, 1.2 * (k > 0)
 
