@@ -169,7 +169,7 @@ def short(quick: bool) -> str:
         (taylor, other), ours = timed(partial(_whole, by_expm_multiply, case)), found["qbdh2"][1]
         for own in (case.right, found["steps"][1], other):
             _agree(ours, own, name)
-        again = race(tasks | {"rules": case.chain}, 1 if quick or found["steps"][0] > 0.5 else 5)
+        again = race(tasks | {"rules": case.chain}, 1 if quick or found["steps"][0] > 0.5 else 15)
         whole, steps = (min(found[key][0], again[key]) for key in tasks)
         seconds = (f"{own:.3g}" for own in (whole, again["rules"], steps, taylor))
         rows.append([name, f"{ours:.8g}", *seconds, f"{whole / steps:.2g}"])

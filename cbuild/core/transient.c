@@ -73,24 +73,23 @@ qh_status qh_truncate_listing(qh_control *control, const qh_listing *listing, co
 typedef struct {
     const qh_generator *generator;
     const double *stays, *limits;
-    double scale, *vectors;
+    double *vectors;
     int64_t *count;
 } Steps;
 
 enum { SHORT_ROW = 4 };
 
-/* The rates are scaled first, lest a tiny rate times a tiny probability underflow. */
-static inline double inflow(const qh_generator *g, double scale, const double *from, idx j) {
+static inline double inflow(const qh_generator *g, const double *from, idx j) {
     const int32_t *sources = g->sources + g->starts[j];
     const double *rates = g->rates + g->starts[j];
     double total = 0;
     idx count = g->starts[j + 1] - g->starts[j];
-    for (; count > SHORT_ROW; count--) total += scale * rates[count - 1] * from[sources[count - 1]];
+    for (; count > SHORT_ROW; count--) total += rates[count - 1] * from[sources[count - 1]];
     /* Most rows are so short that a loop would cost as much as its body. */
-    if (count > 0) total += scale * rates[0] * from[sources[0]];
-    if (count > 1) total += scale * rates[1] * from[sources[1]];
-    if (count > 2) total += scale * rates[2] * from[sources[2]];
-    if (count > 3) total += scale * rates[3] * from[sources[3]];
+    if (count > 0) total += rates[0] * from[sources[0]];
+    if (count > 1) total += rates[1] * from[sources[1]];
+    if (count > 2) total += rates[2] * from[sources[2]];
+    if (count > 3) total += rates[3] * from[sources[3]];
     return total;
 }
 
@@ -101,17 +100,16 @@ static void take_steps(Worker *w, void *argument) {
         qh_checkpoint(w);
         const double *restrict from = job.vectors + step * g.size;
         double *restrict to = job.vectors + (step + 1) * g.size;
-        if (inflow(&g, job.scale, from, 0) > job.limits[step]) {
+        if (inflow(&g, from, 0) > job.limits[step]) {
             *job.count = step;
             return;
         }
-        for (idx j = 0; j < g.size; j++)
-            to[j] = job.stays[j] * from[j] + inflow(&g, job.scale, from, j);
+        for (idx j = 0; j < g.size; j++) to[j] = job.stays[j] * from[j] + inflow(&g, from, j);
     }
 }
 
 qh_status qh_take_steps(qh_control *control, const qh_generator *generator, const double *stays,
-                        double scale, const double *limits, int64_t *count, double *vectors) {
-    Steps job = {generator, stays, limits, scale, vectors, count};
+                        const double *limits, int64_t *count, double *vectors) {
+    Steps job = {generator, stays, limits, vectors, count};
     return qh_run(control, take_steps, &job, NULL);
 }

@@ -30,9 +30,9 @@ qh_status qh_truncate_listing(qh_control *control, const qh_listing *listing, co
                               qh_generator *generator);
 
 /* Fill the rows that follow the first of `vectors`, each one step after the last. A step keeps the
- * share `stays` of each state, and moves `scale` times the rates. It ends after `*count` steps, or
+ * share `stays` of each state, and takes the rates as chances. It ends after `*count` steps, or
  * before step k if that would bring more than limits[k] to state 0, and sets `*count`. */
 qh_status qh_take_steps(qh_control *control, const qh_generator *generator, const double *stays,
-                        double scale, const double *limits, int64_t *count, double *vectors);
+                        const double *limits, int64_t *count, double *vectors);
 
 #endif

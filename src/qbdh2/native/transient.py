@@ -66,10 +66,10 @@ class Generator(NamedTuple):
     def struct(self) -> Any:
         return ffi.new("qh_generator *", (len(self.totals), *map(pointer, self)))
 
-    def take_steps(self, stays: Floats, scale: float, limits: Floats, vectors: Floats) -> int:
-        """One for each limit at most. Returns their number."""
+    def take_steps(self, stays: Floats, limits: Floats, vectors: Floats) -> int:
+        """With its rates as chances, and one for each limit at most. Returns their number."""
         count = ffi.new("int64_t *", len(limits))
-        arguments = self.struct(), doubles(stays), scale, doubles(limits), count, pointer(vectors)
+        arguments = self.struct(), doubles(stays), doubles(limits), count, pointer(vectors)
         cost = 20 * len(limits) * len(self.rates)
         call(lib.qh_take_steps, arguments, 0, cost, owners=(self, vectors))
         return int(count[0])

@@ -59,18 +59,19 @@ def uniformized(task: Task, lister: Lister, rate: float) -> Span | Truncation:
     done, readings = 0, list[Floats]()
     while True:
         stays, gauges = truncation.stays(rate), task.gauges and task.gauges(truncation)
+        chances = truncation.generator._replace(rates=truncation.generator.rates / rate)
         chunk = max(_ENTRIES // truncation.size, _FEWEST_STEPS, min(len(means), 32))
         vectors = np.empty((min(chunk, count - done) + 1, truncation.size))
         vectors[0], is_leaking = vector, False
         while not is_leaking and done <= count:
             own = limits[done : done + chunk]
-            made = truncation.generator.take_steps(stays, 1 / rate, own, vectors)
+            made = chances.take_steps(stays, own, vectors)
             is_leaking = made < len(own)
             rows = vectors[: made + (done + made == count)]
             places = slice(done, done + len(rows))
             if len(rows) and at_end[places].any():
                 end += at_end[places] @ rows
-            if len(rows) and (task.is_cumulative or len(means) > 1):
+            if len(rows) and (task.is_cumulative or means[0] < means[-1]):
                 _add(wanted, means, steps[places], rows, task)
             if gauges is not None:
                 readings.append(rows @ gauges)
@@ -87,7 +88,7 @@ def uniformized(task: Task, lister: Lister, rate: float) -> Span | Truncation:
     if task.is_cumulative:
         wanted /= rate
     else:
-        wanted[-1] = end
+        wanted[means == means[-1]] = end
     # The logarithms of the weights are as large as count times log(count).
     rounding = ROUNDOFF * (count + 1) * (4 + math.log(count + 1))
     doubt = Doubt(rounding, dropped=0.0 if is_discrete else 2 * tail)
