@@ -30,7 +30,9 @@ _APART, _MOST_REGIONS = 1e8, 4
 _SETTLED, _MOST_RELAXATIONS = 2.5, 40
 # A bound on the errors of a correction says nothing above this.
 _USABLE = 0.1
-_ROUGH_CYCLES, _CYCLES, _MOST_CORRECTIONS = 8, 80, 6
+# The error at which a solve that serves only for a forecast may end.
+_ROUGH = 0.02
+_ROUGH_CYCLES, _CYCLES, _MOST_CORRECTIONS = 20, 80, 6
 
 
 class Balance(NamedTuple):
@@ -80,7 +82,8 @@ class Balancer:
             return _eliminated(chain, guess, plan, self._workers)
         visits = self._relaxed(chain, guess)
         if tolerance is None:
-            return self._corrected(chain, visits, 0.0, int(min(allowance**1.5, 8) * _ROUGH_CYCLES))
+            cycles = int(min(allowance**1.5, 4) * _ROUGH_CYCLES)
+            return self._corrected(chain, visits, _ROUGH, cycles)
         found = self._corrected(chain, visits, tolerance, _CYCLES)
         if math.isinf(found.error) and (plan := _plan(chain, _FOR_STIFF * cheap)):
             return _eliminated(chain, found.visits, plan, self._workers)
