@@ -292,3 +292,12 @@ def test_an_overloaded_buffer_that_one_level_ends_does_not_repeat(phases, top):
 
     with pytest.raises(InvalidInputError, match=f"do not repeat.*level {top},"):
         rules(buffer, (0, 0), repeats_from=1)
+
+
+def test_an_overloaded_finite_buffer_is_tested_up_to_its_top():
+    def buffer(n, j):
+        yield n + 1, j, 2 * (n < 9000)
+        yield n - 1, j, (n > 0) + (n == 8995)
+
+    with pytest.raises(InvalidInputError, match=r"do not repeat.*level 8995,"):
+        rules(buffer, (0, 0), repeats_from=1, repeats_until=8999)

@@ -19,6 +19,7 @@ from qbdh2 import (
     QBD,
     AccuracyWarning,
     Chain,
+    HMatrix,
     InvalidInputError,
     Level,
     QbdError,
@@ -456,7 +457,7 @@ def test_progress_and_an_interrupt(method, capsys):
     assert pi.expect(is_rare) == solved(method).expect(is_rare)
 
 
-@pytest.mark.parametrize(("load", "method"), [(0.5, "states"), (0.995, "levels")])
+@pytest.mark.parametrize(("load", "method"), [(0.5, "states"), (0.95, "levels")])
 def test_a_large_g_gives_way_to_few_likely_states(load, method, monkeypatch):
     monkeypatch.setattr(solution, "_LARGE_G", 0)
     pi = gallery.jackson(9000, (load, 0), (1, 1), (1, 0)).solve().stationary()
@@ -464,3 +465,11 @@ def test_a_large_g_gives_way_to_few_likely_states(load, method, monkeypatch):
     assert pi.moment(1) == pytest.approx(load / (1 - load), 1e-11 if method == "states" else 1e-8)
     assert pi.tail(400) == close(load**400)
     assert pi.decay_rate == close(load)
+
+
+def test_a_large_g_of_hierarchical_blocks_goes_by_levels(monkeypatch):
+    monkeypatch.setattr(solution, "_LARGE_G", 0)
+    model = gallery.jackson(3000, (0.2, 0), (1, 1), (1, 0))
+    blocks = {name: HMatrix.from_sparse(getattr(model, name)) for name in ("down", "local", "up")}
+    pi = QBD(**blocks, time="continuous").solve().stationary()
+    assert (pi.method, pi.moment(1)) == ("levels", close(0.25))

@@ -84,10 +84,10 @@ class Routing:
     def stationary(self, method: str, again: Callable[[], Stationary]) -> Stationary:
         if method == "auto" and not is_quick_by_levels(self._known):
             order = self._by_cost()
-        elif method in ("auto", LEVELS_FIRST):
-            order = [self._levels, Opening(self._after_levels)]
-        elif method == LIKELY_FIRST:
+        elif method == LIKELY_FIRST and not is_quick_by_levels(self._known):
             order = [Opening(self._few_states), self._levels, Opening(self._after_levels)]
+        elif method in ("auto", LEVELS_FIRST, LIKELY_FIRST):
+            order = [self._levels, Opening(self._after_levels)]
         elif method == "levels":
             order = [self._levels]
         else:

@@ -161,7 +161,7 @@ class Solution:
     def stationary(self, rtol: float | None = None, progress: bool = False) -> Stationary:
         """The stationary distribution, from this G.
 
-        Where G takes over 250 MB, and few states have any probability, they are
+        Where a hierarchical G takes over 250 MB, and few states are likely, they are
         [solved alone](routes.md), and as accurately. G then serves the questions that need it.
 
         Parameters
@@ -208,7 +208,8 @@ class Solution:
         # Such a chain has no fault that a first attempt could show.
         is_sound = boundary is None and ar.leaf_size >= self._chain.size
         routing = Routing(description, route, rtol, is_sound=is_sound)
-        method = LIKELY_FIRST if passage.g.nbytes > _LARGE_G else LEVELS_FIRST
+        is_large = passage.g.nbytes > _LARGE_G and ar.leaf_size < self._chain.size
+        method = LIKELY_FIRST if is_large else LEVELS_FIRST
         return routing.stationary(method, partial(self._stationary, rtol))
 
     def __repr__(self) -> str:

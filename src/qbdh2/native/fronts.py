@@ -1,4 +1,4 @@
-"""Sparse elimination by fronts or in a band, for real or complex matrices given as rates and row sums."""
+"""Sparse elimination by fronts or in a band, of real or complex rates with their row sums."""
 
 from __future__ import annotations
 
@@ -38,16 +38,8 @@ class Plan:
         own = self.struct()
         arguments = small_integers(rows), small_integers(cols), own
         call(lib.qh_dissect, arguments, size, 2000 * len(rows), owners=self)
-        names = (
-            "size",
-            "entry_count",
-            "reach",
-            "front_count",
-            "border_count",
-            "value_count",
-            "operations",
-        )
-        self._counts = {name: getattr(own, name) for name in names}
+        found = "reach", "front_count", "border_count", "value_count", "operations"
+        self._counts |= {name: getattr(own, name) for name in found}
         used = dict.fromkeys(("borders", "in_parent"), own.border_count)
         for name, count in (used | {"fronts": own.front_count * _FRONT_WORDS}).items():
             self._arrays[name] = self._arrays[name][:count].copy()

@@ -26,9 +26,10 @@ _FAR, _RATIO = 1_000_003, 1.25
 _DEPTH = 70
 # Up to this many phases their decay is measured. More get this many levels for each.
 _MEASURED, _LEVELS_A_PHASE = 64, 100
-# A level that drifts upwards has no weight anywhere, and gets so many. Whether it does is asked
-# only where that takes fewer than the second figure of operations.
+# A level that drifts upwards without end has no weight anywhere, and gets so many. Whether it does
+# is asked only where that takes fewer than the second figure of operations.
 _RISING, _CHEAP = 2048, 1e8
+# The phases start afresh at this chance, and the drift must be this share of all changes of level.
 _RARELY, _SURELY = 1e-100, 0.01
 _SAME_RATE = 1e-13
 
@@ -53,7 +54,7 @@ class Claim:
         )
         calls = min(_MOST_CALLS, _MOST_MOVES * size // max(len(self._moves), 1))
         near = max(min(_CALLS_NEARBY, calls) // size, 2)
-        if (depth := self._depth()) > _RISING and self._rises():
+        if (depth := self._depth()) > _RISING and fold.last == NEVER and self._rises():
             depth = _RISING
         depth = max(min(depth // fold.period, calls), near)
         count = max(math.ceil(math.log(max(np.max(ends), 1) / depth, _RATIO)), 0)

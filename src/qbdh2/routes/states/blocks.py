@@ -118,7 +118,7 @@ class BlockSpace:
         return np.arange(self.phase_count)
 
     def whole_levels(self, levels: Sequence[int]) -> tuple[Numbers, Numbers]:
-        known = np.array([n for n in levels if n <= self.description.top], np.int64)
+        known = np.array([n for n in levels if n <= self.top], np.int64)
         phases = [self.description.stretch_at(n).phases for n in known.tolist()]
         return known.repeat([*map(len, phases)]), np.concatenate([known[:0], *phases])
 
