@@ -12,8 +12,6 @@ typedef struct {
     double *given, *x, *border, *pivots;
 } Solve;
 
-#define INLINE static inline __attribute__((always_inline))
-
 typedef struct {
     idx p, b;
     const char *leaving, *inverse, *entering;

@@ -6,8 +6,6 @@
 
 #include "numbers.h"
 
-#define INLINE static inline __attribute__((always_inline))
-
 enum { ROWS_UNCHECKED = 1 << 14 };
 
 INLINE Number load(const qh_numbers kind, const void *array, idx i) {

@@ -6,6 +6,9 @@
 
 #include "dense.h"
 
+/* For a function that is given the kind of its numbers as a constant. */
+#define INLINE static inline __attribute__((always_inline))
+
 typedef struct {
     double re, im;
 } Number;

@@ -12,6 +12,7 @@ from .._states import LimitError as LimitError
 from .._states import Table as Table
 from .._states import box_classes as box_classes
 from .._states import box_moves as box_moves
+from .._types import Floats
 
 Records: TypeAlias = NDArray[Any]
 
@@ -61,6 +62,12 @@ def moves_from(*fields: ArrayLike) -> Records:
 def joined(moves: list[Records]) -> Records:
     """As plain bytes, which NumPy joins far more quickly than records."""
     return np.concatenate([part.view(np.uint8) for part in moves]).view(MOVE)
+
+
+def rises_and_falls(moves: Records, count: int) -> list[Floats]:
+    """The levels that each of so many sources gains in a unit of time, and those that it loses."""
+    flows, sources = moves["step"] * moves["rate"], moves["source"]
+    return [np.bincount(sources, np.maximum(s * flows, 0), count).astype(float) for s in (1, -1)]
 
 
 def sorted_table(table: Table, places: ArrayLike) -> Sorted:

@@ -8,7 +8,7 @@ leads out of the box, or to a fault, the chain is left to the explorer.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
@@ -65,14 +65,17 @@ def listing_of_box(explorer: Explorer) -> Listing | None:
     start = (statement.start[0] - box.lows[0]) * len(phases) + int((phases == 0).argmax())
     classes = np.frombuffer(box_classes(levels, len(phases), start), np.int32)
     is_reached = (classes != NOT_REACHED).reshape(len(levels), -1)
-    if (kept := _reached_moves(levels, is_reached)) is None:
+    is_used = is_reached.any(axis=0)
+    places = is_used.cumsum() - 1
+    if (kept := _reached_moves(levels, is_reached, places)) is None:
         return None
     (reached,) = is_reached.ravel().nonzero()
     heights, rows = np.divmod(
         np.r_[reached[:: 1 + len(reached) // BATCH], reached[-1]], len(phases)
     )
     caller.require_independence(box.lows[0] + heights, phases[rows])
-    return _BoxListing(statement, caller, box.lows[0], phases, kept, classes)
+    labels = caller.labels(phases[is_used].tolist())
+    return _BoxListing(statement, caller, labels, box.lows[0], kept, classes, places)
 
 
 def _points(caller: Caller, levels: Records, phases: Records) -> Indices:
@@ -158,10 +161,10 @@ def _moves_by_level(
     return found
 
 
-def _reached_moves(levels: list[bytes], is_reached: Mask) -> list[_Level] | None:
+def _reached_moves(levels: list[bytes], is_reached: Mask, places: Indices) -> list[_Level] | None:
     """Equal levels are one object. None if a move leaves the box."""
     known: dict[tuple[int, bytes], _Level] = {}
-    found, places = [], is_reached.any(axis=0).cumsum() - 1
+    found = []
     for own, is_here in zip(levels, is_reached, strict=True):
         if (key := (id(own), is_here.tobytes())) not in known:
             moves, is_whole = np.frombuffer(own, MOVE), is_here.all()
@@ -181,14 +184,14 @@ class _BoxListing(Listing):
         self,
         statement: Statement,
         caller: Caller,
+        labels: list[Hashable],
         lowest: int,
-        phases: Records,
         levels: list[_Level],
         classes: Records,
+        places: Indices,
     ) -> None:
-        is_used = (classes != NOT_REACHED).reshape(len(levels), -1).any(axis=0)
-        super().__init__(statement, caller, caller.labels(phases[is_used].tolist()))
-        self._lowest, self._classes, self._places = lowest, classes, is_used.cumsum() - 1
+        super().__init__(statement, caller, labels)
+        self._lowest, self._classes, self._places = lowest, classes, places
         self._levels = [NO_LEVEL] * lowest + [(self._shared(own), moves) for own, moves in levels]
 
     def closed_classes(self) -> list[tuple[int, str]]:

@@ -10,7 +10,7 @@ import numpy as np
 from ...blocks.operations import Block, from_triplets
 from ...errors import TooLargeError
 from ...markov.description import MOST_LEVELS, Description
-from ...native.states import NEVER, Records
+from ...native.states import NEVER, Records, rises_and_falls
 from ..trend import Sample, UnknownTrendError
 from ..unending import Unending
 from .box import listing_of_box
@@ -118,10 +118,9 @@ class ByRule(Unending):
                 raise UnknownTrendError
         moves, order, size = np.concatenate(parts), np.argsort(phases), len(phases)
         cols = order[phases[order].searchsorted(moves["target"])]
-        flows = moves["step"] * moves["rate"]
-        down, up = (np.bincount(moves["source"], np.maximum(s * flows, 0), size) for s in (-1, 1))
+        up, down = rises_and_falls(moves, size)
         total: Block = from_triplets((moves["source"], cols, moves["rate"]), (size, size))
-        return Sample(total, down.astype(float), up.astype(float), has_new_phases=len(parts) > 1)
+        return Sample(total, down, up, has_new_phases=len(parts) > 1)
 
     def _surprise(self, top: int, horizon: int) -> int | None:
         self._explored.before_scan()

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import bicgstab
 from ..._types import Floats, Indices
 from ...native.fronts import Factors, plan_within
 from ...native.listing import States
-from ...native.states import Records
+from ...native.states import rises_and_falls
 from ...sparse.balance import LEAK
 from .solved import SolvedSet
 from .space import Numbers
@@ -38,7 +38,7 @@ def rare_phases(
     is_listed = np.bincount(listing.phases[members], minlength=table.space.phase_count) > 0
     others, edge = phases[~is_listed[phases]], np.flatnonzero(solved.is_at_edge)
     sources, moves = listing.moves_of(members[edge])
-    reached, places = listing.targets[moves], np.full(table.space.phase_count, -1)
+    reached, places = listing.targets[moves], np.full(table.space.phase_count, -1, np.int32)
     places[others] = np.arange(len(others))
     if not (leaves := places[listing.phases[reached]] >= 0).any():
         return np.empty(0, np.int32), np.empty(0)
@@ -53,7 +53,7 @@ def rare_phases(
     levels, shares = _typical(
         listing.levels[members[is_outer]], solved.probabilities[is_outer], count
     )
-    masses, gains = _masses(*_mixed(table, others, inflow, levels, shares), inflow, workers)
+    masses, gains = _masses(*_mixed(table, others, places, inflow, levels, shares), inflow, workers)
     # The likeliest, and others ever further down, stand for those after them.
     order = np.argsort(-masses)[: np.count_nonzero(masses)]
     firsts = np.unique(np.geomspace(1, max(len(order), 1), _KEPT).astype(int))[: len(order)] - 1
@@ -80,15 +80,13 @@ def _typical(levels: Indices, weights: Floats, count: int) -> tuple[Indices, Flo
 
 
 def _mixed(
-    table: Table, others: Numbers, inflow: Floats, levels: Indices, shares: Floats
+    table: Table, others: Numbers, places: Numbers, inflow: Floats, levels: Indices, shares: Floats
 ) -> tuple[csr_array, Floats, Floats]:
     """The rates among the other phases, those back to the listed ones, and any upward drift."""
     size = len(others)
-    places = np.full(table.space.phase_count, size, np.int32)
-    places[others] = np.arange(size)
     (entered,) = inflow.nonzero()
     moves = table.space.moves(np.full(len(entered), levels[-1]), others[entered])
-    rises, falls = (np.sum(inflow[entered] * own) for own in _rises_and_falls(moves, len(entered)))
+    rises, falls = (np.sum(inflow[entered] * own) for own in rises_and_falls(moves, len(entered)))
     parts = [
         _mixed_rows(
             table, others[start : start + _BATCH], places, size, levels, shares, rises / falls
@@ -97,11 +95,6 @@ def _mixed(
     ]
     rates, exits, drifts = zip(*parts, strict=True)
     return csr_array(vstack(rates, "csr")), np.concatenate(exits), np.concatenate(drifts)
-
-
-def _rises_and_falls(moves: Records, count: int) -> list[Floats]:
-    flows, sources = moves["step"] * moves["rate"], moves["source"]
-    return [np.bincount(sources, np.maximum(s * flows, 0), count).astype(float) for s in (1, -1)]
 
 
 def _mixed_rows(
@@ -113,11 +106,11 @@ def _mixed_rows(
     shares: Floats,
     load: float,
 ) -> tuple[csr_array, Floats, Floats]:
-    """A listed phase has the place `size`. `load` is that of the phases at the edge."""
+    """`places` is -1 for a listed phase, and else below `size`. `load` is that at the edge."""
     count = len(phases)
     each = [table.space.moves(np.full(count, level), phases) for level in levels]
     # Where a phase loads the queue otherwise than the edge does, its levels have other weights.
-    rises, falls = _rises_and_falls(each[-1], count)
+    rises, falls = rises_and_falls(each[-1], count)
     tilts = np.nan_to_num(np.log(rises / falls) - np.log(load)).clip(-5, 5)
     weights = np.exp(np.outer(np.minimum(levels - levels[0], 20), tilts)) * shares[:, np.newaxis]
     weights *= [np.bincount(own["source"], minlength=count) > 0 for own in each]
@@ -128,7 +121,7 @@ def _mixed_rows(
     total: Any = csr_array((count, size))
     for own, weight in zip(each, weights, strict=True):
         rows, cols = np.ascontiguousarray(own["source"]), places[own["target"]]
-        rates, is_back = own["rate"] * weight[rows], cols == size
+        rates, is_back = own["rate"] * weight[rows], cols < 0
         (kept,) = (~is_back & (own["target"] != phases[rows])).nonzero()
         total += csr_array((rates[kept], (rows[kept], cols[kept])), total.shape)
         exits += np.bincount(rows[is_back], rates[is_back], count)

@@ -33,7 +33,7 @@ def surges(table: Table, solved: SolvedSet, *, of_level: bool) -> Iterator[tuple
     sources, moves = listing.moves_of(states := solved.members.states[edge])
     points, reached = np.split(table.points(np.r_[states, listing.targets[moves]]), [len(edge)])
     factors = hash_factors(points.shape[1])
-    keys = np.r_[points @ factors, reached @ factors]
+    keys, reached_keys = points @ factors, reached @ factors
     is_member = np.zeros(len(listing), bool)
     is_member[solved.members.states] = True
     rates, leaves = listing.rates[moves], ~is_member[listing.targets[moves]]
@@ -49,7 +49,7 @@ def surges(table: Table, solved: SolvedSet, *, of_level: bool) -> Iterator[tuple
             if not (is_held & (drifts > 0)).any():
                 continue
             (own,) = is_held[sources].nonzero()
-            others = np.r_[keys[: len(edge)][is_held], keys[len(edge) :][own]]
+            others = np.r_[keys[is_held], reached_keys[own]]
             others -= factors[column] * np.r_[points[is_held, column], reached[own, column]]
             gains = _gains(others, is_held, sources[own], rates[own], drifts.astype(float))
             (high,) = (gains > np.maximum(_LOW, _SHARE * abs(points[:, column]))).nonzero()

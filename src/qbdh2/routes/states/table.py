@@ -31,10 +31,9 @@ class Table:
         listing = self.listing
         counters = self.space.coordinates(listing.phases[states])
         # Most uses go down the columns.
-        return np.concatenate(
-            [listing.levels[states][np.newaxis], counters.T],
-            out=np.empty((1 + counters.shape[1], len(counters)), np.int64),
-        ).T
+        points = np.empty((len(counters), 1 + counters.shape[1]), np.int64, order="F")
+        points[:, 0], points[:, 1:] = listing.levels[states], counters
+        return points
 
     def along_counters(self, step: NDArray[Any]) -> NDArray[Any]:
         """A step between points, without its change of kind, or of a phase that is from a list."""

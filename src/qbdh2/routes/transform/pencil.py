@@ -52,6 +52,7 @@ class Pencil:
         )
         # Row sums resolve a z next to 1, which the diagonal would lose to cancellation.
         changes = np.expm1(exponents)
+        # As real and imaginary parts, lest the matrix be made complex at each point.
         parts = self._by_step @ changes.view(float).reshape(len(changes), -1)
         sums = self.ending - np.ascontiguousarray(parts).view(changes.dtype)[:, 0]
         return self.chances[:count] * np.exp(exponents)[self.steps[:count] - self._least], sums

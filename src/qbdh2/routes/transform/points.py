@@ -126,13 +126,16 @@ class LocalPoints:
         self._each(solve)
         return values
 
+    def _fresh_room(self) -> Complexes:
+        return np.empty((len(self._rule.log_z), self._pencil.plan.size), complex)
+
     @lazy
     def _room(self) -> Complexes:
         """For all iterations, since fresh pages would cost as much as a solve in a band."""
-        return np.empty((len(self._rule.log_z), self._pencil.plan.size), complex)
+        return self._fresh_room()
 
     def values(self, sources: Sources) -> Complexes:
-        return self._solved(sources, 1e-16, np.empty(self._room.shape, complex))
+        return self._solved(sources, 1e-16, self._fresh_room())
 
     def lowest_tiers(self, sources: Sources) -> Floats:
         return coefficients(self._rule, self._solved(sources, 1e-10, self._room), -sources.lowest)
