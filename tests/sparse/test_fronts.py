@@ -51,6 +51,23 @@ def test_solves_match_dense_algebra(pattern, is_complex, kernels):
         assert factors.solve(b, from_left=True) == pytest.approx(left, abs=1e-5)
 
 
+@pytest.mark.parametrize("turn", [1, np.exp(0.1j)])
+@pytest.mark.parametrize("has_hub", [False, True])
+def test_solves_that_threads_share(has_hub, turn):
+    pattern = sp.block_diag([lattice(130, 2, 1), lattice(90, 2, 1), lattice(9, 1, 1)], "lil")
+    if has_hub:
+        pattern[0, 1::9] = pattern[1::9, 0] = 1
+    rng, (rows, cols), size = np.random.default_rng(1), pattern.nonzero(), pattern.shape[0]
+    rates, sums, b = rng.random(len(rows)) * turn, rng.random(size) / 100, rng.random(size)
+    beside = sp.csr_array((rates, (rows, cols)), (size, size))
+    matrix = sp.diags_array(beside.sum(axis=1) + sums) - beside
+    one, three = (Factors(plan_within(size, rows, cols), rates, sums, own) for own in (1, 3))
+    for from_left in (False, True):
+        x = one.solve(b, from_left=from_left)
+        assert np.abs((x @ matrix if from_left else matrix @ x) - b).max() < 1e-9
+        assert np.array_equal(x, three.solve(b, from_left=from_left))
+
+
 def test_a_plan_that_costs_too_much():
     assert plan_within(1000, *lattice(10, 3, 1).nonzero(), operations=1e5) is None
 
