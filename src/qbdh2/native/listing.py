@@ -170,6 +170,11 @@ class Flood:
         self.scores[states] = np.fmax(self.scores[states], scores)
         self._take(states[~self.is_taken[states]])
 
+    @property
+    def unfollowed(self) -> States:
+        """Those that are taken, but whose moves have not yet been looked at."""
+        return self.taken[self.struct.followed : len(self)]
+
     def frontier(self) -> States:
         """The states that wait."""
         waiting = self.waiting[: self.struct.waiting_count]
@@ -196,7 +201,7 @@ class Flood:
         own.per_level, own.per_move, own.of_counters = *slopes[:2], pointer(slopes.of_counters)
         own.of_phases = ffi.NULL if slopes.of_phases is None else pointer(slopes.of_phases)
         lib.qh_follow(self._listing.struct, own)
-        states = self.taken[own.followed : min(own.taken_count, own.followed + batch)]
+        states = self.unfollowed[:batch]
         return states[self._listing.first[states] < 0]
 
     def members(self, anchor: int) -> Members:

@@ -12,9 +12,10 @@ import numpy as np
 from ..._types import Floats
 from ...native.listing import Flood
 from ...sparse.balance import FEWEST_VISITS
+from .asking import Asker
 from .forecast import Forecast
 from .solved import SolvedSet
-from .table import Asker, Table
+from .table import Table
 
 LOWEST_SCORE = math.log(1e15 * FEWEST_VISITS)
 _BATCH = 1 << 14
@@ -50,14 +51,14 @@ def widen(
     tick: Tick,
 ) -> bool:
     """Whether the forecast from the last solve says that the goal is met."""
-    asker, (goal, most, room) = Asker(table), reach
+    asker, (goal, most, room) = Asker(table, flood), reach
     utmost = min(_STRETCH * most, room)
 
     def follow(limit: float) -> Floats:
         while len(wave := flood.follow(forecast.slopes(), int(min(2 * limit, room)), _BATCH)):
             if len(flood) >= limit:
                 flood.stop_taking()
-            asker.ask(wave, len(flood))
+            asker.ask(wave)
             tick(0, len(wave))
         return flood.waiting_claims().astype(float)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -14,12 +13,7 @@ from ..._types import Floats, Indices
 from ...native.listing import Listing, States
 from .space import Space
 
-# Below this many states, asking costs more than the moves do. So those that would come next in a
-# straight line are asked with them, up to the second figure, and first after so many waves.
-_FEW, _MOST_AHEAD, _FIRST_GUESS = 48, 4096, 8
 _BATCH = 1 << 18
-# Blocks give the moves of this many states in the time of one small wave.
-_STATES_OF_A_WAVE = 1000
 
 
 class Table:
@@ -67,48 +61,6 @@ class Table:
             weights = self.listing.rates[moves] * factors(own[sources], moves)
             totals[start : start + _BATCH] = np.bincount(sources, weights, len(own))
         return totals
-
-
-class Asker:
-    """Asks for one wave of a search after another, and looks ahead where the waves are small."""
-
-    def __init__(self, table: Table) -> None:
-        self._table, self._waves, self._due, self._ahead = table, 0, _FIRST_GUESS, 16
-        self._last: States | None = None
-        self._hoped = math.inf
-        self._wasted, self._patience = 0, 1
-
-    def ask(self, states: States, found: int) -> None:
-        """The search has `found` so many states until now."""
-        self._table.ask(states)
-        self._waves = self._waves + 1 if len(states) < _FEW else 0
-        if self._waves:
-            self._ask_whole_levels(states)
-        was_right, self._hoped = found >= self._hoped, math.inf
-        if self._last is not None and self._waves > (0 if was_right else self._due):
-            self._ahead = min(2 * self._ahead, _MOST_AHEAD) if was_right else self._ahead
-            # Guesses that save no waves are made ever more rarely.
-            self._waves, self._due = 0, _FIRST_GUESS if was_right else self._due * 5 // 4
-            if self._ask_ahead(states, self._last):
-                self._hoped = found + len(states) * self._ahead / 2
-        self._last = states
-
-    def _ask_whole_levels(self, states: States) -> None:
-        """The phases of blocks lie on no known line, but are cheap. Done ever more rarely."""
-        table, self._wasted = self._table, self._wasted + _STATES_OF_A_WAVE
-        levels, count = {*table.listing.levels[states].tolist()}, table.space.phase_count
-        if self._wasted > self._patience * max(len(levels) * count, _FEW * _STATES_OF_A_WAVE):
-            self._wasted, self._patience = 0, 2 * self._patience
-            if whole := table.space.whole_levels(sorted(levels)):
-                table.may_ask(table.listing.find(*whole))
-
-    def _ask_ahead(self, states: States, before: States) -> bool:
-        table = self._table
-        points, earlier = np.split(table.points(np.r_[states, before]), [len(states)])
-        step = table.along_counters(np.sign(points.max(axis=0) - earlier.max(axis=0)))
-        guesses = (points + np.arange(1, self._ahead)[:, None, None] * step).reshape(-1, len(step))
-        guesses = guesses[(guesses[:, 0] >= 0) & (guesses[:, 0] <= table.space.top)]
-        return bool(step.any()) and table.may_ask(table.at(guesses))
 
 
 class Sites(NamedTuple):
