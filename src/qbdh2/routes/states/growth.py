@@ -66,13 +66,15 @@ class Growth:
         """TooLargeError also if the rival wins."""
         stage = self._grown(None, 0, tick)
         while not (self._suffices(stage) and self._suffices(stage := self._sharpened(stage))):
+            self._require_lead(stage, rival)
             self._scouts.require_decay(stage.solved)
-            self._require_room(stage, rival)
+            self._require_room(stage)
             stage = self._grown(stage, 0, tick)
         require_one_class(self._table, stage.solved)
         stage = self._scouted(replace(stage, first_size=len(stage.solved)))
         while self._is_in_doubt(stage) and (larger := self.after(stage, tick)):
-            self._require_room(larger, rival)
+            self._require_lead(larger, rival)
+            self._require_room(larger)
             stage = larger
         if self._is_in_doubt(stage):
             self._scouts.require_return(stage.solved)
@@ -112,13 +114,16 @@ class Growth:
     def _scouted(self, stage: Stage) -> Stage:
         return replace(stage, far=self._scouts.beyond(stage.solved))
 
-    def _require_room(self, stage: Stage, rival: Rival | None) -> None:
+    def _require_lead(self, stage: Stage, rival: Rival | None) -> None:
         solved, total = stage.solved, self._table.space.state_count
-        room = self._solver.room(solved)
         if rival and solved.is_at_edge.any():
             needed = max(min(states_needed(solved, self._aim), total), stage.largest)
             if rival(self._table, solved, needed):
                 raise TooLargeError("another route is quicker")
+
+    def _require_room(self, stage: Stage) -> None:
+        solved, total = stage.solved, self._table.space.state_count
+        room = self._solver.room(solved)
         if stage.largest < room / 16 or total <= room or not solved.is_at_edge.any():
             return
         needed = min(states_needed(solved, self._aim), total)
