@@ -32,6 +32,7 @@ from qbdh2 import (
     save,
 )
 from qbdh2.models import solution
+from qbdh2.models.rules.space import RuleSpace
 from qbdh2.native.fronts import Factors
 from qbdh2.native.listing import Listing
 from qbdh2.routes.states import growth, solver
@@ -315,6 +316,21 @@ def test_heavy_traffic_and_its_far_tail(monkeypatch):
     )
 
 
+@pytest.mark.parametrize("is_halved", [False, True])
+def test_a_far_tail_with_many_poles_near_the_first(is_halved, monkeypatch):
+    def coupled(room):
+        def moves(n, k):
+            yield n + 1, k, 0.97
+            yield n - 1, np.minimum(k + 1, room), (n > 0) * (1 + 0.2 * (k == 0))
+            yield n, k - 1, (k > 0) * (1 + 0.2 * (n == 0))
+
+        return Chain.from_rules(moves, (0, 0), repeats_from=1, vectorized=True)
+
+    monkeypatch.setattr(points, "_LARGE", 0 if is_halved else math.inf)
+    value, error = coupled(2**40).stationary(method="transform").tail(760, with_error=True)
+    assert abs(value - coupled(900).stationary(method="levels").tail(760)) <= error <= 1e-6 * value
+
+
 def test_what_the_cut_loses_counts_for_the_level():
     """Customers come back from a light queue to one that is all but full."""
     pi = gallery.jackson(3000, (0.49999, 0), (1, 3), (1, 0.5)).stationary(method="transform")
@@ -368,6 +384,26 @@ def test_a_long_line_of_phases_is_not_listed_one_by_one(monkeypatch):
     pi = gallery.jackson(6000, (0.995, 0), (1, 1), (1, 0)).stationary(method="transform")
     assert pi.moment(1) == pytest.approx(199, rel=1e-6)
     assert len(calls) < 500
+
+
+def test_a_plane_is_not_listed_wave_by_wave(monkeypatch):
+    calls, moves = [], RuleSpace.moves
+    monkeypatch.setattr(RuleSpace, "moves", lambda *own: calls.append(0) or moves(*own))
+    assert grids.line(2, 0.9).chain().stationary(method="states").moment(1) == close(9)
+    assert len(calls) < 100
+
+
+def test_a_rule_may_fail_beyond_the_states_that_it_reaches():
+    services, weights = np.ones(41), 0.9 ** np.arange(41)
+
+    def moves(n, k):
+        yield n + 1, k, 0.9 * (n < 40)
+        yield n - 1, k, services[n] * (n > 0)
+        yield n, k + 1, 0.9
+        yield n, k - 1, 1.0 * (k > 0)
+
+    pi = Chain.from_rules(moves, (0, 0), vectorized=True).stationary(method="states")
+    assert [pi.moment(1), pi.expect(float)] == close([np.average(range(41), weights=weights), 9])
 
 
 def test_a_set_that_cannot_fit(monkeypatch):

@@ -24,6 +24,7 @@ from ...native.transient import Generator
 from ...passage.contour.circle import Circle
 from ..protocol import Attempt
 from ..states.table import Table
+from ..transform.crew import Crew
 from ..transform.cut import Cut, LongerPeriodError
 from ..transform.fold import Fold
 from ..transform.points import Rule
@@ -158,7 +159,7 @@ class Unlisted:
     def _circle(self, cut: Cut, horizon: float) -> Circle:
         """The generating function stays moderate on it up to the horizon."""
         pencil = replace(cut.pencil, ending=1 / horizon / cut.rates)
-        if (widest := pencil.circle(None, self._process.workers)) is None:
+        if (widest := pencil.circle(None, Crew(self._process.workers))) is None:
             raise ConvergenceError("the level rises too fast", None)
         highest = max(int(self._fold.tiers(self._levels).max()), 1)
         log_radius = min(_INWARDS * widest.log_radius, _HIGHEST_POWER / highest)

@@ -13,6 +13,7 @@ import numpy as np
 from ..._types import Floats
 from ...errors import InvalidInputError, MissingDependencyError, QbdError
 from ..law import Complexes
+from .crew import Crew
 from .pencil import Pencil
 from .points import LocalPoints, Rule, Sources
 
@@ -73,7 +74,13 @@ class SpreadPoints:
                     [self._pencil], workers=[address], hash=False, timeout=_PATIENCE
                 )
                 share = client.submit(
-                    LocalPoints, pencil, rule, count, self._kept, workers=[address], pure=False
+                    LocalPoints,
+                    pencil,
+                    rule,
+                    Crew(count),
+                    self._kept,
+                    workers=[address],
+                    pure=False,
                 )
                 self._shares.append((address, share))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
@@ -37,8 +38,10 @@ class Moves(NamedTuple):
     names: Numbers
     rates: Floats
 
-    def where(self, chosen: Any) -> Moves:
-        return Moves._make(own[chosen] for own in self)
+    def where(self, chosen: NDArray[Any] | slice) -> Moves:
+        # A mask would be searched anew for each column.
+        places = np.arange(len(self.rows))[chosen]
+        return Moves._make(own.take(places) for own in self)
 
 
 class Cut:
@@ -80,10 +83,12 @@ class Cut:
         return np.where(self._keys[places] == self._key(levels, phases), places, -1)
 
     def _require_period(self, moves: Moves) -> None:
-        own = moves.where((moves.rows >= self.lower) & (moves.cols >= 0))
-        steps, size = self.fold.tiers(own.levels), len(self.states)
-        if not len(steps) or (np.abs(steps[own.rows == own.cols]) == 1).any():
+        is_own = (moves.rows >= self.lower) & (moves.cols >= 0)
+        loops = self.fold.tiers(moves.levels[is_own & (moves.rows == moves.cols)])
+        if not is_own.any() or (np.abs(loops) == 1).any():
             return
+        own = moves.where(is_own)
+        steps, size = self.fold.tiers(own.levels), len(self.states)
         # Heights along a spanning tree, by doubling. Each other move closes a cycle.
         ends = np.r_[own.rows, own.cols], np.r_[own.cols, own.rows]
         keys, firsts = np.unique(ends[0] * size + ends[1], return_index=True)
@@ -111,10 +116,12 @@ class Cut:
 
     @lazy
     def _repeating(self) -> Moves:
+        """Those between different phases come first."""
         moves = self.moves
-        own = moves.where((moves.rows >= self.lower) & (moves.cols >= 0))
-        own = own.where((own.rows != own.cols) | (self.fold.tiers(own.levels) != 0))
-        own = own.where(np.argsort(own.rows == own.cols, kind="stable"))
+        is_own, is_loop = (moves.rows >= self.lower) & (moves.cols >= 0), moves.rows == moves.cols
+        (loops,) = (is_own & is_loop).nonzero()
+        loops = loops[self.fold.tiers(moves.levels[loops]) != 0]
+        own = moves.where(np.r_[np.flatnonzero(is_own & ~is_loop), loops])
         return own._replace(rows=own.rows - self.lower, cols=own.cols - self.lower)
 
     @lazy
@@ -125,8 +132,8 @@ class Cut:
     @lazy
     def pencil(self) -> Pencil:
         own = self._repeating
-        between = own.where(own.rows != own.cols)
-        plan = _plan(self.size, between.rows, between.cols, "phases")
+        count = np.count_nonzero(own.rows != own.cols)
+        plan = _plan(self.size, own.rows[:count], own.cols[:count], "phases")
         return Pencil(
             plan, own.rows, own.cols, self.fold.tiers(own.levels), own.rates / self.rates[own.rows]
         )

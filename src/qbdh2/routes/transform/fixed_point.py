@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..._gate import ROUNDOFF
+from ..._lazy import lazy
 from ..._types import Floats
 from ...errors import ConvergenceError
 from ...passage.contour.circle import Circle
@@ -54,7 +55,7 @@ class Transform:
         log_z, weights = (own[: self.count] for own in self.rule)
         return np.asarray((weights / -np.expm1(-log_z) @ values[: self.count]).real)
 
-    @property
+    @lazy
     def error(self) -> float:
         """Relative, and typical of a mean."""
         if self.change is None:
@@ -65,30 +66,55 @@ class Transform:
         return found + self.rounding if found < math.inf else math.inf
 
 
-def solve(
-    cut: Cut,
-    circle: Circle,
-    count: int,
-    points_of: PointsOf,
-    guess: Floats,
-    tolerance: float,
-    *,
-    checked: bool,
-) -> Transform:
-    """`guess` has rough visits of the lowest tiers."""
-    rule, shape, guess = Rule.on(circle, count), guess.shape, guess.ravel() / guess.sum()
-    points = points_of(rule, True)
+class FixedPoint:
+    """The visits of the lowest tiers by the first rule, from a rough `guess`."""
 
-    # In this norm the rare phases count, and a reversible chain is symmetric.
-    scales = np.sqrt(np.maximum(guess, _RAREST * guess.max()))
+    def __init__(
+        self,
+        cut: Cut,
+        circle: Circle,
+        count: int,
+        points_of: PointsOf,
+        guess: Floats,
+        tolerance: float,
+    ) -> None:
+        self._cut, self._points_of = cut, points_of
+        self._shape, self._guess = guess.shape, guess.ravel() / guess.sum()
+        self._points = points_of(rule := Rule.on(circle, count), True)
+        self._visits = self._solved(self._guess, tolerance)
+        self._sources = cut.sources(self._visits)
+        # The sources cancel near z = 1, and so does the residual of a solve that is refined.
+        rounding = (
+            ROUNDOFF * (1 + 1 / circle.margin) * (200 if is_halved(cut.pencil.plan, count) else 10)
+        )
+        values = self._points.values(self._sources) / cut.rates
+        self.unchecked = Transform(circle, count, rule, cut.times(self._visits), values, rounding)
 
-    def unbalanced(scaled: Floats) -> Floats:
-        x = scaled * scales
-        # The last term fixes the scale, which a fixed point leaves free.
-        left = x - points.lowest_tiers(cut.sources(x.reshape(shape))).ravel() + x.sum() * guess
-        return np.asarray(left / scales)
+    def checked(self) -> Transform:
+        cut, found, visits = self._cut, self.unchecked, self._visits
+        other = Rule.on(found.circle, found.count, with_ends=True)
+        values = self._points_of(other, False).values(self._sources)
+        imbalance = coefficients(other, values, cut.depth) - visits
+        change = self._solved(imbalance.ravel(), _OF_CORRECTION)
+        # Flow that the second rule loses or makes is no change of scale, but an error.
+        change += np.abs(imbalance.sum()) * visits
+        return replace(
+            found,
+            rule=Rule._make(map(np.concatenate, zip(found.rule, other, strict=True))),
+            values=np.concatenate([found.values, values / cut.rates]),
+            change=(cut.times(change), self._points.values(cut.sources(change)) / cut.rates),
+        )
 
-    def solved(b: Floats, accuracy: float) -> Floats:
+    def _solved(self, b: Floats, accuracy: float) -> Floats:
+        # In this norm the rare phases count, and a reversible chain is symmetric.
+        scales = np.sqrt(np.maximum(self._guess, _RAREST * self._guess.max()))
+
+        def unbalanced(scaled: Floats) -> Floats:
+            x = scaled * scales
+            image = self._points.lowest_tiers(self._cut.sources(x.reshape(self._shape))).ravel()
+            # The last term fixes the scale, which a fixed point leaves free.
+            return np.asarray((x - image + x.sum() * self._guess) / scales)
+
         operator: Any = LinearOperator((len(b),) * 2, unbalanced, dtype=float)
         residuals: list[float] = []
         x = gmres(
@@ -106,28 +132,4 @@ def solve(
                 None,
                 'use method="auto"',
             )
-        return np.asarray(x * scales).reshape(shape)
-
-    visits = solved(guess, tolerance)
-    sources = cut.sources(visits)
-    # The sources cancel near z = 1, and so does the residual of a solve that is refined.
-    rounding = (
-        ROUNDOFF * (1 + 1 / circle.margin) * (200 if is_halved(cut.pencil.plan, count) else 10)
-    )
-    found = Transform(
-        circle, count, rule, cut.times(visits), points.values(sources) / cut.rates, rounding
-    )
-    if not checked:
-        return found
-    other = Rule.on(circle, count, with_ends=True)
-    values = points_of(other, False).values(sources)
-    imbalance = coefficients(other, values, cut.depth) - visits
-    change = solved(imbalance.ravel(), _OF_CORRECTION)
-    # Flow that the second rule loses or makes is no change of scale, but an error.
-    change += np.abs(imbalance.sum()) * visits
-    return replace(
-        found,
-        rule=Rule._make(map(np.concatenate, zip(rule, other, strict=True))),
-        values=np.concatenate([found.values, values / cut.rates]),
-        change=(cut.times(change), points.values(cut.sources(change)) / cut.rates),
-    )
+        return np.asarray(x * scales).reshape(self._shape)

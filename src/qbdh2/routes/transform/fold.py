@@ -33,9 +33,8 @@ class Fold:
         self.start = int(self.folded(np.array(true.space.start[0]))), true.space.start[1]
 
     def folded(self, levels: Numbers) -> Indices:
-        return np.where(
-            levels < self.first, levels, self.first + (levels - self.first) % self.period
-        )
+        # NumPy divides by a constant several times as fast as it takes remainders.
+        return np.asarray(levels - self.period * np.maximum(self.tiers(levels), 0))
 
     def tiers(self, levels: Numbers) -> Indices:
         """Negative below the fold."""
@@ -68,11 +67,10 @@ class Fold:
     @staticmethod
     def chances(codes: Numbers, rows: Indices, shares: Floats) -> Floats:
         """That a move is made from its own tiers. `shares` has a column for each of the lowest."""
-        number, is_leaving = np.divmod(NO_NAME - codes, 2)
+        number, is_leaving = NO_NAME - codes >> 1, NO_NAME - codes & 1
         rest = np.column_stack([np.ones(len(shares)), 1 - shares.cumsum(axis=1)])
-        return np.where(
-            is_leaving, shares[rows, np.minimum(number, shares.shape[1] - 1)], rest[rows, number]
-        )
+        of_tier = shares[rows, np.minimum(number, shares.shape[1] - 1)]
+        return np.asarray(np.where(is_leaving, of_tier, rest[rows, number]))
 
     def require_repeats(self, states: States, depth: int) -> None:
         """Each phase is compared on a tier of its own, so that all up to `depth` are seen."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,10 @@ from ..._machine import memory_bytes
 from ..._types import Floats
 from ...errors import ConvergenceError, TooLargeError
 from ...passage.contour.circle import Circle
-from . import fixed_point
 from .cluster import SpreadPoints, memory_of
+from .crew import Crew, Result
 from .cut import Cut
-from .fixed_point import ROUGH, Transform
+from .fixed_point import ROUGH, FixedPoint, Transform
 from .points import LocalPoints, Points, Rule, is_halved
 
 # The logarithm of the error falls by this much for each point on a unit of the circle's length.
@@ -26,14 +27,15 @@ _FEWEST_POINTS, _MOST_POINTS, _MOST_WORK, _MOST_FOR_FEW = 4, 128, 2_000_000, 409
 # The fixed point's residual is this share of the tolerance, or at least the second figure.
 _OF_ITERATION, _FINEST = 1 / 50, 1e-14
 _SHARE_OF_MEMORY = 0.85
+# A circle keeps at least this share of the annulus outside it.
+_LEAST_MARGIN = 1 / 8
 
 
 class Integration:
     """A `client` that has been closed leaves the later questions to this process."""
 
-    def __init__(self, workers: int, client: Any) -> None:
-        self._workers, self._client = workers, client
-        self.tick: Callable[[], object] = lambda: None
+    def __init__(self, crew: Crew, client: Any) -> None:
+        self._crew, self._client = crew, client
 
     @property
     def _is_spread(self) -> bool:
@@ -55,15 +57,24 @@ class Integration:
         last: Transform | None,
         guess: Floats,
         tolerance: float | None,
-    ) -> Transform:
-        """With as many points as its check asks for. With no tolerance it is rough."""
+        use: Callable[[Transform], Result],
+    ) -> tuple[Transform, Result]:
+        """With as many points as its check asks for, or rough with no tolerance; and its `use`.
+
+        That needs only the first rule, so it may go on beside the check.
+        """
+        crew = self._crew
+        prepare = crew.meanwhile(partial(cut.prepare, crew.workers))
 
         def points_of(rule: Rule, kept: bool) -> Points:
             if tolerance and self._is_spread:
-                return SpreadPoints(self._client, cut.pencil, rule, kept)
-            return LocalPoints(cut.pencil, rule, self._workers, kept, self.tick)
+                points: Points = SpreadPoints(self._client, cut.pencil, rule, kept)
+            else:
+                points = LocalPoints(cut.pencil, rule, crew, kept)
+            prepare()
+            return points
 
-        cut.prepare(self._workers)
+        circle = circle_after(last, circle)
         # A jump of many tiers makes as many ripples.
         longest = float(np.abs(cut.pencil.steps).max())
         most = max(int(_MOST_POINTS * max(longest / 4, 1)), _MOST_WORK // cut.pencil.plan.values)
@@ -81,16 +92,28 @@ class Integration:
                     "the memory that there is",
                     "spread them over a Dask cluster with client=",
                 )
-            found = fixed_point.solve(
-                cut, circle, count, points_of, guess + 1e-300, accuracy, checked=bool(tolerance)
-            )
+            fixed = FixedPoint(cut, circle, count, points_of, guess + 1e-300, accuracy)
+            used = crew.meanwhile(partial(use, fixed.unchecked))
+            found = fixed.checked() if tolerance else fixed.unchecked
+            del fixed  # with its factors
             if not tolerance or found.is_within(tolerance):
                 cut.release()
-                return replace(found, gain=gain)
+                return replace(found, gain=gain), used()
             if count == most:
                 finding = f"two rules of {count} points on the circle differ by {found.error:.1e}"
                 raise ConvergenceError(finding, None, 'use method="auto"')
             gain = max(circle.length * -math.log(min(found.error, 0.5)) / count / 1.1, gain / 2)
+
+
+def circle_after(last: Transform | None, circle: Circle) -> Circle:
+    """What a checked transform cannot answer is as a rule a far tail, which the poles make.
+
+    So the next circle lies halfway to them, at the price of a few more points.
+    """
+    if last is None or last.change is None:
+        return circle
+    margin = circle.log_end * max(last.circle.margin / last.circle.log_end / 2, _LEAST_MARGIN)
+    return Circle(circle.log_end - margin, margin)
 
 
 def point_count(circle: Circle, gain: float, error: float) -> int:

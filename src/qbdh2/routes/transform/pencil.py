@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from ...native.fronts import Factors, Plan
 from ...passage.contour.circle import Circle
 from ..law import Complexes
 from ..states.space import Numbers
+from .crew import Crew
 
 # The annulus counts as ended where the norm of psi is this many times that halfway there.
 _GROWTH = 4
@@ -63,7 +63,7 @@ class Pencil:
         return np.asarray(x * sums + self._incidence @ (x[self.rows[:count]] * rates))
 
     def __post_init__(self) -> None:
-        self._jumps: dict[float, Floats] = {}
+        self._jumps: Floats  # psi times ones, in the middle of the annulus
         self._least, size = int(self.steps.min()), self.plan.size
         self._by_step = csr_array(
             (self.chances, (self.rows, self.steps - self._least)),
@@ -86,22 +86,23 @@ class Pencil:
         jumps = factors.solve(np.ones(self.plan.size), from_left=False)
         return (factors, jumps) if 0 < jumps.min() <= jumps.max() < math.inf else None
 
-    def circle(self, near: Circle | None, workers: int) -> Circle | None:
+    def circle(self, near: Circle | None, crew: Crew) -> Circle | None:
         """In the middle of the annulus outside |z| = 1. There is none unless the level falls."""
-
-        @cache
-        def norm(k: int) -> float:
-            if (found := self.tilted(2.0 ** (k / _STEPS), workers)) is None:
-                return math.inf
-            self._jumps[2.0 ** (k / _STEPS)] = found[1]
-            return float(found[1].max())
+        jumps: dict[int, Floats] = {}
 
         def is_within(k: int) -> bool:
-            return norm(k) < _GROWTH * norm(k - _STEPS) < math.inf
+            new = [own for own in (k, k - _STEPS) if own not in jumps]
+
+            def jumps_at(i: int) -> Floats:
+                found = self.tilted(2.0 ** (new[i] / _STEPS), crew.threads_for(i, len(new)))
+                return found[1] if found else np.full(1, math.inf)
+
+            jumps.update(zip(new, crew.map(jumps_at, len(new), self.plan), strict=True))
+            return bool(jumps[k].max() < _GROWTH * jumps[k - _STEPS].max() < math.inf)
 
         highest = _STEPS * _FARTHEST - math.ceil(_STEPS * math.log2(np.abs(self.steps).max()))
-        k = min(round(_STEPS * math.log2(2 * near.margin)) if near else -_STEPS, highest)
-        for stride in (_STEPS, 1):
+        k = min(round(_STEPS * math.log2(near.log_end)) if near else -_STEPS, highest)
+        for stride in (1,) if near else (_STEPS, 1):
             falls = 0
             while not is_within(k):
                 k, falls = k - stride * (1 + falls // 3), falls + 1
@@ -110,12 +111,12 @@ class Pencil:
             while k + stride <= highest and is_within(k + stride):
                 k += stride
         middle = 2.0 ** ((k - _STEPS) / _STEPS)
-        self._jumps = {middle: self._jumps[middle]}
+        self._jumps = jumps[k - _STEPS]
         return Circle(middle, middle)
 
-    def coupling(self, circle: Circle, weights: Floats) -> float:
+    def coupling(self, weights: Floats) -> float:
         """The most jumps of the level's own drift that a change of phase is worth."""
-        jumps = self._jumps[circle.log_radius]
+        jumps = self._jumps
         changes = np.abs(np.log(jumps[self.cols] / jumps[self.rows]))
         typical = np.bincount(self.rows, self.chances * changes).max()
         return float(typical * np.average(jumps, weights=weights))

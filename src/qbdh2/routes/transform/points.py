@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from itertools import repeat
+from collections.abc import Callable
 from threading import local
 from typing import Any, NamedTuple, Protocol
 
@@ -15,10 +13,9 @@ from ..._types import Floats
 from ...native.fronts import Factors, Plan
 from ...passage.contour.circle import Circle
 from ..law import Complexes
+from .crew import Crew
 from .pencil import Pencil
 
-# Below this many stored numbers, a thread costs more than a solve.
-_THREADED = 50_000
 # Above this many bytes, factors are worth halving, though each solve must then be refined.
 _LARGE, _MOST_REFINEMENTS = 3_000_000_000, 10
 
@@ -70,11 +67,8 @@ def is_halved(plan: Plan, count: int) -> bool:
 class LocalPoints:
     """Factors that are not `kept` are made anew for each solve, a few at a time."""
 
-    def __init__(
-        self, pencil: Pencil, rule: Rule, workers: int, kept: bool, tick: Callable[[], object] = int
-    ) -> None:
-        self._pencil, self._rule, self._tick, plan = pencil, rule, tick, pencil.plan
-        self._workers = workers if plan.values > _THREADED else 1
+    def __init__(self, pencil: Pencil, rule: Rule, crew: Crew, kept: bool) -> None:
+        self._pencil, self._rule, self._crew, plan = pencil, rule, crew, pencil.plan
         self._is_halved = kept and is_halved(plan, len(rule.log_z))
         self._factors = self._each(self._kept) if kept else None
 
@@ -85,7 +79,10 @@ class LocalPoints:
     def _factored(self, k: int, spare: local | None) -> Factors:
         if spare is not None and not hasattr(spare, "room"):
             spare.room = np.empty(self._pencil.plan.values, complex)
-        return self._pencil.factored(complex(self._rule.log_z[k]), 1, getattr(spare, "room", None))
+        workers = self._crew.threads_for(k, len(self._rule.log_z))
+        return self._pencil.factored(
+            complex(self._rule.log_z[k]), workers, getattr(spare, "room", None)
+        )
 
     def _kept(self, k: int, spare: local) -> Factors:
         factors = self._factored(k, spare if self._is_halved else None)
@@ -95,18 +92,8 @@ class LocalPoints:
 
     def _each(self, task: Callable[[int, local], Any]) -> list[Any]:
         """A task also gets a place for what its thread may use again."""
-
-        def ticking(results: Iterable[Any]) -> list[Any]:
-            return [(own, self._tick())[0] for own in results]
-
-        arguments = range(len(self._rule.log_z)), repeat(local())
-        if self._workers == 1:
-            return ticking(map(task, *arguments))
-        pool = ThreadPoolExecutor(self._workers)
-        try:
-            return ticking(pool.map(task, *arguments))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        spare = local()
+        return self._crew.map(lambda k: task(k, spare), len(self._rule.log_z), self._pencil.plan)
 
     def _solved(self, sources: Sources, accuracy: float, values: Complexes) -> Complexes:
         def solve(k: int, spare: local) -> None:

@@ -30,7 +30,7 @@ class SolvedFold(SolvedSet):
         usual = super()._way_backs()
         if self.transform is None or not len(usual):
             return usual
-        return np.maximum(usual, self.cut.pencil.coupling(self.transform.circle, self._in_fold))
+        return np.maximum(usual, self.cut.pencil.coupling(self._in_fold))
 
     @property
     def is_slow(self) -> bool:

@@ -19,9 +19,11 @@ from ..states.scouts import NOT_SCOUTED, Far, Scouts
 from ..states.solved import SolvedSet
 from ..states.solver import Solver, without_restarts
 from ..states.table import Table
+from .crew import Crew
 from .cut import Cut
+from .fixed_point import Transform
 from .fold import Fold
-from .integration import Integration, point_count
+from .integration import Integration, circle_after, point_count
 from .solved import SolvedFold, by_member
 
 # A balance that only judges the edge may be this rough.
@@ -31,8 +33,8 @@ _OF_EDGE = 1e-2
 # while that changes anything, and up to so many times.
 _OF_MISMATCH, _OF_TOLERANCE, _MOST_TURNS = 30, 3, 4
 _RARELY = 1e-9
-# The levels whose moves are compared reach this many times 1 over the circle's margin.
-_DEPTH = 35
+# The levels whose moves are compared reach this many times 1 over the width of the annulus.
+_DEPTH = 70
 
 
 class _FoldScouts(Scouts):
@@ -62,13 +64,14 @@ class FoldSolver(Solver):
 
     def __init__(self, fold: Fold, tolerance: float, workers: int, client: Any) -> None:
         super().__init__(Table(fold), tolerance, workers)
-        self._fold, self._workers, self._integration = fold, workers, Integration(workers, client)
+        self._fold, self._crew = fold, Crew(workers)
+        self._integration = Integration(self._crew, client)
         self.scouts = _FoldScouts(fold.true, workers)
 
     def room(self, solved: SolvedSet | None) -> int:
         room = super().room(solved) // 3
         if isinstance(solved, SolvedFold) and (known := solved.transform):
-            count = point_count(known.circle, known.gain, self.tolerance)
+            count = point_count(circle_after(known, known.circle), known.gain, self.tolerance)
             # The factors grow a little faster than the phases.
             return min(
                 room,
@@ -84,7 +87,7 @@ class FoldSolver(Solver):
         self, flood: Flood, anchor: int, before: SolvedSet | None, tick: Tick, *, in_earnest: bool
     ) -> SolvedSet:
         assert before is None or isinstance(before, SolvedFold)
-        self.balancer.tick = self._integration.tick = lambda: tick(0, 0)
+        self.balancer.tick = self._crew.tick = lambda: tick(0, 0)
         members, listing = without_restarts(flood, anchor), self.table.listing
         states = listing.levels[members.states], listing.phases[members.states]
         cut = Cut(self._fold, self._fold.true.listing.find(*states))
@@ -95,7 +98,7 @@ class FoldSolver(Solver):
         # The first set may hold very rare phases, so it serves only to find the likely ones.
         is_due = bool(before and cut.size) and not members.restarts.any()
         may_fall = is_due and cut.lower and cut.depth and cut.rates.all()
-        if may_fall and (circle := cut.pencil.circle(last.circle if last else None, self._workers)):
+        if may_fall and (circle := cut.pencil.circle(last.circle if last else None, self._crew)):
             guess = np.tile(weights[cut.order][cut.lower :] * cut.rates, (depth, 1))
             # Until a transform has been solved, the forecast is not to be believed.
             tolerance = self.tolerance if in_earnest and last else None
@@ -116,11 +119,24 @@ class FoldSolver(Solver):
     ) -> SolvedFold:
         """For the states of another solve, whose balance and transform serve as hints."""
         cut, solved, before = like.cut, like, math.inf
-        for _ in range(_MOST_TURNS):
-            transform = self._integration.transform(cut, circle, solved.transform, guess, tolerance)
-            members, balance = self._as_chain(
-                like.members, *by_member(cut, transform), like.balance, tolerance and _OF_EDGE
+
+        def as_chain(transform: Transform) -> tuple[Members, Balance]:
+            weights, shares = by_member(cut, transform)
+            return self._as_chain(
+                like.members, weights, shares, like.balance, tolerance and _OF_EDGE
             )
+
+        def test_claim() -> None:
+            if tolerance and self._fold.is_claimed:
+                depth = math.ceil(_DEPTH / circle.log_end)
+                self._fold.require_repeats(cut.states[cut.lower :], depth)
+
+        require_repeats = self._crew.meanwhile(test_claim)
+        for _ in range(_MOST_TURNS):
+            with self._crew:
+                transform, (members, balance) = self._integration.transform(
+                    cut, circle, solved.transform, guess, tolerance, as_chain
+                )
             solved = replace(like, members=members, balance=balance, transform=transform)
             if not tolerance:
                 return solved
@@ -129,8 +145,7 @@ class FoldSolver(Solver):
             if solved.mismatch <= allowed or before / 2 < solved.mismatch < 2 * before:
                 break
             guess, before = solved.lowest_visits, solved.mismatch
-        if self._fold.is_claimed:
-            self._fold.require_repeats(cut.states[cut.lower :], math.ceil(_DEPTH / circle.margin))
+        require_repeats()
         return solved
 
     def _as_chain(
