@@ -18,7 +18,17 @@ from unittest.mock import patch
 import grids
 import numpy as np
 import peers
-from common import markdown, memory_bytes, parser, race, require, setting, started, timed
+from common import (
+    markdown,
+    median_ratio,
+    memory_bytes,
+    parser,
+    race,
+    require,
+    setting,
+    started,
+    timed,
+)
 from grids import Grid
 from scipy.sparse import csc_array, csr_array, diags_array
 from scipy.sparse.linalg import splu
@@ -187,14 +197,21 @@ def heavy_traffic(quick: bool, _: Path | None) -> str:
     return table_of(
         [
             ("3 queues at load 0.9", "line", (3, 0.9, 0.2), True, {}),
-            ("The same on two threads", "line", (3, 0.9, 0.2), False, {"workers": 2}),
             ("3 queues at load 0.95", "line", (3, 0.95, 0.2), False, {}),
-            ("The same on two threads", "line", (3, 0.95, 0.2), False, {"workers": 2}),
             ("2 queues at load 0.9999", "line", (2, 0.9999), True, {}),
             ("E2/Cox5/10 at load 0.85", "erlang_cox", (10, 0.85), True, {"method": "transform"}),
             ("E2/Cox5/10 at load 0.99", "erlang_cox", (10, 0.99), True, {"method": "transform"}),
         ]
     )
+
+
+def on_two_threads(quick: bool, _: Path | None) -> str:
+    rows = []
+    for load, pairs in [(0.3, 1)] if quick else [(0.9, 15), (0.95, 3)]:
+        task = partial(answered, grids.line(3, load, 0.2))
+        gain = median_ratio(partial(task, 1), partial(task, 2), pairs)
+        rows.append([f"3 queues at load {load}", pairs, f"{gain:.2f}"])
+    return markdown(["Model", "Pairs of runs", "One thread over two"], rows)
 
 
 def heaviest(quick: bool, _: Path | None) -> str:
@@ -331,6 +348,7 @@ PARTS = {
     "finite": finite_grids,
     "states": many_states,
     "heavy": heavy_traffic,
+    "threads": on_two_threads,
     "heaviest": heaviest,
     "release": beside_release,
     "factors": factorizations,

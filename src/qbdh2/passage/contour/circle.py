@@ -31,11 +31,6 @@ class Circle(NamedTuple):
     margin: float
 
     @property
-    def log_end(self) -> float:
-        """The outer end of the annulus."""
-        return self.log_radius + self.margin
-
-    @property
     def length(self) -> float:
         """The span of log(angle) over which the points are spread evenly."""
         return math.log(_SPAN / self.margin)

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ..._types import Indices
 from ...native.listing import Flood, States
 from .table import Table
 
@@ -30,12 +31,11 @@ class Asker:
         self._last: States | None = None
         self._hoped = math.inf
         self._wasted, self._patience = 0, 1
-        self._beyond: States = np.empty(0, np.int32)
-        self._next_look = 0 if table.space.is_vectorized else math.inf
+        self._plane = _Plane(table, flood)
 
     def ask(self, states: States) -> None:
         found = len(self._flood)
-        if self._ask_beyond():
+        if self._plane.ask():
             self._waves, self._hoped = 0, math.inf
             return
         self._table.ask(states)
@@ -68,35 +68,46 @@ class Asker:
         guesses = guesses[(guesses[:, 0] >= 0) & (guesses[:, 0] <= table.space.top)]
         return bool(step.any()) and table.may_ask(table.at(guesses))
 
-    def _ask_beyond(self) -> bool:
-        """Whether the whole edge was pushed out along the counters of a plane.
 
-        In more dimensions the waves soon grow large.
-        """
-        table, flood, last = self._table, self._flood, self._beyond
-        if len(flood) < self._next_look or np.count_nonzero(flood.is_taken[last]) < _TAKEN * len(
-            last
-        ):
+class _Plane:
+    """Pushes the whole edge out along two counters. With more, the waves soon grow large."""
+
+    def __init__(self, table: Table, flood: Flood) -> None:
+        self._table, self._flood = table, flood
+        self._guessed: States = np.empty(0, np.int32)
+        self._next_look = 0 if table.space.is_vectorized else math.inf
+
+    def ask(self) -> bool:
+        """Whether it did, and so has asked for the flood's next wave too."""
+        table, listing, flood = self._table, self._table.listing, self._flood
+        if len(flood) < self._next_look:
             return False
-        edge, self._next_look = np.r_[flood.unfollowed, flood.frontier()], 1.5 * len(flood)
+        if np.count_nonzero(flood.is_taken[self._guessed]) < _TAKEN * len(self._guessed):
+            return False
+        if (guesses := self._beyond_edge()) is None:
+            self._next_look = 1.5 * len(flood)
+            return False
+        states = table.at(guesses[guesses[:, 0] <= table.space.top])
+        self._guessed, count = states[listing.first[states] < 0], len(listing)
+        if not table.may_ask(self._guessed):
+            self._next_look = math.inf
+            return False
+        # The states that these lead to fill the gaps between the lines.
+        table.may_ask(np.arange(count, len(listing), dtype=np.int32))
+        return True
+
+    def _beyond_edge(self) -> Indices | None:
+        """The points on lines from the edge, if that is short and lies in a plane."""
+        table, flood = self._table, self._flood
+        edge = np.r_[flood.unfollowed, flood.frontier()]
         if _FEWEST_LAYERS * len(edge) > _BEYOND:
-            return False
+            return None
         points = table.points(edge)
         spans = table.along_counters(np.ptp(points, axis=0))
         *_, third, second, first = np.argsort(spans)
         if spans[second] <= _FLAT * max(spans[third], 1):
-            return False
+            return None
         layers = max(min(_BEYOND, len(flood)) // len(edge), _FEWEST_LAYERS)
-        steps = (
-            np.arange(layers + 1)[:, None, None] * np.eye(len(spans), dtype=int)[[first, second]]
-        )
-        guesses = (points + steps.reshape(-1, 1, len(spans))).reshape(-1, len(spans))
-        listing = table.listing
-        states = table.at(guesses[guesses[:, 0] <= table.space.top])
-        states, count = states[listing.first[states] < 0], len(listing)
-        # The second wave fills the gaps between the lines.
-        makes_sense = table.may_ask(states) and table.may_ask(
-            np.arange(count, len(listing), dtype=np.int32)
-        )
-        self._beyond, self._next_look = states, 0 if makes_sense else math.inf
-        return makes_sense
+        axes = np.eye(len(spans), dtype=int)[[first, second], np.newaxis]
+        lines = points + np.multiply.outer(np.arange(layers + 1), axes)
+        return np.asarray(lines.reshape(-1, len(spans)))

@@ -35,6 +35,7 @@ class Transform:
     `values` has the generating function of all tiers, first at the `count` points of one rule and
     then at those of the other. `change` is what the second rule would change in the head and at the
     first points, by solving the fixed point anew. `rounding` is the relative noise of the values.
+    The `circle` is the one in the middle of the annulus, and the points may lie further out.
     """
 
     circle: Circle

@@ -26,9 +26,11 @@ _USUAL_GAIN = 7.8
 _FEWEST_POINTS, _MOST_POINTS, _MOST_WORK, _MOST_FOR_FEW = 4, 128, 2_000_000, 4096
 # The fixed point's residual is this share of the tolerance, or at least the second figure.
 _OF_ITERATION, _FINEST = 1 / 50, 1e-14
-_SHARE_OF_MEMORY = 0.85
-# A circle keeps at least this share of the annulus outside it.
-_LEAST_MARGIN = 1 / 8
+# The factors may take this share of the memory. A forecast aims at the second figure of that.
+_SHARE_OF_MEMORY, _FULL = 0.85, 0.93
+# An outer circle and its margin, over those of the middle one. The poles lie a little beyond the
+# annulus, so these may add up to more than 2.
+_OUTWARDS, _TO_POLES = 1.75, 0.5
 
 
 class Integration:
@@ -41,19 +43,28 @@ class Integration:
     def _is_spread(self) -> bool:
         return self._client is not None and self._client.status == "running"
 
-    def share_of_memory(self, cut: Cut, count: int) -> float:
+    def _share_of_memory(self, cut: Cut, count: int, *, when_halved: bool) -> float:
         """That the factors of so many points take, with their vectors."""
         plan = cut.pencil.plan
         memory = (self._is_spread and memory_of(self._client)) or memory_bytes()
-        factors = (8 if is_halved(plan, count) else 16) * count * plan.values
+        factors = (8 if when_halved else 16) * count * plan.values
         return (factors + 16 * (2 * plan.values + 8 * count * cut.size)) / (
             _SHARE_OF_MEMORY * memory
         )
 
+    def most_growth(self, cut: Cut, known: Transform, tolerance: float) -> float:
+        """The factor by which the phases may grow until a further solve fills the memory."""
+        count = _point_count(_outer_circle(known.circle), known.gain, tolerance)
+        growth = _FULL / self._share_of_memory(cut, count, when_halved=False)
+        if is_halved(cut.pencil.plan, growth * count):
+            growth = _FULL / self._share_of_memory(cut, count, when_halved=True)
+        # The factors grow a little faster than the phases.
+        return float(growth**0.88)
+
     def transform(
         self,
         cut: Cut,
-        circle: Circle,
+        middle: Circle,
         last: Transform | None,
         guess: Floats,
         tolerance: float | None,
@@ -74,7 +85,8 @@ class Integration:
             prepare()
             return points
 
-        circle = circle_after(last, circle)
+        # What a checked transform cannot answer is as a rule a far tail.
+        circle = _outer_circle(middle) if last and last.change is not None else middle
         # A jump of many tiers makes as many ripples.
         longest = float(np.abs(cut.pencil.steps).max())
         most = max(int(_MOST_POINTS * max(longest / 4, 1)), _MOST_WORK // cut.pencil.plan.values)
@@ -83,10 +95,11 @@ class Integration:
         count, accuracy = 0, tolerance or ROUGH / 10 / _OF_ITERATION
         while True:
             count = min(
-                max(point_count(circle, gain, tolerance or ROUGH), math.ceil(1.2 * count)), most
+                max(_point_count(circle, gain, tolerance or ROUGH), math.ceil(1.2 * count)), most
             )
             accuracy = max(_OF_ITERATION * accuracy, _FINEST)
-            if (share := self.share_of_memory(cut, count)) > 1:
+            share = self._share_of_memory(cut, count, when_halved=is_halved(cut.pencil.plan, count))
+            if share > 1:
                 raise TooLargeError(
                     f"the factors of {cut.size:,} phases at {count} points need {share:.1f} times "
                     "the memory that there is",
@@ -98,23 +111,17 @@ class Integration:
             del fixed  # with its factors
             if not tolerance or found.is_within(tolerance):
                 cut.release()
-                return replace(found, gain=gain), used()
+                return replace(found, circle=middle, gain=gain), used()
             if count == most:
                 finding = f"two rules of {count} points on the circle differ by {found.error:.1e}"
                 raise ConvergenceError(finding, None, 'use method="auto"')
             gain = max(circle.length * -math.log(min(found.error, 0.5)) / count / 1.1, gain / 2)
 
 
-def circle_after(last: Transform | None, circle: Circle) -> Circle:
-    """What a checked transform cannot answer is as a rule a far tail, which the poles make.
-
-    So the next circle lies halfway to them, at the price of a few more points.
-    """
-    if last is None or last.change is None:
-        return circle
-    margin = circle.log_end * max(last.circle.margin / last.circle.log_end / 2, _LEAST_MARGIN)
-    return Circle(circle.log_end - margin, margin)
+def _outer_circle(middle: Circle) -> Circle:
+    """It sees the poles that make a far tail more sharply, at the price of a few more points."""
+    return Circle(_OUTWARDS * middle.log_radius, _TO_POLES * middle.margin)
 
 
-def point_count(circle: Circle, gain: float, error: float) -> int:
+def _point_count(circle: Circle, gain: float, error: float) -> int:
     return max(math.ceil(circle.length * -math.log(error) / gain), _FEWEST_POINTS)

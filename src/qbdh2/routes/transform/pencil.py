@@ -101,7 +101,7 @@ class Pencil:
             return bool(jumps[k].max() < _GROWTH * jumps[k - _STEPS].max() < math.inf)
 
         highest = _STEPS * _FARTHEST - math.ceil(_STEPS * math.log2(np.abs(self.steps).max()))
-        k = min(round(_STEPS * math.log2(near.log_end)) if near else -_STEPS, highest)
+        k = min(round(_STEPS * math.log2(2 * near.margin)) if near else -_STEPS, highest)
         for stride in (1,) if near else (_STEPS, 1):
             falls = 0
             while not is_within(k):

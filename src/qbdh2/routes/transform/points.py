@@ -59,7 +59,7 @@ def coefficients(rule: Rule, values: Complexes, count: int) -> Floats:
     return np.asarray((kernel @ values).real)
 
 
-def is_halved(plan: Plan, count: int) -> bool:
+def is_halved(plan: Plan, count: float) -> bool:
     """Whether the factors for so many points are kept in single precision."""
     return 16 * count * plan.values > _LARGE
 

@@ -23,7 +23,7 @@ from .crew import Crew
 from .cut import Cut
 from .fixed_point import Transform
 from .fold import Fold
-from .integration import Integration, circle_after, point_count
+from .integration import Integration
 from .solved import SolvedFold, by_member
 
 # A balance that only judges the edge may be this rough.
@@ -33,8 +33,8 @@ _OF_EDGE = 1e-2
 # while that changes anything, and up to so many times.
 _OF_MISMATCH, _OF_TOLERANCE, _MOST_TURNS = 30, 3, 4
 _RARELY = 1e-9
-# The levels whose moves are compared reach this many times 1 over the width of the annulus.
-_DEPTH = 70
+# The levels whose moves are compared reach this many times 1 over the circle's margin.
+_DEPTH = 35
 
 
 class _FoldScouts(Scouts):
@@ -70,13 +70,9 @@ class FoldSolver(Solver):
 
     def room(self, solved: SolvedSet | None) -> int:
         room = super().room(solved) // 3
-        if isinstance(solved, SolvedFold) and (known := solved.transform):
-            count = point_count(circle_after(known, known.circle), known.gain, self.tolerance)
-            # The factors grow a little faster than the phases.
-            return min(
-                room,
-                int(len(solved) / self._integration.share_of_memory(solved.cut, count) ** 0.88),
-            )
+        if isinstance(solved, SolvedFold) and solved.transform:
+            growth = self._integration.most_growth(solved.cut, solved.transform, self.tolerance)
+            return min(room, int(growth * len(solved)))
         return room
 
     def is_rough(self, solved: SolvedSet) -> bool:
@@ -128,7 +124,7 @@ class FoldSolver(Solver):
 
         def test_claim() -> None:
             if tolerance and self._fold.is_claimed:
-                depth = math.ceil(_DEPTH / circle.log_end)
+                depth = math.ceil(_DEPTH / circle.margin)
                 self._fold.require_repeats(cut.states[cut.lower :], depth)
 
         require_repeats = self._crew.meanwhile(test_claim)

@@ -113,7 +113,7 @@ class Tiers:
 
     def _judged(self, checked: _Checked, reward: Reward, size: float) -> Sum:
         """A term that is lost in the noise may decay as slowly as the annulus allows."""
-        value, slowest = self._total(checked.best, reward), -self._found.circle.log_end
+        value, slowest = self._total(checked.best, reward), -2 * self._found.circle.margin
         hidden = np.full((1, self._fold.period), -math.expm1(slowest) * checked.noise * size + 0j)
         error = checked.margin * max(
             abs(self._total(own, reward) - value) for own in checked.others
