@@ -20,7 +20,6 @@ import numpy as np
 import peers
 from common import (
     markdown,
-    median_ratio,
     memory_bytes,
     parser,
     race,
@@ -209,9 +208,12 @@ def on_two_threads(quick: bool, _: Path | None) -> str:
     rows = []
     for load, pairs in [(0.3, 1)] if quick else [(0.9, 15), (0.95, 3)]:
         task = partial(answered, grids.line(3, load, 0.2))
-        gain = median_ratio(partial(task, 1), partial(task, 2), pairs)
-        rows.append([f"3 queues at load {load}", pairs, f"{gain:.2f}"])
-    return markdown(["Model", "Pairs of runs", "One thread over two"], rows)
+        times = np.array([[timed(partial(task, own))[0] for own in (1, 2)] for _ in range(pairs)])
+        (one, two), usual = times.min(axis=0), np.median(times[:, 0] / times[:, 1])
+        figures = (f"{own:.2f}" for own in (one, two, one / two, usual))
+        rows.append([f"3 queues at load {load}", pairs, *figures])
+    header = ["Best on one thread (s)", "On two (s)", "Their ratio", "Median ratio of a pair"]
+    return markdown(["Model", "Pairs of runs", *header], rows)
 
 
 def heaviest(quick: bool, _: Path | None) -> str:
