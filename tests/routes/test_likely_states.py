@@ -412,6 +412,12 @@ def test_a_set_that_cannot_fit(monkeypatch):
         grids.line(5, 0.8).chain().stationary(method="states")
 
 
+def test_a_set_that_fills_the_memory_serves_for_a_far_tail(monkeypatch):
+    monkeypatch.setattr(solver.Solver, "room", lambda *_: 3 * 60_600)
+    pi = grids.line(3, 0.9, 0.2).chain().stationary(method="transform")
+    assert pi.tail(262) == close(0.9**262)
+
+
 def test_a_set_that_nearly_fits_still_gives_the_mean(monkeypatch):
     grid = grids.line(3, 0.7)
     monkeypatch.setattr(solver.Solver, "room", lambda *_: 50_000)

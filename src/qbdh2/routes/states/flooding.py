@@ -25,6 +25,9 @@ _WIDTH = 14
 # A flood may pass its size by this factor. It goes on that far if the logarithm of what it leaves
 # out is within the second figure of its goal, since that saves a solve.
 _STRETCH, _NEARLY = 1.5, 2
+# It may pass its room by the first factor. On the way there, it counts on the states to grow at most
+# as the second power of the depth of their scores.
+_BRIM, _STEEPEST = 1.02, 4
 # A counter is slow if the scores fall by less than this for each of its values, and if it spans so
 # many times the thickness of the set.
 _SLOW, _SLENDER = 0.09, 15
@@ -35,7 +38,7 @@ Tick = Callable[..., object]
 
 
 class Reach(NamedTuple):
-    """The share of the time to leave out; the states at which to stop, and those never to pass."""
+    """The share of the time to leave out; the states at which to stop, and those that fit."""
 
     goal: float
     most: int
@@ -52,10 +55,10 @@ def widen(
 ) -> bool:
     """Whether the forecast from the last solve says that the goal is met."""
     asker, (goal, most, room) = Asker(table, flood), reach
-    utmost = min(_STRETCH * most, room)
+    utmost, brim = min(_STRETCH * most, room), _BRIM * room
 
     def follow(limit: float) -> Floats:
-        while len(wave := flood.follow(forecast.slopes(), int(min(2 * limit, room)), _BATCH)):
+        while len(wave := flood.follow(forecast.slopes(), int(min(2 * limit, brim)), _BATCH)):
             if len(flood) >= limit:
                 flood.stop_taking()
             asker.ask(wave)
@@ -77,8 +80,10 @@ def widen(
             claims = follow(most)
         else:
             step = min(max(top - highest, 0) / 8 + 0.05, max(excess, 0) + 0.1)
+            # A flood that is stopped within a step has a ragged edge, which leaves out far more.
+            step = min(step, max(top - highest, 1) * (brim / len(flood) - 1) / _STEEPEST)
             flood.lower(max(highest - step, LOWEST_SCORE))
-            claims = follow(utmost)
+            claims = follow(min(_STRETCH * most, brim))
         is_first = False
     is_falling = solved and solved.left_out < _FALLING
     if is_falling and LOWEST_SCORE < claims.max(initial=-math.inf) < top - _DEPTH:
