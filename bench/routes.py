@@ -165,12 +165,12 @@ def measured(
         seconds, pi = timed(partial(answered, grid, **options))
     row: list[object] = [pi.method, f"{seconds:.1f}", f"{memory_bytes() / 1e9:.1f}"]
     if not far:
-        return [*row, ""]
+        return [*row, "", ""]
     level = round(27.6 / np.log1p(1 / pi.moment(1)))
     more, (value, error) = timed(lambda: pi.tail(level, with_error=True))
     right = arguments[1] ** level if maker == "line" else value
     require(abs(value - right) <= error <= 1e-6 * value, f"the far tail {value} +- {error}")
-    return [*row, f"{more:.1f}"]
+    return [*row, f"{more:.1f}", f"{memory_bytes() / 1e9:.1f}"]
 
 
 def alone(*arguments: Any, site: Path | None = None) -> Any:
@@ -180,7 +180,8 @@ def alone(*arguments: Any, site: Path | None = None) -> Any:
 
 def table_of(cases: list[tuple[str, str, tuple[Any, ...], bool, dict[str, Any]]]) -> str:
     rows = [[name, *alone(measured, *own)] for name, *own in cases]
-    return markdown(["Model", "Route", "Seconds", "Peak (GB)", "A tail of 1e-12 adds (s)"], rows)
+    of_tail = ["A tail of 1e-12 adds (s)", "Peak with it (GB)"]
+    return markdown(["Model", "Route", "Seconds", "Peak (GB)", *of_tail], rows)
 
 
 def many_states(quick: bool, _: Path | None) -> str:

@@ -25,8 +25,8 @@ _WIDTH = 14
 # A flood may pass its size by this factor. It goes on that far if the logarithm of what it leaves
 # out is within the second figure of its goal, since that saves a solve.
 _STRETCH, _NEARLY = 1.5, 2
-# It may pass its room by the first factor. On the way there, it counts on the states to grow at most
-# as the second power of the depth of their scores.
+# It may pass its room by the first factor. On the way there it takes the states to grow with the
+# depth of their scores, by a power of at most the second figure.
 _BRIM, _STEEPEST = 1.02, 4
 # A counter is slow if the scores fall by less than this for each of its values, and if it spans so
 # many times the thickness of the set.
