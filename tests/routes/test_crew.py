@@ -6,7 +6,9 @@ from types import SimpleNamespace
 import grids
 import pytest
 
+from qbdh2.routes.transform import points
 from qbdh2.routes.transform.crew import Crew
+from qbdh2.routes.transform.pencil import Pencil
 
 LARGE = SimpleNamespace(values=10**9)
 
@@ -19,6 +21,24 @@ def test_threads_give_the_same_bits_and_end_with_the_call():
     before = threading.active_count()
     assert answers(1) == answers(2) == answers(7) == pytest.approx((3, 0.75**96), rel=1e-6, abs=0)
     assert threading.active_count() == before
+
+
+def test_points_are_eliminated_one_by_one_where_memory_is_short(monkeypatch):
+    threads, factored = set(), Pencil.factored
+
+    def watched(pencil, log_z, *others):
+        if isinstance(log_z, complex):
+            threads.add(threading.get_ident())
+        return factored(pencil, log_z, *others)
+
+    def mean(workers):
+        return grids.line(3, 0.7).chain().stationary(method="transform", workers=workers).moment(1)
+
+    monkeypatch.setattr(points, "_LARGE", 0)
+    monkeypatch.setattr(points, "memory_bytes", lambda: 1)
+    monkeypatch.setattr(Pencil, "factored", watched)
+    assert mean(3) == mean(1) == pytest.approx(7 / 3, rel=1e-6)
+    assert threads == {threading.get_ident()}
 
 
 def test_the_caller_works_beside_its_helpers():

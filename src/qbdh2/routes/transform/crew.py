@@ -57,7 +57,9 @@ class Crew:
         last = count % self.workers
         return self.workers // last if k >= count - last else 1
 
-    def map(self, task: Callable[[int], Result], count: int, plan: Plan) -> list[Result]:
+    def map(
+        self, task: Callable[[int], Result], count: int, plan: Plan, *, in_turn: bool = False
+    ) -> list[Result]:
         """For each number below the count. A task eliminates or solves by the plan."""
         numbers, results, errors = deque(range(count)), dict[int, Result](), np.geterr()
 
@@ -70,7 +72,7 @@ class Crew:
             finally:
                 numbers.clear()  # a failure ends the work of the others
 
-        helpers = min(self.workers, count) - 1 if plan.values > _THREADED else 0
+        helpers = min(self.workers, count) - 1 if plan.values > _THREADED and not in_turn else 0
         waiting, self._waiting = self._waiting, []
         with self:
             try:

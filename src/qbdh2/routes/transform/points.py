@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..._lazy import lazy
+from ..._machine import memory_bytes
 from ..._types import Floats
 from ...native.fronts import Factors, Plan
 from ...passage.contour.circle import Circle
@@ -18,6 +19,8 @@ from .pencil import Pencil
 
 # Above this many bytes, factors are worth halving, though each solve must then be refined.
 _LARGE, _MOST_REFINEMENTS = 3_000_000_000, 10
+# The threads' spare arrays may take this share of the memory.
+_SPARE = 0.1
 
 
 class Rule(NamedTuple):
@@ -70,7 +73,10 @@ class LocalPoints:
     def __init__(self, pencil: Pencil, rule: Rule, crew: Crew, kept: bool) -> None:
         self._pencil, self._rule, self._crew, plan = pencil, rule, crew, pencil.plan
         self._is_halved = kept and is_halved(plan, len(rule.log_z))
-        self._factors = self._each(self._kept) if kept else None
+        spare_bytes = 16 * plan.values * min(crew.workers, len(rule.log_z))
+        # Then the threads share each elimination, and one spare array serves them all.
+        self._is_cramped = (self._is_halved or not kept) and spare_bytes > _SPARE * memory_bytes()
+        self._factors = self._each(self._kept, in_turn=self._is_cramped) if kept else None
 
     def __sizeof__(self) -> int:
         """Dask keeps large data where they are."""
@@ -79,10 +85,13 @@ class LocalPoints:
     def _factored(self, k: int, spare: local | None) -> Factors:
         if spare is not None and not hasattr(spare, "room"):
             spare.room = np.empty(self._pencil.plan.values, complex)
-        workers = self._crew.threads_for(k, len(self._rule.log_z))
-        return self._pencil.factored(
-            complex(self._rule.log_z[k]), workers, getattr(spare, "room", None)
+        crew, log_z = self._crew, self._rule.log_z
+        own, room = crew.threads_for(k, len(log_z)), getattr(spare, "room", None)
+        factors = self._pencil.factored(
+            complex(log_z[k]), crew.workers if self._is_cramped else own, room
         )
+        factors.workers = own
+        return factors
 
     def _kept(self, k: int, spare: local) -> Factors:
         factors = self._factored(k, spare if self._is_halved else None)
@@ -90,10 +99,10 @@ class LocalPoints:
             factors.halve()
         return factors
 
-    def _each(self, task: Callable[[int, local], Any]) -> list[Any]:
+    def _each(self, task: Callable[[int, local], Any], *, in_turn: bool) -> list[Any]:
         """A task also gets a place for what its thread may use again."""
-        spare = local()
-        return self._crew.map(lambda k: task(k, spare), len(self._rule.log_z), self._pencil.plan)
+        spare, count = local(), len(self._rule.log_z)
+        return self._crew.map(lambda k: task(k, spare), count, self._pencil.plan, in_turn=in_turn)
 
     def _solved(self, sources: Sources, accuracy: float, values: Complexes) -> Complexes:
         def solve(k: int, spare: local) -> None:
@@ -110,7 +119,7 @@ class LocalPoints:
                 if not error ** (turn + 2) > accuracy:
                     break
 
-        self._each(solve)
+        self._each(solve, in_turn=self._is_cramped and not self._factors)
         return values
 
     def _fresh_room(self) -> Complexes:
