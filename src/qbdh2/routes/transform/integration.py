@@ -27,7 +27,7 @@ _FEWEST_POINTS, _MOST_POINTS, _MOST_WORK, _MOST_FOR_FEW = 4, 128, 2_000_000, 409
 # The fixed point's residual is this share of the tolerance, or at least the second figure.
 _OF_ITERATION, _FINEST = 1 / 50, 1e-14
 # The factors may take this share of the memory. A forecast aims at the second figure of that.
-_SHARE_OF_MEMORY, _FULL = 0.9, 0.93
+_SHARE_OF_MEMORY, _FULL = 0.86, 0.97
 # An outer circle and its margin, over those of the middle one. The poles lie a little beyond the
 # annulus, so these may add up to more than 2.
 _OUTWARDS, _TO_POLES = 1.75, 0.5
