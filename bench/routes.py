@@ -18,16 +18,7 @@ from unittest.mock import patch
 import grids
 import numpy as np
 import peers
-from common import (
-    markdown,
-    memory_bytes,
-    parser,
-    race,
-    require,
-    setting,
-    started,
-    timed,
-)
+from common import markdown, memory_bytes, parser, race, require, setting, started, timed
 from grids import Grid
 from scipy.sparse import csc_array, csr_array, diags_array
 from scipy.sparse.linalg import splu

@@ -39,9 +39,9 @@ class Moves(NamedTuple):
     rates: Floats
 
     def where(self, chosen: NDArray[Any] | slice) -> Moves:
-        # A mask would be searched anew for each column.
-        places = np.arange(len(self.rows))[chosen]
-        return Moves._make(own.take(places) for own in self)
+        if isinstance(chosen, np.ndarray) and chosen.dtype == bool:
+            chosen = np.flatnonzero(chosen)  # or it would be searched anew for each column
+        return Moves._make(own[chosen] for own in self)
 
 
 class Cut:
