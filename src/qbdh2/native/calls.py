@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,16 @@ def small_integers(array: Any) -> Any:
 def pointer(array: Any) -> Any:
     """To a contiguous array of any type, which the caller must keep alive."""
     return ffi.cast("void *", ffi.from_buffer(array))
+
+
+def pointing(struct: Any, owner: object, names: Iterable[str]) -> Any:
+    """The struct, for one call, with its fields of these names set to the owner's arrays.
+
+    A pointer that was kept would dangle if Ctrl-C came while its array was being replaced.
+    """
+    for name in names:
+        setattr(struct, name, pointer(getattr(owner, name)))
+    return struct
 
 
 def check(status: int) -> None:

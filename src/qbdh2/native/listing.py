@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._core import ffi, lib
 from .._types import Floats, Mask
-from .calls import call, integers, pointer, small_integers
+from .calls import call, integers, pointer, pointing, small_integers
 from .multigrid import SparseChain
 from .states import Records
 
@@ -32,11 +32,9 @@ _OF_FLOOD = {
 
 
 def _enlarge(owner: Any, name: str, used: int, room: int, kind: Any, fill: Any = None) -> None:
-    """The owner's array of this name, and the pointer to it in its struct."""
     array = np.empty(room, kind) if fill is None else np.full(room, fill, kind)
     if used:
         array[:used] = getattr(owner, name)[:used]
-    setattr(owner.struct, name, pointer(array))
     setattr(owner, name, array)
 
 
@@ -58,15 +56,20 @@ class Listing:
     rates: Floats
 
     def __init__(self) -> None:
-        self.struct, self._state_room, self._move_room = ffi.new("qh_listing *"), 0, 0
+        self._struct, self._state_room, self._move_room = ffi.new("qh_listing *"), 0, 0
+        self.slots = np.empty(0, np.int32)
         self._make_room(1)
 
+    def struct(self) -> Any:
+        self._struct.mask = len(self.slots) - 1
+        return pointing(self._struct, self, (*_OF_STATES, *_OF_MOVES, "slots"))
+
     def __len__(self) -> int:
-        return int(self.struct.count)
+        return int(self._struct.count)
 
     @property
     def move_count(self) -> int:
-        return int(self.struct.move_count)
+        return int(self._struct.move_count)
 
     def _make_room(self, more: int) -> None:
         count, moves = len(self), self.move_count
@@ -75,20 +78,20 @@ class Listing:
             for name, kind in _OF_STATES.items():
                 _enlarge(self, name, count, room, kind)
             self._state_room = room
-        if 3 * (count + more) > 2 * self.struct.mask:
-            slots = np.full(1 << (2 * (count + more) + 64).bit_length(), -1, np.int32)
-            lib.qh_rehash(self.struct, pointer(slots), len(slots) - 1)
-            self.slots = slots
         if moves + more > self._move_room:
             for name, kind in _OF_MOVES.items():
                 _enlarge(self, name, moves, _room_for(moves + more), kind)
             self._move_room = _room_for(moves + more)
+        if 3 * (count + more) >= 2 * len(self.slots):
+            slots = np.full(1 << (2 * (count + more) + 64).bit_length(), -1, np.int32)
+            lib.qh_rehash(self.struct(), pointer(slots), len(slots) - 1)
+            self.slots = slots
 
     def find(self, levels: ArrayLike, phases: ArrayLike) -> States:
         states = np.empty(np.size(levels), np.int32)
         self._make_room(len(states))
         arguments = integers(levels), small_integers(phases), small_integers(states)
-        lib.qh_find_states(self.struct, len(states), *arguments)
+        lib.qh_find_states(self.struct(), len(states), *arguments)
         return states
 
     def record(self, states: States, moves: Records) -> None:
@@ -96,7 +99,7 @@ class Listing:
         self._make_room(len(moves))
         moves = np.ascontiguousarray(moves)
         lib.qh_record_moves(
-            self.struct, len(states), small_integers(states), len(moves), pointer(moves)
+            self.struct(), len(states), small_integers(states), len(moves), pointer(moves)
         )
 
     def moves_of(self, states: States) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
@@ -145,13 +148,13 @@ class Flood:
     waiting: States
 
     def __init__(self, listing: Listing, states: States, scores: Floats, kept: Mask) -> None:
-        self.struct, self._listing, self._room = ffi.new("qh_flood *"), listing, 0
+        self._struct, self._listing, self._room = ffi.new("qh_flood *"), listing, 0
         self._make_room()
-        self.scores[states], self.struct.threshold = scores, np.inf
+        self.scores[states], self._struct.threshold = scores, np.inf
         self._take(states[kept])
 
     def __len__(self) -> int:
-        return int(self.struct.taken_count)
+        return int(self._struct.taken_count)
 
     def _make_room(self) -> None:
         if len(self._listing) > self._room:
@@ -162,7 +165,7 @@ class Flood:
 
     def _take(self, states: States) -> None:
         self.is_taken[states], self.taken[len(self) :][: len(states)] = True, states
-        self.struct.taken_count += len(states)
+        self._struct.taken_count += len(states)
 
     def add(self, states: States, scores: Floats) -> None:
         """Distinct states, which are taken with at least these scores."""
@@ -173,13 +176,13 @@ class Flood:
     @property
     def unfollowed(self) -> States:
         """Those that are taken, but whose moves have not yet been looked at."""
-        return self.taken[self.struct.followed : len(self)]
+        return self.taken[self._struct.followed : len(self)]
 
     def frontier(self) -> States:
         """The states that wait."""
-        waiting = self.waiting[: self.struct.waiting_count]
+        waiting = self.waiting[: self._struct.waiting_count]
         waiting = waiting[~self.is_taken[waiting]]
-        self.waiting[: len(waiting)], self.struct.waiting_count = waiting, len(waiting)
+        self.waiting[: len(waiting)], self._struct.waiting_count = waiting, len(waiting)
         return waiting
 
     def waiting_claims(self) -> NDArray[np.float32]:
@@ -187,20 +190,20 @@ class Flood:
 
     def lower(self, threshold: float) -> None:
         is_due = self.waiting_claims() >= threshold
-        self.struct.threshold = threshold
+        self._struct.threshold = threshold
         self._take(self.waiting[: len(is_due)][is_due])
 
     def stop_taking(self) -> None:
-        self.struct.threshold = np.inf
+        self._struct.threshold = np.inf
 
     def follow(self, slopes: Slopes, most: int, batch: int) -> States:
         """Go on as far as the moves are known. Returns a batch of states that lack theirs."""
         self._make_room()
-        own = self.struct
+        own = pointing(self._struct, self, _OF_FLOOD)
         own.most = most
         own.per_level, own.per_move, own.of_counters = *slopes[:2], pointer(slopes.of_counters)
         own.of_phases = ffi.NULL if slopes.of_phases is None else pointer(slopes.of_phases)
-        lib.qh_follow(self._listing.struct, own)
+        lib.qh_follow(self._listing.struct(), own)
         states = self.unfollowed[:batch]
         return states[self._listing.first[states] < 0]
 
@@ -214,7 +217,7 @@ class Flood:
         )
         found, own = ffi.new("qh_members *", (*map(pointer, arrays), anchor)), chain.struct()
         while found.trapped >= 0:
-            arguments = listing.struct, pointer(self.is_taken), found.trapped, own, found
+            arguments = listing.struct(), pointer(self.is_taken), found.trapped, own, found
             call(lib.qh_listed_chain, arguments, 0, 200 * moves, owners=(self, arrays, chain))
         starts = chain.starts[: own.size + 1]
         chain = SparseChain(starts, chain.sources[: starts[-1]], chain.chances[: starts[-1]])

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core import ffi, lib
 from .._types import Floats
-from .calls import call, doubles, pointer, small_integers
+from .calls import call, doubles, pointer, pointing, small_integers
 from .listing import Listing, States
 
 
@@ -18,11 +18,11 @@ class Search:
     def __init__(
         self, listing: Listing, known: States, seeds: States, delays: Floats, most: int
     ) -> None:
-        self._listing, self._is_taken = listing, np.zeros(len(listing), np.uint8)
-        self._is_taken[known] = 1
+        self._listing, self.is_taken = listing, np.zeros(len(listing), np.uint8)
+        self.is_taken[known] = 1
         self._queue = np.empty(most, np.int32)
         self._given = (small_integers(seeds), doubles(delays))
-        arrays = *self._given, pointer(self._is_taken), pointer(self._queue)
+        arrays = *self._given, ffi.NULL, pointer(self._queue)
         self._struct = ffi.new("qh_search *", (*arrays, len(seeds), most))
 
     @property
@@ -31,11 +31,10 @@ class Search:
 
     def next_wave(self) -> States:
         """The states that it has taken, and whose moves it lacks. None are left at the end."""
-        if (lacking := len(self._listing) - len(self._is_taken)) > 0:
-            more = np.zeros(lacking + len(self._is_taken) // 2, np.uint8)
-            self._is_taken = np.concatenate([self._is_taken, more])
-            self._struct.is_taken = pointer(self._is_taken)
-        lib.qh_search_on(self._listing.struct, self._struct)
+        if (lacking := len(self._listing) - len(self.is_taken)) > 0:
+            more = np.zeros(lacking + len(self.is_taken) // 2, np.uint8)
+            self.is_taken = np.concatenate([self.is_taken, more])
+        lib.qh_search_on(self._listing.struct(), pointing(self._struct, self, ["is_taken"]))
         states = self.taken[self._struct.followed :]
         return states[self._listing.first[states] < 0]
 
@@ -54,7 +53,7 @@ class Generator(NamedTuple):
         size, moves = len(states) + 1, int((listing.stop[states] - listing.first[states]).sum())
         pattern = np.empty(size + 1, np.int32), np.empty(moves, np.int32)
         own = cls(*pattern, np.empty(moves), np.empty(size), np.empty(size))
-        arguments = listing.struct, small_integers(states), own.struct()
+        arguments = listing.struct(), small_integers(states), own.struct()
         call(lib.qh_truncate_listing, arguments, 0, 50 * moves, owners=(listing, own))
         used = own.starts[-1]
         return own._replace(sources=own.sources[:used], rates=own.rates[:used])
