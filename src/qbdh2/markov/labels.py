@@ -61,8 +61,8 @@ class Coordinates:
     def __getitem__(self, places: Any) -> Indices:
         if len(self._labels) > len(self._rows):
             more = 2 * len(self._labels) - len(self._rows)
-            self._rows = np.pad(self._rows, ((0, more), (0, 0)))
-            self._is_known = np.pad(self._is_known, (0, more))
+            padded = np.pad(self._rows, ((0, more), (0, 0))), np.pad(self._is_known, (0, more))
+            self._rows, self._is_known = padded
         if len(new := places[~self._is_known[places]]):
             new = np.unique(new)
             rows = [self._row(self._labels[place]) for place in new.tolist()]

@@ -85,15 +85,18 @@ class Mirror:
     def __len__(self) -> int:
         return self._count
 
-    def extended(self, more: bytes) -> Records:
+    def extended(self, more: bytes, start: int | None = None) -> Records:
+        """From `start`, if not at its end. The count changes last, as Ctrl-C may come before."""
         if more:
-            items, count = np.frombuffer(more, self._kind), self._count
-            self._count += len(items)
-            if not count:
-                self._room = items
+            items = np.frombuffer(more, self._kind)
+            start = self._count if start is None else start
+            room, count = self._room, start + len(items)
+            if not start:
+                room = items
             else:
-                if self._count > len(self._room):
-                    known, self._room = self._room, np.empty(2 * self._count, self._kind)
-                    self._room[:count] = known[:count]
-                self._room[count : self._count] = items
+                if count > len(room) or not room.flags.writeable:
+                    room = np.empty(2 * count, self._kind)
+                    room[:start] = self._room[:start]
+                room[start:count] = items
+            self._room, self._count = room, count
         return self._room[: self._count]

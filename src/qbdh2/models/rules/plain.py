@@ -36,7 +36,8 @@ class PlainCaller(Caller):
 
     def numbers_of(self, labels: Sequence[Hashable]) -> Records:
         for label in labels:
-            if self._numbers.setdefault(label, len(self._labels)) == len(self._labels):
+            if label not in self._numbers:
+                self._numbers[label] = len(self._labels)
                 self._labels.append(label)
         return np.array([self._numbers[label] for label in labels], np.int32)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -38,7 +39,7 @@ class BlockSpace:
         self._wide = (
             [] if beyond else [i for i, own in enumerate(stretches) if description.is_wide(own)]
         )
-        self._slots: dict[int, int] = {}
+        self._slots, self._numbers = dict[int, int](), itertools.count()
         self._moves, self._keys = Mirror(MOVE), Mirror(np.dtype(np.int64))
 
     @lazy
@@ -58,14 +59,16 @@ class BlockSpace:
         """For a stretch by its index, or for a level if they are given one by one."""
         if key not in self._slots:
             description, index = (self._beyond(key), 0) if self._beyond else (self.description, key)
+            # A slot that Ctrl-C leaves unfinished keeps its number, and is never looked up.
+            slot = next(self._numbers)
             if index < len(description.stretches):
                 moves, stretch = listed_moves(description, index), description.stretches[index]
-                keys = (len(self._slots) << 32) + stretch.phases[moves["source"]]
+                keys = (slot << 32) + stretch.phases[moves["source"]]
                 order = np.argsort(keys, kind="stable")
-                self._moves.extended(moves[order].tobytes())
+                self._moves.extended(moves[order].tobytes(), len(self._keys))
                 self._keys.extended(keys[order].tobytes())
                 self.phase_count = max(self.phase_count, int(moves["target"].max(initial=0)) + 1)
-            self._slots[key] = len(self._slots)
+            self._slots[key] = slot
         return self._slots[key]
 
     def moves(self, levels: Numbers, phases: Numbers) -> Records:
