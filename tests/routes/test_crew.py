@@ -1,7 +1,6 @@
 """The threads of the route by transform: the same bits, and a clean end to any failure."""
 
 import threading
-from types import SimpleNamespace
 
 import grids
 import pytest
@@ -10,7 +9,7 @@ from qbdh2.routes.transform import points
 from qbdh2.routes.transform.crew import Crew
 from qbdh2.routes.transform.pencil import Pencil
 
-LARGE = SimpleNamespace(values=10**9)
+LARGE = 10**9
 
 
 def test_threads_give_the_same_bits_and_end_with_the_call():

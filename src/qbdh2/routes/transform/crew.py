@@ -13,11 +13,10 @@ import numpy as np
 
 from ..._lazy import lazy
 from ...native import blas
-from ...native.fronts import Plan
 
 Result = TypeVar("Result")
 
-# Below this many stored numbers, a thread costs more than a solve.
+# Below this many numbers, a thread costs more than a task.
 _THREADED = 50_000
 
 
@@ -58,9 +57,9 @@ class Crew:
         return self.workers // last if k >= count - last else 1
 
     def map(
-        self, task: Callable[[int], Result], count: int, plan: Plan, *, in_turn: bool = False
+        self, task: Callable[[int], Result], count: int, size: int, *, in_turn: bool = False
     ) -> list[Result]:
-        """For each number below the count. A task eliminates or solves by the plan."""
+        """For each number below the count. A task goes through about `size` numbers."""
         numbers, results, errors = deque(range(count)), dict[int, Result](), np.geterr()
 
         def work(tick: Callable[[], object]) -> None:
@@ -72,7 +71,7 @@ class Crew:
             finally:
                 numbers.clear()  # a failure ends the work of the others
 
-        helpers = min(self.workers, count) - 1 if plan.values > _THREADED and not in_turn else 0
+        helpers = min(self.workers, count) - 1 if size > _THREADED and not in_turn else 0
         waiting, self._waiting = self._waiting, []
         with self:
             try:

@@ -15,7 +15,9 @@ from ...errors import TooLargeError
 from ...native.fronts import Factors, Plan, plan_within
 from ...native.listing import States
 from ...sparse.balance import LEAK
+from ..law import Complexes
 from ..states.space import Numbers
+from .crew import Crew
 from .fold import Fold
 from .pencil import Pencil
 from .points import Sources
@@ -63,7 +65,10 @@ class Cut:
         levels, phases = listing.levels[targets := listing.targets[moves]], listing.phases[targets]
         is_folded = rows >= self.lower
         lifted = levels + fold.period * is_folded * np.maximum(-fold.tiers(levels), 0)
-        cols = self.places(lifted := fold.folded(lifted), phases)
+        places, lifted = np.full(len(listing), -1), fold.folded(lifted)
+        places[states] = np.arange(len(states))
+        cols, (wrapped,) = places[targets], (lifted != levels).nonzero()
+        cols[wrapped] = self.places(lifted[wrapped], phases[wrapped])
         self._require_period(Moves(rows, cols, levels, phases, rows, listing.rates[moves]))
         (lost,) = ((cols < 0) & is_folded).nonzero()
         phases[lost] = self.phases[rows[lost]]
@@ -161,21 +166,31 @@ class Cut:
             ),
         )
 
+    @lazy
+    def _below(self) -> tuple[Moves, Moves, Plan]:
+        """The moves among the lower states, those into the fold, and the plan for the first."""
+        moves, lower = self.moves, self.lower
+        own = moves.where(slice(int(moves.rows.searchsorted(lower))))
+        among = own.where((own.cols >= 0) & (own.cols < lower) & (own.rows != own.cols))
+        plan = _plan(lower, among.rows, among.cols, "lower states")
+        return among, own.where(own.cols >= lower), plan
+
+    def plan(self, crew: Crew) -> None:
+        """The eliminations of the phases and of the lower states, side by side."""
+        crew.map(lambda k: self._below if k else self.pencil, 2, len(self.moves.rows))
+
     def prepare(self, workers: int, ending: float = 0.0) -> None:
         """Eliminate the lower states, of a chain that ends at the rate `ending`."""
-        moves, lower = self.moves, self.lower
-        own = moves.where((moves.rows < lower) & (moves.cols >= 0) & (moves.rows != moves.cols))
-        self._lower_rates = totals = np.bincount(own.rows, own.rates, lower) + ending
-        among, rising = own.where(own.cols < lower), own.where(own.cols >= lower)
+        (among, rising, plan), lower = self._below, self.lower
+        totals = np.bincount(among.rows, among.rates, lower) + ending
+        totals += np.bincount(rising.rows, rising.rates, lower)
         chances, tiers = rising.rates / totals[rising.rows], self.fold.tiers(rising.levels)
         shape = (int(tiers.max(initial=0)) + 1) * self.size, lower
+        self._lower_rates = totals
         self._rising = csr_array(
             (chances, (tiers * self.size + rising.cols - lower, rising.rows)), shape
         )
-        plan, exits = (
-            _plan(lower, among.rows, among.cols, "lower states"),
-            np.bincount(rising.rows, chances, lower) + ending / totals,
-        )
+        exits = np.bincount(rising.rows, chances, lower) + ending / totals
         self._lower_factors = Factors(plan, among.rates / totals[among.rows], exits + LEAK, workers)
 
     def _lower_visits(self, visits: Floats, starts: Floats | float) -> Floats:
@@ -197,9 +212,14 @@ class Cut:
             [self._lower_visits(visits, starts) / self._lower_rates, (visits / self.rates).ravel()]
         )
 
+    def in_time(self, visits: Complexes) -> Complexes:
+        """In place, and part by part, since NumPy would divide by complex rates."""
+        visits.view(float)[:] /= self.rates.repeat(2)
+        return visits
+
     def release(self) -> None:
         """Of all that only a solve needs."""
-        for name in ("_lower_factors", "_rising", "_falling", "_repeating"):
+        for name in ("_lower_factors", "_rising", "_falling", "_repeating", "_below"):
             vars(self).pop(name, None)
 
 

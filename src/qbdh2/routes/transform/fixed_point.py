@@ -88,7 +88,7 @@ class FixedPoint:
         rounding = (
             ROUNDOFF * (1 + 1 / circle.margin) * (200 if is_halved(cut.pencil.plan, count) else 10)
         )
-        values = self._points.values(self._sources) / cut.rates
+        values = cut.in_time(self._points.values(self._sources))
         self.unchecked = Transform(circle, count, rule, cut.times(self._visits), values, rounding)
 
     def checked(self) -> Transform:
@@ -102,8 +102,8 @@ class FixedPoint:
         return replace(
             found,
             rule=Rule._make(map(np.concatenate, zip(found.rule, other, strict=True))),
-            values=np.concatenate([found.values, values / cut.rates]),
-            change=(cut.times(change), self._points.values(cut.sources(change)) / cut.rates),
+            values=np.concatenate([found.values, cut.in_time(values)]),
+            change=(cut.times(change), cut.in_time(self._points.values(cut.sources(change)))),
         )
 
     def _solved(self, b: Floats, accuracy: float) -> Floats:

@@ -97,7 +97,7 @@ class Pencil:
                 found = self.tilted(2.0 ** (new[i] / _STEPS), crew.threads_for(i, len(new)))
                 return found[1] if found else np.full(1, math.inf)
 
-            jumps.update(zip(new, crew.map(jumps_at, len(new), self.plan), strict=True))
+            jumps.update(zip(new, crew.map(jumps_at, len(new), self.plan.values), strict=True))
             return bool(jumps[k].max() < _GROWTH * jumps[k - _STEPS].max() < math.inf)
 
         highest = _STEPS * _FARTHEST - math.ceil(_STEPS * math.log2(np.abs(self.steps).max()))

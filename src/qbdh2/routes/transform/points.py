@@ -101,8 +101,8 @@ class LocalPoints:
 
     def _each(self, task: Callable[[int, local], Any], *, in_turn: bool) -> list[Any]:
         """A task also gets a place for what its thread may use again."""
-        spare, count = local(), len(self._rule.log_z)
-        return self._crew.map(lambda k: task(k, spare), count, self._pencil.plan, in_turn=in_turn)
+        spare, count, size = local(), len(self._rule.log_z), self._pencil.plan.values
+        return self._crew.map(lambda k: task(k, spare), count, size, in_turn=in_turn)
 
     def _solved(self, sources: Sources, accuracy: float, values: Complexes) -> Complexes:
         def solve(k: int, spare: local) -> None:

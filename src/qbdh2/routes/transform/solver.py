@@ -94,7 +94,7 @@ class FoldSolver(Solver):
         # The first set may hold very rare phases, so it serves only to find the likely ones.
         is_due = bool(before and cut.size) and not members.restarts.any()
         may_fall = is_due and cut.lower and cut.depth and cut.rates.all()
-        if may_fall and (circle := cut.pencil.circle(last.circle if last else None, self._crew)):
+        if may_fall and (circle := self._circle(cut, last)):
             guess = np.tile(weights[cut.order][cut.lower :] * cut.rates, (depth, 1))
             # Until a transform has been solved, the forecast is not to be believed.
             tolerance = self.tolerance if in_earnest and last else None
@@ -109,6 +109,11 @@ class FoldSolver(Solver):
                 "distribution needs a negative drift"
             )
         return solved
+
+    def _circle(self, cut: Cut, last: Transform | None) -> Circle | None:
+        with self._crew:
+            cut.plan(self._crew)
+            return cut.pencil.circle(last.circle if last else None, self._crew)
 
     def _transformed(
         self, like: SolvedFold, circle: Circle, guess: Floats, tolerance: float | None
