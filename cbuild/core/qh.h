@@ -17,11 +17,14 @@ typedef enum {
 } qh_status;
 
 typedef struct qh_matrix qh_matrix;
+typedef struct qh_pool qh_pool;
 
-/* How one call runs. Its results do not depend on the number of workers. */
+/* How one call runs. Its results do not depend on the number of workers. With a `pool` it starts no
+ * threads, and offers its work to those that help there. */
 typedef struct {
     int workers;
     int cancelled;
+    qh_pool *pool;
 } qh_control;
 
 /* alpha * a * b, or alpha * a where b is NULL. In a product, a may come from qh_factor. */
@@ -49,6 +52,14 @@ int qh_initialize(void *dgemm, int widest);
 
 /* Make a call that is running in another thread return QH_CANCELLED soon. */
 void qh_cancel(qh_control *control);
+
+/* NULL if there is no memory. Its turns count from 0. */
+qh_pool *qh_new_pool(void);
+void qh_destroy_pool(qh_pool *pool);
+
+/* Do what the pool's calls offer, for as long as it is this turn. Returns the turn that it is. */
+int64_t qh_help(qh_pool *pool, int64_t turn);
+void qh_end_turn(qh_pool *pool);
 
 /* Between these, the memory of large matrices is kept for the next, as fresh pages are costly.
  * Pairs may nest and overlap, and the last end returns it to the system. */

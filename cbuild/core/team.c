@@ -1,8 +1,10 @@
 /* Fork-join threading. Threads start when there is work for them and end with the call, so
- * nothing is shared between calls and nothing is left for fork() to break. */
+ * nothing is left for fork() to break. Calls that share a pool start none, and rely on its helpers.
+ */
 #include "platform.h"
 
 #include <stdatomic.h>
+#include <stdlib.h>
 
 #include "runtime.h"
 
@@ -15,19 +17,26 @@ enum { MAX_WORKERS = 128 };
 
 /* A task on offer, which lives on the stack of the worker that waits for it. */
 typedef struct Offer {
+    Team *team;
     Task *task;
     void *argument;
     enum { OPEN, TAKEN, DONE } state;
     struct Offer *next;
 } Offer;
 
+struct qh_pool {
+    Monitor monitor; /* guards all below, and the threads of its teams */
+    Offer *oldest;
+    int idle;
+    int64_t turn;
+};
+
+/* Those that work for one call. */
 struct Team {
     qh_control *control;
     atomic_int status;
-    Monitor monitor; /* guards all below */
-    Offer *oldest;
-    int idle, started, limit;
-    bool finished;
+    qh_pool *pool;
+    int started, limit;
     Thread *threads;
 };
 
@@ -77,25 +86,6 @@ static void attempt(Worker *w, Task *task, void *argument) {
     qh_release(w, mark);
 }
 
-/* With the lock held: run the oldest offer, which is the largest, or wait for news. */
-static void help_or_wait(Worker *w) {
-    Team *team = w->team;
-    Offer *offer = team->oldest;
-    if (!offer) {
-        team->idle++;
-        wait_for_news(&team->monitor);
-        team->idle--;
-        return;
-    }
-    team->oldest = offer->next;
-    offer->state = TAKEN;
-    leave(&team->monitor);
-    attempt(w, offer->task, offer->argument);
-    enter(&team->monitor);
-    offer->state = DONE;
-    wake_all(&team->monitor);
-}
-
 static atomic_llong operations;
 
 int64_t qh_operations(void) { return operations; }
@@ -105,34 +95,84 @@ static void retire(Worker *w) {
     qh_release_all(w);
 }
 
+/* With the lock held: run the oldest offer, which is the largest, or wait for news. */
+static void help_or_wait(Worker *w, qh_pool *pool) {
+    Offer *offer = pool->oldest;
+    if (!offer) {
+        pool->idle++;
+        wait_for_news(&pool->monitor);
+        pool->idle--;
+        return;
+    }
+    pool->oldest = offer->next;
+    offer->state = TAKEN;
+    leave(&pool->monitor);
+    /* Work for another call shares no memory with this worker's own. */
+    Worker guest = {.team = offer->team};
+    attempt(offer->team == w->team ? w : &guest, offer->task, offer->argument);
+    retire(&guest);
+    enter(&pool->monitor);
+    offer->state = DONE;
+    wake_all(&pool->monitor);
+}
+
+static int64_t help_during(Team *team, qh_pool *pool, int64_t turn) {
+    Worker w = {.team = team};
+    uint64_t mode = flush_subnormals();
+    BlasThreads blas = qh_limit_blas();
+    enter(&pool->monitor);
+    while (pool->turn == turn) help_or_wait(&w, pool);
+    turn = pool->turn;
+    leave(&pool->monitor);
+    qh_restore_blas(&blas);
+    restore_float_mode(mode);
+    retire(&w);
+    return turn;
+}
+
+int64_t qh_help(qh_pool *pool, int64_t turn) { return help_during(NULL, pool, turn); }
+
+void qh_end_turn(qh_pool *pool) {
+    enter(&pool->monitor);
+    pool->turn++;
+    wake_all(&pool->monitor);
+    leave(&pool->monitor);
+}
+
+qh_pool *qh_new_pool(void) {
+    qh_pool *pool = malloc(sizeof *pool);
+    if (pool) *pool = (qh_pool){.monitor = NEW_MONITOR};
+    return pool;
+}
+
+void qh_destroy_pool(qh_pool *pool) {
+    destroy_monitor(&pool->monitor);
+    free(pool);
+}
+
 static ThreadResult THREAD_CALL serve(void *argument) {
     Team *team = argument;
-    Worker w = {.team = team};
-    flush_subnormals();
-    qh_limit_blas();
-    enter(&team->monitor);
-    while (!team->finished) help_or_wait(&w);
-    leave(&team->monitor);
-    retire(&w);
+    help_during(team, team->pool, 0);
     return 0;
 }
 
-static Offer **link_to(Team *team, const Offer *offer) {
-    Offer **link = &team->oldest;
+static Offer **link_to(qh_pool *pool, const Offer *offer) {
+    Offer **link = &pool->oldest;
     while (*link != offer) link = &(*link)->next;
     return link;
 }
 
 static void publish(Team *team, Offer *offer) {
-    enter(&team->monitor);
-    *link_to(team, NULL) = offer;
-    if (team->idle) {
-        wake_one(&team->monitor);
+    qh_pool *pool = team->pool;
+    enter(&pool->monitor);
+    *link_to(pool, NULL) = offer;
+    if (pool->idle) {
+        wake_one(&pool->monitor);
     } else if (team->started < team->limit) {
         if (start_thread(&team->threads[team->started], serve, team)) team->started++;
         else team->limit = team->started; /* fewer threads give the same result */
     }
-    leave(&team->monitor);
+    leave(&pool->monitor);
 }
 
 void qh_both(Worker *w, bool worth_it, Task *first, void *a, Task *second, void *b) {
@@ -142,15 +182,16 @@ void qh_both(Worker *w, bool worth_it, Task *first, void *a, Task *second, void 
         second(w, b);
         return;
     }
-    Offer offer = {second, b, OPEN, NULL};
+    Offer offer = {team, second, b, OPEN, NULL};
     publish(team, &offer);
     attempt(w, first, a);
 
-    enter(&team->monitor);
+    qh_pool *pool = team->pool;
+    enter(&pool->monitor);
     bool unclaimed = offer.state == OPEN;
-    if (unclaimed) *link_to(team, &offer) = offer.next;
-    while (!unclaimed && offer.state != DONE) help_or_wait(w);
-    leave(&team->monitor);
+    if (unclaimed) *link_to(pool, &offer) = offer.next;
+    while (!unclaimed && offer.state != DONE) help_or_wait(w, pool);
+    leave(&pool->monitor);
 
     qh_checkpoint(w);
     if (unclaimed) second(w, b);
@@ -158,9 +199,10 @@ void qh_both(Worker *w, bool worth_it, Task *first, void *a, Task *second, void 
 
 qh_status qh_run(qh_control *control, Task *task, void *argument, qh_matrix **result) {
     Thread threads[MAX_WORKERS];
+    qh_pool own = {.monitor = NEW_MONITOR};
     Team team = {.control = control,
-                 .monitor = NEW_MONITOR,
-                 .limit = (int)min_idx(control->workers, MAX_WORKERS) - 1,
+                 .pool = control->pool ? control->pool : &own,
+                 .limit = control->pool ? 0 : (int)min_idx(control->workers, MAX_WORKERS) - 1,
                  .threads = threads};
     Worker w = {.team = &team};
     if (result) *result = NULL;
@@ -171,12 +213,9 @@ qh_status qh_run(qh_control *control, Task *task, void *argument, qh_matrix **re
     qh_restore_blas(&blas);
     restore_float_mode(mode);
 
-    enter(&team.monitor);
-    team.finished = true;
-    wake_all(&team.monitor);
-    leave(&team.monitor);
+    qh_end_turn(&own);
     for (int i = 0; i < team.started; i++) join_thread(threads[i]);
-    destroy_monitor(&team.monitor);
+    destroy_monitor(&own.monitor);
     retire(&w);
 
     if (team.status != QH_OK && result) qh_destroy(result);

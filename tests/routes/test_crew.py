@@ -1,15 +1,22 @@
 """The threads of the route by transform: the same bits, and a clean end to any failure."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import grids
+import numpy as np
 import pytest
+import scipy.sparse as sp
 
+from qbdh2 import SingularMatrixError
+from qbdh2.native.fronts import Factors, plan_within
+from qbdh2.native.tree import live_allocations
 from qbdh2.routes.transform import points
 from qbdh2.routes.transform.crew import Crew
 from qbdh2.routes.transform.pencil import Pencil
 
-LARGE = 10**9
+LARGE, TASKS = 10**9, Path("/proc/self/task")
 
 
 def test_threads_give_the_same_bits_and_end_with_the_call():
@@ -79,3 +86,70 @@ def test_a_failure_on_any_thread_ends_the_work(on_helper):
         crew.map(task, 100_000, LARGE)
     assert len(begun) < 100_000
     assert threading.active_count() == before
+
+
+def eliminations(crew, singular=None):
+    """Of grids, the first far the largest, so that the others' threads come to help with it."""
+    sides = 120, 40, 60, 30
+
+    def solved(k):
+        line = sp.diags_array([np.ones(sides[k] - 1)] * 2, offsets=[-1, 1])
+        (rows, cols), size = sp.kronsum(line, line).nonzero(), sides[k] ** 2
+        rates, sums = np.ones(len(rows)), np.full(size, 0.5)
+        if k == singular:
+            rates[rows == size // 7], sums[size // 7] = 0, 0
+        factors = Factors(plan_within(size, rows, cols), rates, sums, crew.workers)
+        return factors.solve(np.ones(size), from_left=False)
+
+    return np.concatenate(crew.map(solved, len(sides), LARGE))
+
+
+@pytest.mark.parametrize("workers", [2, 3, 6])
+def test_any_number_of_workers_share_the_calls_of_a_map(workers):
+    allocations, alone = live_allocations(), eliminations(Crew(1))
+    assert alone == pytest.approx(2, rel=1e-13)
+    with (crew := Crew(workers)):
+        assert np.array_equal(eliminations(crew), alone)
+        with pytest.raises(SingularMatrixError):
+            eliminations(crew, singular=0)
+        assert np.array_equal(eliminations(crew), alone)
+    assert live_allocations() == allocations
+
+
+@pytest.mark.skipif(not TASKS.exists(), reason="it counts the threads that Linux lists")
+def test_the_calls_of_a_crew_start_no_threads_of_their_own():
+    seen, is_over = set(), threading.Event()
+
+    def watch():
+        while not is_over.wait(0.001):
+            seen.update(TASKS.iterdir())
+
+    with ThreadPoolExecutor(1) as watcher, (crew := Crew(3)):
+        crew.map(str, 3, LARGE)
+        watcher.submit(watch)
+        before = set(TASKS.iterdir())
+        try:
+            eliminations(crew)
+        finally:
+            is_over.set()
+    assert seen
+    assert seen <= before
+
+
+def test_a_crew_works_alone_if_no_thread_is_to_be_had(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert eliminations(Crew(3)) == pytest.approx(2, rel=1e-13)
+
+
+def test_ctrl_c_in_a_task_on_the_side_ends_the_map():
+    def interrupt():
+        raise KeyboardInterrupt
+
+    crew, begun = Crew(2), []
+    crew.meanwhile(interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        crew.map(lambda k: begun.append(threading.Event().wait(0.001)), 100_000, LARGE)
+    assert len(begun) < 100_000

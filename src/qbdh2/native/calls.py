@@ -12,6 +12,7 @@ from .._core import ffi, lib
 from .._types import Floats
 from ..errors import HighRankError, OutOfRangeError, SingularMatrixError
 from . import blas
+from .pool import current_pool
 
 # Calls above this many operations run beside the main thread, which stays free for Ctrl-C.
 _LONG_CALL = 1e9
@@ -105,8 +106,9 @@ def call(
 ) -> None:
     if size <= _UNTHREADED_SIZE and cost < _LONG_CALL:
         return check(function(ffi.new(_CONTROL), *arguments))
-    control = ffi.new(_CONTROL, (workers,))
+    pool = current_pool.get()
+    control = ffi.new(_CONTROL, (workers, 0, pool.pointer if pool else ffi.NULL))
     with blas.single_threaded():
         if cost > _LONG_CALL and threading.current_thread() is threading.main_thread():
-            return check(_run_beside(function, control, arguments, owners))
+            return check(_run_beside(function, control, arguments, (owners, pool)))
         return check(function(control, *arguments))

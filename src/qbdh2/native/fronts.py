@@ -77,7 +77,7 @@ class Factors:
     ) -> None:
         """`room` is an array for the values, which spares the faults of fresh memory."""
         kind = np.result_type(rates, sums, float)
-        self._plan, self.workers = plan, workers
+        self._plan, self._workers = plan, workers
         self._values = np.empty(plan.values, kind) if room is None else room
         self._parts = kind.itemsize // 8
         given = [np.ascontiguousarray(own, kind) for own in (rates, sums)]
@@ -104,5 +104,5 @@ class Factors:
         kind, plan = _KINDS[self._values.dtype.char], self._plan
         assert from_left or kind != lib.QH_SINGLE_COMPLEX
         arguments = plan.struct(), kind, pointer(self._values), from_left, pointer(x)
-        size = plan.size if self.workers > 1 else 0
-        call(lib.qh_solve_fronts, arguments, size, 2 * plan.values, self.workers, (self, x))
+        size = plan.size if self._workers > 1 else 0
+        call(lib.qh_solve_fronts, arguments, size, 2 * plan.values, self._workers, (self, x))

@@ -87,7 +87,7 @@ class _Plane:
         if (guesses := self._beyond_edge()) is None:
             self._next_look = 1.5 * len(flood)
             return False
-        states = table.at(guesses[guesses[:, 0] <= table.space.top])
+        states = table.at(guesses.compress(guesses[:, 0] <= table.space.top, axis=0))
         self._guessed, count = states[listing.first[states] < 0], len(listing)
         if not table.may_ask(self._guessed):
             self._next_look = math.inf

@@ -211,7 +211,7 @@ class Unlisted:
         allowed, growth, gap, total = _SHARE * self._budget, 1.0, 0.0, leg.span.end[1:].sum()
         while now < horizon:
             if growth > 1:
-                weights = np.abs(runs[0].folded)[np.argsort(phases.cut.order)]
+                weights = phases.cut.as_given(np.abs(runs[0].folded))
                 phases = self._widened(phases.truncation, weights, growth)
                 runs = [run.on(phases.cut) for run in runs]
             self._require_circle(phases.cut, circle, count, horizon)

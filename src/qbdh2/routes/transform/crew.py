@@ -2,22 +2,99 @@
 
 from __future__ import annotations
 
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
-from typing import TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ..._lazy import lazy
 from ...native import blas
+from ...native.pool import Pool, current_pool
 
 Result = TypeVar("Result")
 
 # Below this many numbers, a thread costs more than a task.
 _THREADED = 50_000
+# As in the core, since OpenBLAS has buffers for a limited number of callers.
+_MOST_THREADS = 128
+
+
+class _Map(Generic[Result]):
+    """Each task goes to the first thread that is free."""
+
+    def __init__(self, task: Callable[[int], Result], count: int) -> None:
+        self._task, self.count, self._errors = task, count, np.geterr()
+        self._numbers, self._results = deque(range(count)), dict[int, Result]()
+        self._failure: BaseException | None = None
+
+    def _taken(self) -> Iterator[int]:
+        with suppress(IndexError):
+            while True:
+                yield self._numbers.popleft()
+
+    def work(self, tick: Callable[[], object]) -> None:
+        with blas.single_threaded(), np.errstate(**self._errors):
+            for k in self._taken():
+                self._results[k] = self._task(k)
+                tick()
+
+    def work_as_helper(self) -> None:
+        try:
+            self.work(int)
+        except BaseException as error:
+            self.give_up()
+            self._failure = error
+
+    def give_up(self) -> None:
+        self._numbers.clear()
+
+    def is_done(self) -> bool:
+        return self._failure is not None or len(self._results) == self.count
+
+    def results(self) -> list[Result]:
+        if self._failure is not None:
+            raise self._failure
+        return [self._results[k] for k in range(self.count)]
+
+
+class _Helpers:
+    """One that has no task of its own takes a share in the others' calls to the core."""
+
+    def __init__(self) -> None:
+        self.pool, self._is_closed = Pool(), False
+        self._threads, self._invitations = list[threading.Thread](), deque[_Map[Any]]()
+
+    def grow_to(self, count: int) -> None:
+        with suppress(RuntimeError):  # no thread to be had
+            while len(self._threads) < count:
+                (thread := threading.Thread(target=self._serve, daemon=True)).start()
+                self._threads.append(thread)
+
+    def _serve(self) -> None:
+        current_pool.set(self.pool)
+        self.pool.help_until(self._is_dismissed)
+
+    def _is_dismissed(self) -> bool:
+        """After it has worked on any map that it is invited to."""
+        with suppress(IndexError):
+            while True:
+                (own := self._invitations.popleft()).work_as_helper()
+                if own.is_done():
+                    self.pool.wake()
+        return self._is_closed
+
+    def invite(self, own: _Map[Any]) -> None:
+        self._invitations.extend([own] * min(own.count, len(self._threads)))
+        self.pool.wake()
+
+    def close(self) -> None:
+        self._is_closed = True
+        self.pool.wake()
+        for thread in self._threads:
+            thread.join()
 
 
 class Crew:
@@ -31,10 +108,7 @@ class Crew:
         self.tick: Callable[[], object] = int
         self._depth = 0
         self._waiting: list[Callable[[], object]] = []
-
-    @lazy
-    def _helpers(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(self.workers - 1)
+        self._helpers: _Helpers | None = None
 
     def __enter__(self) -> None:
         self._depth += 1
@@ -42,53 +116,39 @@ class Crew:
     def __exit__(self, *_: object) -> None:
         self._depth -= 1
         if not self._depth:
-            self._waiting = []
-            if helpers := vars(self).pop("_helpers", None):
-                helpers.shutdown()
+            helpers, self._helpers, self._waiting = self._helpers, None, []
+            if helpers:
+                current_pool.set(None)
+                helpers.close()
 
     def meanwhile(self, task: Callable[[], Result]) -> Callable[[], Result]:
         """The calling thread does it while helpers begin the next map, or else on demand."""
         self._waiting.append(once := cache(task))
         return once
 
-    def threads_for(self, k: int, count: int) -> int:
-        """The last tasks of a map get those that would have none of their own."""
-        last = count % self.workers
-        return self.workers // last if k >= count - last else 1
-
     def map(
         self, task: Callable[[int], Result], count: int, size: int, *, in_turn: bool = False
     ) -> list[Result]:
         """For each number below the count. A task goes through about `size` numbers."""
-        numbers, results, errors = deque(range(count)), dict[int, Result](), np.geterr()
-
-        def work(tick: Callable[[], object]) -> None:
-            try:
-                with blas.single_threaded(), np.errstate(**errors):
-                    for k in _taken(numbers):
-                        results[k] = task(k)
-                        tick()
-            finally:
-                numbers.clear()  # a failure ends the work of the others
-
-        helpers = min(self.workers, count) - 1 if size > _THREADED and not in_turn else 0
-        waiting, self._waiting = self._waiting, []
+        own, waiting, self._waiting = _Map(task, count), self._waiting, []
         with self:
+            helpers = self._helpers_for(count * (size // _THREADED))
             try:
-                shares = [self._helpers.submit(work, int) for _ in range(helpers)]
-                for own in waiting if shares else ():
-                    with suppress(Exception):  # it is raised again if the result is wanted
-                        own()
-                work(self.tick)
+                if helpers and not in_turn:
+                    helpers.invite(own)
+                    for side_task in waiting:
+                        with suppress(Exception):  # it is raised again if the result is wanted
+                            side_task()
+                own.work(self.tick)
             finally:
-                numbers.clear()
-            for share in shares:
-                share.result()
-        return [results[k] for k in range(count)]
+                own.give_up()
+            if helpers:
+                helpers.pool.help_until(own.is_done)
+        return own.results()
 
-
-def _taken(numbers: deque[int]) -> Iterator[int]:
-    """Those that no other thread takes first."""
-    with suppress(IndexError):
-        while True:
-            yield numbers.popleft()
+    def _helpers_for(self, shares: int) -> _Helpers | None:
+        if (threads := min(self.workers, shares, _MOST_THREADS)) > 1:
+            self._helpers = self._helpers or _Helpers()
+            current_pool.set(self._helpers.pool)
+            self._helpers.grow_to(threads - 1)
+        return self._helpers

@@ -114,6 +114,12 @@ class Cut:
         if (period := int(np.gcd.reduce(gaps))) > 1:
             raise LongerPeriodError(period)
 
+    def as_given(self, values: NDArray[Any]) -> NDArray[Any]:
+        """From the cut's order to that in which its states were given."""
+        found = np.empty_like(values)
+        found[self.order] = values
+        return found
+
     @property
     def size(self) -> int:
         """The states of one tier."""

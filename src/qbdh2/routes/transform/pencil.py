@@ -94,7 +94,7 @@ class Pencil:
             new = [own for own in (k, k - _STEPS) if own not in jumps]
 
             def jumps_at(i: int) -> Floats:
-                found = self.tilted(2.0 ** (new[i] / _STEPS), crew.threads_for(i, len(new)))
+                found = self.tilted(2.0 ** (new[i] / _STEPS), crew.workers)
                 return found[1] if found else np.full(1, math.inf)
 
             jumps.update(zip(new, crew.map(jumps_at, len(new), self.plan.values), strict=True))

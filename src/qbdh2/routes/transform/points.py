@@ -85,13 +85,8 @@ class LocalPoints:
     def _factored(self, k: int, spare: local | None) -> Factors:
         if spare is not None and not hasattr(spare, "room"):
             spare.room = np.empty(self._pencil.plan.values, complex)
-        crew, log_z = self._crew, self._rule.log_z
-        own, room = crew.threads_for(k, len(log_z)), getattr(spare, "room", None)
-        factors = self._pencil.factored(
-            complex(log_z[k]), crew.workers if self._is_cramped else own, room
-        )
-        factors.workers = own
-        return factors
+        log_z = complex(self._rule.log_z[k])
+        return self._pencil.factored(log_z, self._crew.workers, getattr(spare, "room", None))
 
     def _kept(self, k: int, spare: local) -> Factors:
         factors = self._factored(k, spare if self._is_halved else None)

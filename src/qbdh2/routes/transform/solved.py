@@ -85,13 +85,13 @@ class SolvedFold(SolvedSet):
     @property
     def unfolded(self) -> SolvedSet:
         """Of the true table, as if a phase were always in the lowest tier."""
-        states = self.cut.states[np.argsort(self.cut.order)]
+        states = self.cut.as_given(self.cut.states)
         return SolvedSet(self.members._replace(states=states), self.balance)
 
 
 def by_member(cut: Cut, transform: Transform) -> tuple[Floats, Floats]:
     """The probabilities, and the shares that the lowest tiers have of each."""
-    head, back = np.abs(transform.head), np.argsort(cut.order)
+    head = np.abs(transform.head)
     totals = np.maximum(np.abs(transform.sums(transform.values)), 1e-300)
     shares = np.r_[
         np.zeros((cut.lower, cut.depth)),
@@ -99,4 +99,4 @@ def by_member(cut: Cut, transform: Transform) -> tuple[Floats, Floats]:
     ]
     shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1)
     times = np.r_[head[: cut.lower], totals]
-    return (times / times.max())[back], shares[back]
+    return cut.as_given(times / times.max()), cut.as_given(shares)

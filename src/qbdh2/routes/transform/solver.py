@@ -94,13 +94,14 @@ class FoldSolver(Solver):
         # The first set may hold very rare phases, so it serves only to find the likely ones.
         is_due = bool(before and cut.size) and not members.restarts.any()
         may_fall = is_due and cut.lower and cut.depth and cut.rates.all()
-        if may_fall and (circle := self._circle(cut, last)):
-            guess = np.tile(weights[cut.order][cut.lower :] * cut.rates, (depth, 1))
-            # Until a transform has been solved, the forecast is not to be believed.
-            tolerance = self.tolerance if in_earnest and last else None
-            assert before is not None
-            like = SolvedFold(members, before.balance, cut, last, last is not None)
-            return self._transformed(like, circle, guess, tolerance)
+        with self._crew:
+            if may_fall and (circle := self._circle(cut, last)):
+                guess = np.tile(weights[cut.order][cut.lower :] * cut.rates, (depth, 1))
+                # Until a transform has been solved, the forecast is not to be believed.
+                tolerance = self.tolerance if in_earnest and last else None
+                assert before is not None
+                like = SolvedFold(members, before.balance, cut, last, last is not None)
+                return self._transformed(like, circle, guess, tolerance)
         shares = np.full((len(weights), depth), _RARELY if is_due else 0.5 / depth)
         solved = SolvedFold(*self._as_chain(members, weights, shares, hint, None), cut, None, False)
         if is_due and solved.left_out < self.nothing**0.5:
@@ -111,9 +112,8 @@ class FoldSolver(Solver):
         return solved
 
     def _circle(self, cut: Cut, last: Transform | None) -> Circle | None:
-        with self._crew:
-            cut.plan(self._crew)
-            return cut.pencil.circle(last.circle if last else None, self._crew)
+        cut.plan(self._crew)
+        return cut.pencil.circle(last.circle if last else None, self._crew)
 
     def _transformed(
         self, like: SolvedFold, circle: Circle, guess: Floats, tolerance: float | None
@@ -134,10 +134,9 @@ class FoldSolver(Solver):
 
         require_repeats = self._crew.meanwhile(test_claim)
         for _ in range(_MOST_TURNS):
-            with self._crew:
-                transform, (members, balance) = self._integration.transform(
-                    cut, circle, solved.transform, guess, tolerance, as_chain
-                )
+            transform, (members, balance) = self._integration.transform(
+                cut, circle, solved.transform, guess, tolerance, as_chain
+            )
             solved = replace(like, members=members, balance=balance, transform=transform)
             if not tolerance:
                 return solved
@@ -185,4 +184,5 @@ class FoldSolver(Solver):
     def refined(self, solved: SolvedFold, tolerance: float) -> SolvedFold:
         if (known := solved.transform) is None or known.is_within(tolerance):
             return self._balanced(solved, self.tolerance)
-        return self._transformed(solved, known.circle, solved.lowest_visits, tolerance)
+        with self._crew:
+            return self._transformed(solved, known.circle, solved.lowest_visits, tolerance)
