@@ -198,14 +198,15 @@ def heavy_traffic(quick: bool, _: Path | None) -> str:
 
 def on_two_threads(quick: bool, _: Path | None) -> str:
     rows = []
-    for load, pairs in [(0.3, 1)] if quick else [(0.9, 15), (0.95, 3)]:
-        task = partial(answered, grids.line(3, load, 0.2))
+    cases = [(0.9, "transform", 31), (0.9, "auto", 21), (0.95, "auto", 3)]
+    for load, method, pairs in [(0.3, "transform", 1)] if quick else cases:
+        task = partial(answered, grids.line(3, load, 0.2), method=method)
         times = np.array([[timed(partial(task, own))[0] for own in (1, 2)] for _ in range(pairs)])
-        (one, two), usual = times.min(axis=0), np.median(times[:, 0] / times[:, 1])
-        figures = (f"{own:.2f}" for own in (one, two, one / two, usual))
-        rows.append([f"3 queues at load {load}", pairs, *figures])
-    header = ["Best on one thread (s)", "On two (s)", "Their ratio", "Median ratio of a pair"]
-    return markdown(["Model", "Pairs of runs", *header], rows)
+        (one, two), ratios = times.mean(axis=0), times[:, 0] / times[:, 1]
+        figures = (one, two, one / two, *np.quantile(ratios, [0.5, 0.25, 0.75]))
+        rows.append([load, method, pairs, *(f"{own:.2f}" for own in figures)])
+    header = ["Mean on one thread (s)", "On two (s)", "Their ratio", "Median ratio of a pair"]
+    return markdown(["Load", "Method", "Pairs", *header, "Lower quartile", "Upper quartile"], rows)
 
 
 def heaviest(quick: bool, _: Path | None) -> str:
