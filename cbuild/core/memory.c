@@ -6,6 +6,9 @@
 #include <sys/mman.h>
 #include <unistd.h>
 #endif
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
 
 #include "runtime.h"
 
@@ -33,6 +36,12 @@ void qh_prepare_allocator(void) {
      * matrix, until it has seen a block as large come and go. This one is never touched. */
     void *volatile block = malloc(31 << 20);
     free(block);
+#endif
+}
+
+void qh_trim_heap(void) {
+#ifdef __GLIBC__
+    malloc_trim(0);
 #endif
 }
 

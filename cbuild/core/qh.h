@@ -68,6 +68,9 @@ void qh_end_recycling(void);
 /* Return what is kept now, once the computation has passed its peak. */
 void qh_release_spares(void);
 
+/* Return to the system what freed arrays have left within the heap, where no larger one fits. */
+void qh_trim_heap(void);
+
 /* Destroy *a, if there is one, and set it to NULL. */
 void qh_destroy(qh_matrix **a);
 /* Let the next call free the parts of a as it passes them. That call is qh_scale, qh_factor, or

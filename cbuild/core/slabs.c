@@ -6,9 +6,6 @@
 #include <stdatomic.h>
 #include <stdint.h>
 #include <stdlib.h>
-#ifdef __GLIBC__
-#include <malloc.h>
-#endif
 
 #include "runtime.h"
 
@@ -48,24 +45,18 @@ void qh_release_spares(void) {
     for (Slab *slab; (slab = take_spare());) qh_unmap(slab, SLAB_BYTES);
 }
 
-/* Slabs cannot use what malloc has kept, so that goes back before and after a large computation. */
-static void trim_heap(void) {
-#ifdef __GLIBC__
-    malloc_trim(0);
-#endif
-}
-
 void qh_begin_recycling(void) { recyclers++; }
 
+/* Slabs cannot use what malloc has kept, so that goes back before and after a large computation. */
 void qh_end_recycling(void) {
     if (--recyclers || !atomic_exchange(&was_used, false)) return;
     qh_release_spares();
-    trim_heap();
+    qh_trim_heap();
 }
 
 static Slab *new_slab(Worker *w, size_t bytes) {
     Slab *slab = bytes == SLAB_BYTES ? take_spare() : NULL;
-    if (!atomic_exchange(&was_used, true)) trim_heap();
+    if (!atomic_exchange(&was_used, true)) qh_trim_heap();
     if (!slab) slab = qh_map(w, bytes);
     atomic_init(&slab->holders, 0);
     slab->bytes = bytes, slab->used = sizeof *slab;

@@ -31,6 +31,7 @@ KERNELS = ("portable", "AVX2", "AVX-512")
 select_kernels(allow_avx2=True)
 live_allocations: Callable[[], int] = lib.qh_live_allocations
 release_spares: Callable[[], None] = lib.qh_release_spares
+trim_heap: Callable[[], None] = lib.qh_trim_heap
 operations: Callable[[], int] = lib.qh_operations
 fail_allocation: Callable[[int], None] = lib.qh_fail_allocation
 

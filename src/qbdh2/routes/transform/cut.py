@@ -172,22 +172,25 @@ class Cut:
             ),
         )
 
-    @lazy
-    def _below(self) -> tuple[Moves, Moves, Plan]:
-        """The moves among the lower states, those into the fold, and the plan for the first."""
+    def _from_below(self) -> tuple[Moves, Moves]:
+        """The moves among the lower states, and those into the fold."""
         moves, lower = self.moves, self.lower
         own = moves.where(slice(int(moves.rows.searchsorted(lower))))
         among = own.where((own.cols >= 0) & (own.cols < lower) & (own.rows != own.cols))
-        plan = _plan(lower, among.rows, among.cols, "lower states")
-        return among, own.where(own.cols >= lower), plan
+        return among, own.where(own.cols >= lower)
+
+    @lazy
+    def _lower_plan(self) -> Plan:
+        among = self._from_below()[0]
+        return _plan(self.lower, among.rows, among.cols, "lower states")
 
     def plan(self, crew: Crew) -> None:
         """The eliminations of the phases and of the lower states, side by side."""
-        crew.map(lambda k: self._below if k else self.pencil, 2, len(self.moves.rows))
+        crew.map(lambda k: self._lower_plan if k else self.pencil, 2, len(self.moves.rows))
 
     def prepare(self, workers: int, ending: float = 0.0) -> None:
         """Eliminate the lower states, of a chain that ends at the rate `ending`."""
-        (among, rising, plan), lower = self._below, self.lower
+        (among, rising), plan, lower = self._from_below(), self._lower_plan, self.lower
         totals = np.bincount(among.rows, among.rates, lower) + ending
         totals += np.bincount(rising.rows, rising.rates, lower)
         chances, tiers = rising.rates / totals[rising.rows], self.fold.tiers(rising.levels)
@@ -225,7 +228,7 @@ class Cut:
 
     def release(self) -> None:
         """Of all that only a solve needs."""
-        for name in ("_lower_factors", "_rising", "_falling", "_repeating", "_below"):
+        for name in ("_lower_factors", "_rising", "_falling", "_repeating", "_lower_plan"):
             vars(self).pop(name, None)
 
 

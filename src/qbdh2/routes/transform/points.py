@@ -12,6 +12,7 @@ from ..._lazy import lazy
 from ..._machine import memory_bytes
 from ..._types import Floats
 from ...native.fronts import Factors, Plan
+from ...native.tree import trim_heap
 from ...passage.contour.circle import Circle
 from ..law import Complexes
 from .crew import Crew
@@ -72,7 +73,9 @@ class LocalPoints:
 
     def __init__(self, pencil: Pencil, rule: Rule, crew: Crew, kept: bool) -> None:
         self._pencil, self._rule, self._crew, plan = pencil, rule, crew, pencil.plan
-        self._is_halved = kept and is_halved(plan, len(rule.log_z))
+        if is_large := is_halved(plan, len(rule.log_z)):
+            trim_heap()
+        self._is_halved = kept and is_large
         spare_bytes = 16 * plan.values * min(crew.workers, len(rule.log_z))
         # Then the threads share each elimination, and one spare array serves them all.
         self._is_cramped = (self._is_halved or not kept) and spare_bytes > _SPARE * memory_bytes()
@@ -117,16 +120,15 @@ class LocalPoints:
         self._each(solve, in_turn=self._is_cramped and not self._factors)
         return values
 
-    def _fresh_room(self) -> Complexes:
-        return np.empty((len(self._rule.log_z), self._pencil.plan.size), complex)
-
     @lazy
     def _room(self) -> Complexes:
         """For all iterations, since fresh pages would cost as much as a solve in a band."""
-        return self._fresh_room()
+        return np.empty((len(self._rule.log_z), self._pencil.plan.size), complex)
 
     def values(self, sources: Sources) -> Complexes:
-        return self._solved(sources, 1e-16, self._fresh_room())
+        room = self._room
+        del self._room  # it is now the caller's
+        return self._solved(sources, 1e-16, room)
 
     def lowest_tiers(self, sources: Sources) -> Floats:
         return coefficients(self._rule, self._solved(sources, 1e-10, self._room), -sources.lowest)
