@@ -92,7 +92,7 @@ class Resolvent:
             lowest += (self._like or self).solved(residual, enough)
             visits = self._visits(cut.sources(lowest, lower), values)
         times = cut.times(lowest.reshape(cut.depth, -1), lower)[: cut.lower]
-        return self._sampling.row(times, visits / cut.rates)
+        return self._sampling.row(times, cut.in_time(visits))
 
 
 class _Recycling:
