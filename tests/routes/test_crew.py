@@ -1,5 +1,6 @@
 """The threads of the route by transform: the same bits, and a clean end to any failure."""
 
+import gc
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -106,6 +107,7 @@ def eliminations(crew, singular=None):
 
 @pytest.mark.parametrize("workers", [2, 3, 6])
 def test_any_number_of_workers_share_the_calls_of_a_map(workers):
+    gc.collect()
     allocations, alone = live_allocations(), eliminations(Crew(1))
     assert alone == pytest.approx(2, rel=1e-13)
     with (crew := Crew(workers)):
