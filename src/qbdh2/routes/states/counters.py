@@ -38,7 +38,7 @@ _DISTORTED = 0.7
 _DECAYED = 10
 
 
-def rays(table: Table, solved: SolvedSet) -> list[Ray]:
+def rays(table: Table, solved: SolvedSet, *, of_level: bool) -> list[Ray]:
     """One for each direction in which a counter passes the values of the likelier states."""
     stride = 1 + len(solved) // _SAMPLE
     chosen = (
@@ -52,10 +52,10 @@ def rays(table: Table, solved: SolvedSet) -> list[Ray]:
         table.points(np.r_[states, edge, table.listing.targets[moves]]),
         [len(states), len(states) + len(edge)],
     )
-    counters = [0, *range(2, points.shape[1] if table.space.all_phases() is None else 0)]
+    of_phase = range(2, points.shape[1] if table.space.all_phases() is None else 0)
     return [
         Ray(table, points, weights * (len(solved) / len(states)), column, sign)
-        for column in counters
+        for column in ([0, *of_phase] if of_level else of_phase)
         for sign in (1, -1)
         if (sign * after[:, column]).max() >= (sign * points[:, column]).max()
         and (sign * (after[:, column] - before[:, column][sources])).max() > 0

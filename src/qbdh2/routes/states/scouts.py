@@ -39,7 +39,7 @@ class Scouts:
         self._table, self._workers = table, workers
 
     def _rays(self, solved: SolvedSet) -> list[Ray]:
-        return [ray for ray in rays(self._table, solved) if ray.column or self.sees_level]
+        return rays(self._table, solved, of_level=self.sees_level)
 
     def beyond(self, solved: SolvedSet) -> Far:
         parts: list[tuple[States, Floats]] = [NOT_SCOUTED]

@@ -154,8 +154,7 @@ class Cut:
         """The tiers from which a move can leave the fold."""
         return -int(self.fold.tiers(self._repeating.levels).min(initial=0))
 
-    @lazy
-    def _falling(self) -> tuple[csr_array, csr_array]:
+    def _falls(self) -> tuple[csr_array, csr_array]:
         """From the visits of those tiers: the flows to the tiers below 0, and to lower states."""
         own, falls, size = self._repeating, np.maximum(-self.pencil.steps, 0), self.size
         each = np.arange(len(falls)).repeat(falls)
@@ -195,7 +194,7 @@ class Cut:
         totals += np.bincount(rising.rows, rising.rates, lower)
         chances, tiers = rising.rates / totals[rising.rows], self.fold.tiers(rising.levels)
         shape = (int(tiers.max(initial=0)) + 1) * self.size, lower
-        self._lower_rates = totals
+        self._lower_rates, self._falling = totals, self._falls()
         self._rising = csr_array(
             (chances, (tiers * self.size + rising.cols - lower, rising.rows)), shape
         )
