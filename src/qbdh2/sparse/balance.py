@@ -58,6 +58,26 @@ class Balance(NamedTuple):
         return float(self.errors @ self.visits / self.visits.sum())
 
 
+class Approach(NamedTuple):
+    """The `plan` if elimination is cheap, with its usual cost raised by the `allowance`."""
+
+    plan: Plan | None
+    allowance: float
+
+
+def approach_to(chain: SparseChain, before: Balance | None) -> Approach:
+    """It depends on where the moves lead, and not on their chances.
+
+    `before` is the balance of a smaller part of the same chain, and tells which method suits it.
+    """
+    jumps = np.nan_to_num(before.jumps.max()) if before else 0
+    most = _FOR_STIFF if before and before.error < math.inf else _FOR_DOUBT
+    allowance = float(np.clip(np.cbrt(jumps / _USUAL_JUMPS), 1, most))
+    may_be_cheap = before is None or before.is_eliminated or allowance == most
+    plan = _plan(chain, allowance * _cheap_operations(chain)) if may_be_cheap else None
+    return Approach(plan, allowance)
+
+
 class Balancer:
     def __init__(self, workers: int, tick: Callable[[], object] = lambda: None) -> None:
         self._workers, self.tick = workers, tick
@@ -67,25 +87,19 @@ class Balancer:
         chain: SparseChain,
         guess: Floats,
         tolerance: float | None,
-        before: Balance | None = None,
+        approach: Approach | None = None,
     ) -> Balance:
-        """With no tolerance it is good to a few percent as a rule, and its error may be unknown.
-
-        `before` is that of a smaller part of the same chain, and tells which method suits it.
-        """
-        jumps = np.nan_to_num(before.jumps.max()) if before else 0
-        most = _FOR_STIFF if before and before.error < math.inf else _FOR_DOUBT
-        allowance = float(np.clip(np.cbrt(jumps / _USUAL_JUMPS), 1, most))
-        cheap = allowance * _cheap_operations(chain)
-        may_be_cheap = before is None or before.is_eliminated or allowance == most
-        if may_be_cheap and (plan := _plan(chain, cheap)):
+        """With no tolerance it is good to a few percent as a rule, and its error may be unknown."""
+        plan, allowance = approach or approach_to(chain, None)
+        if plan:
             return _eliminated(chain, guess, plan, self._workers)
         visits = self._relaxed(chain, guess)
         if tolerance is None:
             cycles = int(min(allowance**1.5, 4) * _ROUGH_CYCLES)
             return self._corrected(chain, visits, _ROUGH, cycles)
         found = self._corrected(chain, visits, tolerance, _CYCLES)
-        if math.isinf(found.error) and (plan := _plan(chain, _FOR_STIFF * cheap)):
+        most = _FOR_STIFF * allowance * _cheap_operations(chain)
+        if math.isinf(found.error) and (plan := _plan(chain, most)):
             return _eliminated(chain, found.visits, plan, self._workers)
         return self.sharpened(chain, found, tolerance)
 

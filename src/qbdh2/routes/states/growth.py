@@ -21,7 +21,7 @@ from .solved import SolvedSet
 from .solver import Solver
 from .table import Table
 
-_FIRST, _SMALL = 1000, 4000
+_FIRST, SMALL_SET = 1000, 4000
 # A flood multiplies the states by this much: by the second figure after a forecast that was good.
 _WARY, _BOLD, _GOOD_FORECAST, _ROOMY = 2.5, 10, 0.7, 1e-2
 # A set that fills the memory may leave out this much more, as that still serves for a mean.
@@ -102,7 +102,7 @@ class Growth:
             return not solved.has_underflowed or bool(solved.is_at_edge.any())
         is_thorough = (
             stage.goal <= self._solver.nothing
-            or len(solved) >= _SMALL
+            or len(solved) >= SMALL_SET
             or solved.left_out <= self._solver.nothing
         )
         aim = self._aim * (_WHEN_FULL if stage.largest >= self._solver.room(solved) else 1)
@@ -163,7 +163,7 @@ class Growth:
         is_good = np.std((solved.scores - expected)[::5]) < _GOOD_FORECAST
         # A rough solve of a crowded set may merely have kept its guess.
         is_good &= solved.balance.error < math.inf or solved.left_out < _ROOMY
-        factor = _BOLD if is_good else 2 * _WARY if largest < _SMALL else _WARY
+        factor = _BOLD if is_good else 2 * _WARY if largest < SMALL_SET else _WARY
         first_size = stage.first_size if stage else 0
         return Stage(
             solved, largest, factor, goal if is_enough else math.inf, NOT_SCOUTED, first_size
@@ -176,8 +176,8 @@ class Growth:
         solved, nothing = stage.solved, self._solver.nothing
         safety = _SAFETY**3 if dimension_of(solved) < _LINE else _SAFETY
         goal = min(self._aim / safety, stage.goal / _SAFETY**2)
-        is_small = len(solved) < _SMALL and (
-            solved.left_out <= self._aim or states_needed(solved, nothing) < _SMALL
+        is_small = len(solved) < SMALL_SET and (
+            solved.left_out <= self._aim or states_needed(solved, nothing) < SMALL_SET
         )
         return min(goal, nothing) if is_small else goal
 

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from ..._machine import memory_bytes
 from ..._types import Floats
 from ...native.listing import Flood, Members
-from ...sparse.balance import Balancer
+from ...sparse.balance import Balancer, approach_to
 from .flooding import Tick
 from .scouts import Scouts
 from .solved import SolvedSet
@@ -55,8 +55,9 @@ class Solver:
     def _solved(
         self, flood: Flood, members: Members, before: SolvedSet | None, tolerance: float | None
     ) -> SolvedSet:
-        guess, hint = self._guess(flood, members, before), before.balance if before else None
-        return SolvedSet(members, self.balancer.balance(members.chain, guess, tolerance, hint))
+        chain, guess = members.chain, self._guess(flood, members, before)
+        approach = approach_to(chain, before.balance if before else None)
+        return SolvedSet(members, self.balancer.balance(chain, guess, tolerance, approach))
 
     def _guess(self, flood: Flood, members: Members, before: SolvedSet | None) -> Floats:
         expected = flood.scores[members.states].astype(float)

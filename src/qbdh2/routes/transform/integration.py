@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -112,6 +113,9 @@ class Integration:
             if not tolerance or found.is_within(tolerance):
                 cut.release()
                 return replace(found, circle=middle, gain=gain), used()
+            # Its use may have numbered new phases, and one thread must number them as two do.
+            with suppress(Exception):
+                used()
             if count == most:
                 finding = f"two rules of {count} points on the circle differ by {found.error:.1e}"
                 raise ConvergenceError(finding, None, 'use method="auto"')

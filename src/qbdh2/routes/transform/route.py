@@ -42,7 +42,7 @@ class TransformRoute(GrowingRoute):
         self._workers = settings.workers
         while period <= _LONGEST_PERIOD:
             fold = Fold(self._table, levels.first, period, is_claimed=levels.is_claimed)
-            self._solver = FoldSolver(fold, aims.solve, settings.workers, client)
+            self._solver = FoldSolver(fold, aims, settings.workers, client)
             try:
                 super().__init__(self._solver, aims.left_out, None, progress=settings.progress)
                 return

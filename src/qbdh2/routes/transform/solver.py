@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,11 @@ from ..._types import Floats
 from ...errors import UnstableError
 from ...native.listing import Flood, Members, States
 from ...passage.contour.circle import Circle
-from ...sparse.balance import Balance
+from ...sparse.balance import Approach, Balance, approach_to
+from ..protocol import Aims
 from ..states.counters import Ray
 from ..states.flooding import Tick
+from ..states.growth import SMALL_SET
 from ..states.scouts import NOT_SCOUTED, Far, Scouts
 from ..states.solved import SolvedSet
 from ..states.solver import Solver, without_restarts
@@ -40,6 +43,8 @@ _DEPTH = 35
 class _FoldScouts(Scouts):
     """They look at the true moves, and along the level only where that does not reach the fold."""
 
+    _last: tuple[Balance, Far] | None = None
+
     def _seen(self, solved: SolvedSet) -> SolvedSet:
         if not isinstance(solved, SolvedFold):
             return solved
@@ -50,7 +55,10 @@ class _FoldScouts(Scouts):
         return super()._rays(self._seen(solved))
 
     def beyond(self, solved: SolvedSet) -> Far:
-        return super().beyond(self._seen(solved))
+        """What they find beside the check of a transform is kept, since that changes no weight."""
+        if self._last is None or self._last[0] is not solved.balance:
+            self._last = solved.balance, super().beyond(self._seen(solved))
+        return self._last[1]
 
     def corridor(self, solved: SolvedSet, least: float) -> tuple[States, Floats]:
         """Its states would be those of the true table, and not of the fold."""
@@ -62,9 +70,9 @@ class FoldSolver(Solver):
     nothing = 1e-13
     growth, most_for_rare, factor_for_rare = 1.5, 100_000, 3.5
 
-    def __init__(self, fold: Fold, tolerance: float, workers: int, client: Any) -> None:
-        super().__init__(Table(fold), tolerance, workers)
-        self._fold, self._crew = fold, Crew(workers)
+    def __init__(self, fold: Fold, aims: Aims, workers: int, client: Any) -> None:
+        super().__init__(Table(fold), aims.solve, workers)
+        self._fold, self._crew, self._aim = fold, Crew(workers), aims.left_out
         self._integration = Integration(self._crew, client)
         self.scouts = _FoldScouts(fold.true, workers)
 
@@ -101,9 +109,10 @@ class FoldSolver(Solver):
                 tolerance = self.tolerance if in_earnest and last else None
                 assert before is not None
                 like = SolvedFold(members, before.balance, cut, last, last is not None)
-                return self._transformed(like, circle, guess, tolerance)
+                return self._transformed(like, circle, guess, tolerance, is_new=True)
         shares = np.full((len(weights), depth), _RARELY if is_due else 0.5 / depth)
-        solved = SolvedFold(*self._as_chain(members, weights, shares, hint, None), cut, None, False)
+        chain = self._as_chain(members, weights, shares, approach_to(members.chain, hint), None)
+        solved = SolvedFold(*chain, cut, None, False)
         if is_due and solved.left_out < self.nothing**0.5:
             raise UnstableError(
                 "the level does not drift downwards in the levels that repeat; a stationary "
@@ -116,16 +125,25 @@ class FoldSolver(Solver):
         return cut.pencil.circle(last.circle if last else None, self._crew)
 
     def _transformed(
-        self, like: SolvedFold, circle: Circle, guess: Floats, tolerance: float | None
+        self,
+        like: SolvedFold,
+        circle: Circle,
+        guess: Floats,
+        tolerance: float | None,
+        *,
+        is_new: bool = False,
     ) -> SolvedFold:
         """For the states of another solve, whose balance and transform serve as hints."""
         cut, solved, before = like.cut, like, math.inf
 
-        def as_chain(transform: Transform) -> tuple[Members, Balance]:
-            weights, shares = by_member(cut, transform)
-            return self._as_chain(
-                like.members, weights, shares, like.balance, tolerance and _OF_EDGE
+        def as_chain(transform: Transform) -> SolvedFold:
+            members, balance = self._as_chain(
+                like.members, *by_member(cut, transform), approach(), tolerance and _OF_EDGE
             )
+            found = replace(like, members=members, balance=balance, transform=transform)
+            if tolerance and is_new and self._will_be_scouted(found):
+                self.scouts.beyond(found)
+            return found
 
         def test_claim() -> None:
             if tolerance and self._fold.is_claimed:
@@ -133,11 +151,12 @@ class FoldSolver(Solver):
                 self._fold.require_repeats(cut.states[cut.lower :], depth)
 
         require_repeats = self._crew.meanwhile(test_claim)
+        approach = self._crew.meanwhile(partial(approach_to, like.members.chain, like.balance))
         for _ in range(_MOST_TURNS):
-            transform, (members, balance) = self._integration.transform(
+            transform, solved = self._integration.transform(
                 cut, circle, solved.transform, guess, tolerance, as_chain
             )
-            solved = replace(like, members=members, balance=balance, transform=transform)
+            solved = replace(solved, transform=transform)
             if not tolerance:
                 return solved
             solved = self._balanced(solved, tolerance)
@@ -148,12 +167,16 @@ class FoldSolver(Solver):
         require_repeats()
         return solved
 
+    def _will_be_scouted(self, solved: SolvedFold) -> bool:
+        """With this very balance, as far as can be told before its transform is checked."""
+        return len(solved) >= SMALL_SET and solved.left_out <= self._aim and not solved.is_slow
+
     def _as_chain(
         self,
         members: Members,
         weights: Floats,
         shares: Floats,
-        hint: Balance | None,
+        approach: Approach,
         tolerance: float | None,
     ) -> tuple[Members, Balance]:
         """The same states in the same order, with each move as often as its tiers are visited."""
@@ -170,7 +193,8 @@ class FoldSolver(Solver):
             )
         finally:
             listing.rates[moves] = rates
-        return own, self.balancer.balance(own.chain, weights * own.rates + 1e-300, tolerance, hint)
+        guess = weights * own.rates + 1e-300
+        return own, self.balancer.balance(own.chain, guess, tolerance, approach)
 
     def _balanced(self, solved: SolvedFold, tolerance: float) -> SolvedFold:
         wanted = tolerance if solved.is_slow or not solved.cut.size else _OF_EDGE
