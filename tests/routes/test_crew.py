@@ -13,7 +13,8 @@ import scipy.sparse as sp
 from qbdh2 import SingularMatrixError
 from qbdh2.native.fronts import Factors, plan_within
 from qbdh2.native.tree import live_allocations
-from qbdh2.routes.transform import points
+from qbdh2.routes.states.scouts import Scouts
+from qbdh2.routes.transform import integration, points
 from qbdh2.routes.transform.crew import Crew
 from qbdh2.routes.transform.pencil import Pencil
 
@@ -28,6 +29,24 @@ def test_threads_give_the_same_bits_and_end_with_the_call():
     before = threading.active_count()
     assert answers(1) == answers(2) == answers(7) == pytest.approx((3, 0.75**96), rel=1e-6, abs=0)
     assert threading.active_count() == before
+
+
+@pytest.mark.parametrize("gain", [integration._USUAL_GAIN, 12])
+def test_scouts_beside_the_check_change_no_bit(monkeypatch, gain):
+    """The higher gain forecasts too few points, so a check fails after the scouts have gone."""
+    scouted, beyond = [], Scouts.beyond
+
+    def answers(workers):
+        scouted.clear()
+        pi = grids.line(3, 0.7, 0.2).chain().stationary(method="transform", workers=workers)
+        return pi.moment(1, with_error=True), len(scouted)
+
+    monkeypatch.setattr(integration, "_USUAL_GAIN", gain)
+    monkeypatch.setattr(Scouts, "beyond", lambda *own: scouted.append(0) or beyond(*own))
+    (mean, error), trips = alone = answers(1)
+    assert answers(2) == alone
+    assert abs(mean - 7 / 3) <= error <= 1e-6 * mean
+    assert (trips > 1) == (gain == 12)
 
 
 def test_points_are_eliminated_one_by_one_where_memory_is_short(monkeypatch):

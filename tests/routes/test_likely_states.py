@@ -19,6 +19,7 @@ from qbdh2 import (
     QBD,
     AccuracyWarning,
     Chain,
+    ConvergenceError,
     HMatrix,
     InvalidInputError,
     Level,
@@ -37,7 +38,7 @@ from qbdh2.native.fronts import Factors
 from qbdh2.native.listing import Listing
 from qbdh2.routes.states import growth, solver
 from qbdh2.routes.states.blocks import BlockSpace
-from qbdh2.routes.transform import points
+from qbdh2.routes.transform import fixed_point, points
 
 BOTH = pytest.mark.parametrize("method", ["states", "transform"])
 LOADS = 0.4, 0.25, 0.1
@@ -329,6 +330,19 @@ def test_a_far_tail_with_many_poles_near_the_first(is_halved, monkeypatch):
     monkeypatch.setattr(points, "_LARGE", 0 if is_halved else math.inf)
     value, error = coupled(2**40).stationary(method="transform").tail(760, with_error=True)
     assert abs(value - coupled(900).stationary(method="levels").tail(760)) <= error <= 1e-6 * value
+
+
+def test_a_fixed_point_that_does_not_settle_is_refused(monkeypatch):
+    monkeypatch.setattr(fixed_point, "_MOST_ITERATIONS", 3)
+    with pytest.raises(ConvergenceError, match="do not settle in 3 iterations"):
+        grids.line(2, 0.9).chain().stationary(method="transform")
+
+
+@pytest.mark.parametrize("broken", [math.nan, math.inf])
+def test_a_broken_solve_at_the_second_rule_does_not_pass_the_check(monkeypatch, broken):
+    monkeypatch.setattr(fixed_point, "coefficients", lambda *_: broken)
+    with pytest.raises(ConvergenceError):
+        grids.line(2, 0.9).chain().stationary(method="transform")
 
 
 def test_what_the_cut_loses_counts_for_the_level():
