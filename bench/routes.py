@@ -197,11 +197,16 @@ def heavy_traffic(quick: bool, _: Path | None) -> str:
 
 
 def on_two_threads(quick: bool, _: Path | None) -> str:
+    """The order is 1, 2, 2, 1, since a run's cost in fresh pages depends on the run before it."""
     rows = []
-    cases = [(0.9, "transform", 31), (0.9, "auto", 21), (0.95, "auto", 3)]
+    cases = [(0.9, "transform", 60), (0.9, "auto", 40), (0.95, "auto", 4)]
     for load, method, pairs in [(0.3, "transform", 1)] if quick else cases:
         task = partial(answered, grids.line(3, load, 0.2), method=method)
-        times = np.array([[timed(partial(task, own))[0] for own in (1, 2)] for _ in range(pairs)])
+        task(1)
+        times = np.empty((pairs, 2))
+        for pair in range(pairs):
+            for workers in (2, 1) if pair % 2 else (1, 2):
+                times[pair, workers - 1] = timed(partial(task, workers))[0]
         (one, two), ratios = times.mean(axis=0), times[:, 0] / times[:, 1]
         figures = (one, two, one / two, *np.quantile(ratios, [0.5, 0.25, 0.75]))
         rows.append([load, method, pairs, *(f"{own:.2f}" for own in figures)])
